@@ -1,0 +1,235 @@
+//! The fixture: a temporary project folder, with a home directory of its own beside it.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::fs;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use nix::libc;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::invocation::Invocation;
+
+/// Methods take paths relative to the project's root, or absolute ones such as a fork's.
+pub struct Project {
+    root: PathBuf,
+    _sandbox: TempDir,
+}
+
+impl Project {
+    /// Make the project before opening any file, in each thread that opens files.
+    pub fn new() -> Self {
+        isolate_descriptors();
+        let parent =
+            std::env::var_os("FORKFS_TEST_DIR").map_or_else(std::env::temp_dir, Into::into);
+        let sandbox = TempDir::with_prefix_in("forkfs-test-", parent).unwrap();
+        let root = sandbox.path().canonicalize().unwrap().join("project");
+        fs::create_dir(&root).unwrap();
+        fs::create_dir(root.with_file_name("home")).unwrap();
+        Self {
+            root,
+            _sandbox: sandbox,
+        }
+    }
+
+    /// A project that holds these files, given as (path, content).
+    pub fn with(files: &[(&str, &str)]) -> Self {
+        let project = Self::new();
+        for (path, content) in files {
+            project.write(path, content);
+        }
+        project
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    pub fn path(&self, path: impl AsRef<Path>) -> PathBuf {
+        self.root.join(path)
+    }
+
+    /// A path beside the project, on the same filesystem, removed with it.
+    pub fn outside(&self, name: &str) -> PathBuf {
+        self.root.with_file_name(name)
+    }
+
+    /// Writes in place, making the file and its directories if need be.
+    pub fn write(&self, path: impl AsRef<Path>, content: impl AsRef<[u8]>) {
+        let path = self.path(path);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, content).unwrap();
+    }
+
+    pub fn append(&self, path: impl AsRef<Path>, content: impl AsRef<[u8]>) {
+        let file = fs::File::options().append(true).open(self.path(path));
+        file.unwrap().write_all(content.as_ref()).unwrap();
+    }
+
+    /// Saves as many editors do: writes a new file and renames it over the old one.
+    pub fn save_by_rename(&self, path: impl AsRef<Path>, content: impl AsRef<[u8]>) {
+        let path = self.path(path);
+        let temporary = path.with_file_name(".editor.tmp");
+        fs::write(&temporary, content).unwrap();
+        fs::rename(temporary, path).unwrap();
+    }
+
+    #[track_caller]
+    pub fn bytes(&self, path: impl AsRef<Path>) -> Vec<u8> {
+        let path = self.path(path);
+        match fs::read(&path) {
+            Ok(bytes) => bytes,
+            Err(error) => panic!("cannot read {}: {error}", path.display()),
+        }
+    }
+
+    #[track_caller]
+    pub fn read(&self, path: impl AsRef<Path>) -> String {
+        String::from_utf8(self.bytes(path)).unwrap()
+    }
+
+    #[track_caller]
+    pub fn stat(&self, path: impl AsRef<Path>) -> fs::Metadata {
+        fs::symlink_metadata(self.path(path)).unwrap()
+    }
+
+    /// Every regular file under `directory`, by relative path, with its content.
+    pub fn files_under(&self, directory: impl AsRef<Path>) -> BTreeMap<PathBuf, Vec<u8>> {
+        let top = self.path(directory);
+        let mut files = BTreeMap::new();
+        let mut pending = vec![top.clone()];
+        while let Some(directory) = pending.pop() {
+            for entry in fs::read_dir(directory).unwrap().map(Result::unwrap) {
+                let (path, kind) = (entry.path(), entry.file_type().unwrap());
+                if kind.is_dir() {
+                    pending.push(path);
+                } else if kind.is_file() {
+                    files.insert(path.strip_prefix(&top).unwrap().into(), self.bytes(&path));
+                }
+            }
+        }
+        files
+    }
+
+    /// `forkfs` with these space-separated arguments; add others with [`Invocation::arg`].
+    pub fn forkfs(&self, arguments: &str) -> Invocation {
+        self.program(binary()).args(arguments.split_whitespace())
+    }
+
+    /// Any program, in the project's root, cut off from the settings of whoever runs the tests.
+    pub fn program(&self, program: impl AsRef<OsStr>) -> Invocation {
+        let home = self.outside("home");
+        let mut command = Command::new(program);
+        command
+            .current_dir(&self.root)
+            .env_clear()
+            .envs(std::env::vars_os().filter(|(name, _)| name == "PATH"))
+            .env("XDG_CONFIG_HOME", home.join(".config"))
+            .env("HOME", home)
+            .env("LC_ALL", "C");
+        Invocation::new(command)
+    }
+
+    /// Forks one file and returns the fork's path.
+    #[track_caller]
+    pub fn fork(&self, base: impl AsRef<Path>, name: &str) -> PathBuf {
+        let document = self.forkfs("fork").arg(base.as_ref()).arg(name).json(0);
+        path_of(&document["forks"][0]["path"])
+    }
+
+    /// Forks one file, writes `content` to the fork, and returns the fork's path.
+    #[track_caller]
+    pub fn fork_with(
+        &self,
+        base: impl AsRef<Path>,
+        name: &str,
+        content: impl AsRef<[u8]>,
+    ) -> PathBuf {
+        let fork = self.fork(base, name);
+        self.write(&fork, content);
+        fork
+    }
+
+    /// The content of each version of a file, oldest first, the live one last.
+    #[track_caller]
+    pub fn versions(&self, file: impl AsRef<Path>) -> Vec<String> {
+        let document = self.forkfs("versions").arg(file.as_ref()).json(0);
+        let read = |version: &Value| self.read(path_of(&version["path"]));
+        items(&document["versions"]).iter().map(read).collect()
+    }
+
+    /// The content of each late version that `check` reports, which must be all that it finds.
+    #[track_caller]
+    pub fn late_versions(&self) -> Vec<String> {
+        let outcome = self.forkfs("check --json").run();
+        let document = outcome.document();
+        let findings = items(&document["findings"]);
+        outcome.exits(i32::from(!findings.is_empty()));
+        let read = |finding: &Value| {
+            assert_eq!(finding["kind"], "late_version", "{finding}");
+            self.read(path_of(&finding["file"]))
+        };
+        findings.iter().map(read).collect()
+    }
+}
+
+pub fn binary() -> PathBuf {
+    std::env::var_os("FORKFS_BIN").map_or_else(|| env!("CARGO_BIN_EXE_forkfs").into(), Into::into)
+}
+
+#[track_caller]
+pub fn items(array: &Value) -> &[Value] {
+    match array {
+        Value::Array(items) => items,
+        other => panic!("not an array: {other}"),
+    }
+}
+
+/// Decodes a path from JSON, where it is a string or, if not UTF-8, `{"base64": …}`.
+#[track_caller]
+pub fn path_of(value: &Value) -> PathBuf {
+    use base64::prelude::{BASE64_STANDARD, Engine};
+    use std::os::unix::ffi::OsStrExt;
+
+    match (value.as_str(), value["base64"].as_str()) {
+        (Some(text), _) => text.into(),
+        (_, Some(encoded)) => OsStr::from_bytes(&BASE64_STANDARD.decode(encoded).unwrap()).into(),
+        _ => panic!("not a path: {value}"),
+    }
+}
+
+#[track_caller]
+pub fn paths_of(array: &Value) -> Vec<PathBuf> {
+    items(array).iter().map(path_of).collect()
+}
+
+/// The `kind` of each notice in a document.
+#[track_caller]
+pub fn notices(document: &Value) -> Vec<&str> {
+    let kinds = items(&document["notices"]).iter();
+    kinds
+        .map(|notice| notice["kind"].as_str().unwrap())
+        .collect()
+}
+
+/// Gives this thread a descriptor table of its own.
+///
+/// A child holds a copy of its parent's table until it execs. With one table for all tests, a file
+/// that one test has just written could stay open in another test's child, and so look busy.
+/// `unshare(CLONE_FILES)` does the same, but containers forbid it.
+#[allow(unsafe_code)]
+fn isolate_descriptors() {
+    let (none, flags) = (libc::c_uint::MAX, libc::CLOSE_RANGE_UNSHARE);
+    // SAFETY: no descriptor has that number, so none is closed, and each open one stays valid in
+    // this thread. Tests pass descriptors only to threads that they start later, which share them.
+    let result = unsafe { libc::syscall(libc::SYS_close_range, none, none, flags) };
+    assert_eq!(
+        result,
+        0,
+        "close_range: {}",
+        std::io::Error::last_os_error()
+    );
+}
