@@ -61,14 +61,24 @@ impl Invocation {
         let (inner, mut outer) = (&self.command, Command::new(wrapper.next().unwrap()));
         outer.args(wrapper).arg(inner.get_program());
         outer.args(inner.get_args()).env_clear();
-        outer.envs(
-            inner
-                .get_envs()
-                .filter_map(|(name, value)| Some((name, value?))),
-        );
+        outer.envs(inner.get_envs().filter_map(|(name, value)| Some((name, value?))));
         outer.current_dir(inner.get_current_dir().unwrap());
         self.command = outer;
         self
+    }
+
+    /// Runs the program after a shell command such as `umask 077`, in the same process.
+    pub fn after_shell(self, setup: &str) -> Self {
+        self.under(["sh", "-c", &format!(r#"{setup}; exec "$0" "$@""#)])
+    }
+
+    /// Takes root's capabilities away, so that permissions bind it as they do any user.
+    pub fn unprivileged(self) -> Self {
+        if crate::needs::is_root() {
+            self.under(["setpriv", "--bounding-set=-all", "--inh-caps=-all"])
+        } else {
+            self
+        }
     }
 
     /// For a test that connects the standard streams by itself.
@@ -185,10 +195,7 @@ pub struct Outcome {
 impl Outcome {
     #[track_caller]
     pub fn exits(self, code: i32) -> Self {
-        assert!(
-            self.status.code() == Some(code),
-            "expected exit {code}: {self}"
-        );
+        assert!(self.status.code() == Some(code), "expected exit {code}: {self}");
         self
     }
 
@@ -228,9 +235,7 @@ impl fmt::Display for Outcome {
 fn command_line(command: &Command) -> String {
     let fault = command.get_envs().find(|(name, _)| *name == "FORKFS_FAULT");
     let fault = fault.and_then(|(_, value)| Some(format!("FORKFS_FAULT={}", value?.display())));
-    let words = [command.get_program()]
-        .into_iter()
-        .chain(command.get_args());
+    let words = [command.get_program()].into_iter().chain(command.get_args());
     let words = words.map(|word| word.display().to_string());
     fault.into_iter().chain(words).collect::<Vec<_>>().join(" ")
 }

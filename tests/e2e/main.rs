@@ -10,9 +10,27 @@
 
 #[macro_use]
 mod needs;
+mod holder;
 mod invocation;
 mod project;
 
+mod busy;
+mod collection;
+mod commit;
+mod config;
+mod conflicts;
+mod diff;
 mod faults;
+mod fork;
+mod history;
+mod links;
+mod metadata;
 mod model;
+mod mounts;
+mod names;
+mod nested;
 mod races;
+mod store;
+mod syscalls;
+mod terminal;
+mod usage;

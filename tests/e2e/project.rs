@@ -4,14 +4,19 @@ use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs;
 use std::io::Write;
+use std::os::unix::fs::{PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::SystemTime;
 
 use nix::libc;
 use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::invocation::Invocation;
+
+/// A user and group id other than that of whoever runs the tests.
+pub const STRANGER: u32 = 54321;
 
 /// Methods take paths relative to the project's root, or absolute ones such as a fork's.
 pub struct Project {
@@ -29,10 +34,7 @@ impl Project {
         let root = sandbox.path().canonicalize().unwrap().join("project");
         fs::create_dir(&root).unwrap();
         fs::create_dir(root.with_file_name("home")).unwrap();
-        Self {
-            root,
-            _sandbox: sandbox,
-        }
+        Self { root, _sandbox: sandbox }
     }
 
     /// A project that holds these files, given as (path, content).
@@ -96,6 +98,23 @@ impl Project {
         fs::symlink_metadata(self.path(path)).unwrap()
     }
 
+    pub fn chmod(&self, path: impl AsRef<Path>, mode: u32) {
+        fs::set_permissions(self.path(path), fs::Permissions::from_mode(mode)).unwrap();
+    }
+
+    /// Makes [`STRANGER`] the owner. Needs root.
+    pub fn give_away(&self, path: impl AsRef<Path>) {
+        chown(self.path(path), Some(STRANGER), Some(STRANGER)).unwrap();
+    }
+
+    pub fn mtime(&self, path: impl AsRef<Path>) -> SystemTime {
+        self.stat(path).modified().unwrap()
+    }
+
+    pub fn set_mtime(&self, path: impl AsRef<Path>, time: SystemTime) {
+        fs::File::open(self.path(path)).unwrap().set_modified(time).unwrap();
+    }
+
     /// Every regular file under `directory`, by relative path, with its content.
     pub fn files_under(&self, directory: impl AsRef<Path>) -> BTreeMap<PathBuf, Vec<u8>> {
         let top = self.path(directory);
@@ -151,6 +170,20 @@ impl Project {
         let fork = self.fork(base, name);
         self.write(&fork, content);
         fork
+    }
+
+    /// Forks several files with one command and returns the forks' paths.
+    #[track_caller]
+    pub fn fork_all(&self, bases: &[impl AsRef<OsStr>], name: &str) -> Vec<PathBuf> {
+        let document = self.forkfs("fork").args(bases).arg(name).json(0);
+        items(&document["forks"]).iter().map(|fork| path_of(&fork["path"])).collect()
+    }
+
+    /// Gives a file new content by way of a fork and a commit.
+    #[track_caller]
+    pub fn commit(&self, base: impl AsRef<Path>, content: impl AsRef<[u8]>) {
+        self.fork_with(&base, "edit", content);
+        self.forkfs("commit").arg(base.as_ref()).arg("edit").ok();
     }
 
     /// The content of each version of a file, oldest first, the live one last.
@@ -210,9 +243,7 @@ pub fn paths_of(array: &Value) -> Vec<PathBuf> {
 #[track_caller]
 pub fn notices(document: &Value) -> Vec<&str> {
     let kinds = items(&document["notices"]).iter();
-    kinds
-        .map(|notice| notice["kind"].as_str().unwrap())
-        .collect()
+    kinds.map(|notice| notice["kind"].as_str().unwrap()).collect()
 }
 
 /// Gives this thread a descriptor table of its own.
@@ -226,10 +257,5 @@ fn isolate_descriptors() {
     // SAFETY: no descriptor has that number, so none is closed, and each open one stays valid in
     // this thread. Tests pass descriptors only to threads that they start later, which share them.
     let result = unsafe { libc::syscall(libc::SYS_close_range, none, none, flags) };
-    assert_eq!(
-        result,
-        0,
-        "close_range: {}",
-        std::io::Error::last_os_error()
-    );
+    assert_eq!(result, 0, "close_range: {}", std::io::Error::last_os_error());
 }

@@ -1,0 +1,169 @@
+//! What forkfs asks of the kernel, and how it takes a no, seen and injected with strace.
+
+use crate::holder::Holder;
+use crate::invocation::Outcome;
+use crate::project::Project;
+
+const FLUSHES: &str = "trace=fsync,fdatasync,syncfs,sync,sync_file_range";
+
+/// Runs forkfs under strace with these `-e` expressions, and returns the calls too.
+fn traced(p: &Project, arguments: &str, expressions: &[&str]) -> (Outcome, Vec<String>) {
+    let log = p.outside("strace.log").display().to_string();
+    let mut strace = vec!["strace", "-f", "-qq", "-y", "-e", "signal=none", "-o", &log];
+    strace.extend(expressions.iter().flat_map(|expression| ["-e", expression]));
+    let outcome = p.forkfs(arguments).under(strace).run();
+    let call = |line: &str| line.trim_start_matches(|c: char| c.is_ascii_digit()).trim().into();
+    (outcome, p.read(&log).lines().map(call).collect())
+}
+
+fn edited_fork() -> Project {
+    let p = Project::with(&[("d/a", "old\n")]);
+    p.fork_with("d/a", "draft", "new\n");
+    p
+}
+
+/// The expression that makes `calls[index]` fail when the same run is repeated.
+fn injection(calls: &[String], index: usize, error: &str) -> String {
+    let name = |call: &String| call.split('(').next().unwrap().to_owned();
+    let target = name(&calls[index]);
+    let nth = calls[..=index].iter().filter(|call| name(call) == target).count();
+    format!("inject={target}:error={error}:when={nth}")
+}
+
+#[test]
+fn refusal_makes_no_flush() {
+    needs!(Strace);
+    let p = edited_fork();
+    let holder = Holder::reading(&p, "d/a");
+    let (outcome, flushes) = traced(&p, "commit draft", &[FLUSHES]);
+    outcome.exits(3);
+    assert_eq!(flushes, [""; 0]);
+
+    drop(holder);
+    p.write("d/a", "theirs\n");
+    let (outcome, flushes) = traced(&p, "commit draft", &[FLUSHES]);
+    outcome.exits(4);
+    assert_eq!(flushes, [""; 0]);
+}
+
+#[test]
+fn no_sync_flushes_nothing() {
+    needs!(Strace);
+    let p = Project::with(&[("a", "old\n")]);
+    let flushes = |command: &str| {
+        let (outcome, flushes) = traced(&p, &format!("{command} --no-sync"), &[FLUSHES]);
+        assert_eq!(flushes, [""; 0], "{command}");
+        outcome.exits(0).text()
+    };
+    p.write(flushes("fork a draft").trim_end(), "new\n");
+    flushes("commit a draft");
+    flushes("undo");
+    assert_eq!(p.versions("a"), ["old\n", "new\n", "old\n"]);
+}
+
+#[test]
+fn intent_is_flushed_before_the_exchange_and_the_directory_after() {
+    needs!(Strace);
+    let p = edited_fork();
+    let (outcome, calls) = traced(&p, "commit draft", &[&format!("{FLUSHES},renameat2")]);
+    outcome.exits(0);
+    let exchange = calls.iter().position(|call| call.contains("RENAME_EXCHANGE"));
+    let (before, after) = calls.split_at(exchange.unwrap());
+    let flushes = |call: &String, path: &str| call.contains("sync(") && call.contains(path);
+    assert!(before.iter().any(|call| flushes(call, "registry.db-wal>")), "{calls:#?}");
+    assert!(after.iter().any(|call| flushes(call, "/project/d>")), "{calls:#?}");
+}
+
+#[test]
+fn commit_never_looks_at_other_processes() {
+    needs!(Strace);
+    let p = edited_fork();
+    let scans = |call: &&String| {
+        let mut rest = call.split("/proc").skip(1);
+        rest.any(|rest| !rest.starts_with("/self") && !rest.starts_with("/thread-self"))
+    };
+    let holder = Holder::reading(&p, "d/a");
+    let looks = |arguments, code| {
+        let (outcome, calls) = traced(&p, arguments, &["trace=%file", "decode-fds=none"]);
+        outcome.exits(code);
+        calls.iter().filter(scans).cloned().collect::<Vec<_>>()
+    };
+    assert_ne!(looks("holders d/a", 0), [""; 0]);
+    assert_eq!(looks("commit draft", 3), [""; 0]);
+    assert_eq!(looks("commit draft --mode interactive --timeout 20ms", 3), [""; 0]);
+    drop(holder);
+    assert_eq!(looks("commit draft", 0), [""; 0]);
+}
+
+#[test]
+fn special_file_is_never_opened() {
+    needs!(Strace);
+    let p = Project::new();
+    nix::unistd::mkfifo(&p.path("pipe"), nix::sys::stat::Mode::S_IRWXU).unwrap();
+    let (outcome, mut opens) = traced(&p, "fork pipe draft", &["trace=/^open"]);
+    outcome.exits(1);
+    opens.retain(|call| call.contains("pipe") && !call.contains("O_PATH"));
+    assert_eq!(opens, [""; 0]);
+}
+
+#[test]
+fn failed_reflink_falls_back_to_a_whole_copy() {
+    needs!(Strace);
+    let content = "0123456789".repeat(20_000);
+    let (_, calls) = traced(&Project::with(&[("a", &content)]), "fork a draft", &["trace=ioctl"]);
+    let reflink = calls.iter().position(|call| call.contains("FICLONE")).unwrap();
+    for error in ["EAGAIN", "EXDEV", "EINVAL", "EOPNOTSUPP"] {
+        let p = Project::with(&[("a", &content)]);
+        let inject = injection(&calls, reflink, error);
+        let (outcome, calls) = traced(&p, "fork a draft", &["trace=ioctl", &inject]);
+        assert!(calls[reflink].contains("FICLONE") && calls[reflink].contains("INJECTED"));
+        let fork = outcome.exits(0).text().trim_end().to_owned();
+        assert!(p.read(&fork) == content, "{error}");
+        p.append(&fork, "!");
+        p.forkfs("commit a draft").ok();
+        p.forkfs("check").ok();
+    }
+}
+
+#[test]
+fn copy_works_where_the_kernel_offers_no_shortcut() {
+    needs!(Strace);
+    let content = "0123456789".repeat(20_000);
+    for error in ["EXDEV", "EINVAL", "EOPNOTSUPP", "ENOSYS"] {
+        let p = Project::with(&[("a", &content)]);
+        let inject = format!("inject=copy_file_range:error={error}");
+        let no_reflink = "inject=ioctl:error=ENOTTY";
+        let (outcome, _) = traced(&p, "fork a draft", &[&inject, no_reflink]);
+        assert!(p.read(outcome.exits(0).text().trim_end()) == content, "{error}");
+    }
+}
+
+#[test]
+fn failed_flush_fails_the_commit_and_is_not_tried_again() {
+    needs!(Strace);
+    let (_, calls) = traced(&edited_fork(), "commit draft", &[FLUSHES]);
+    assert!(calls.len() >= 3, "{calls:#?}");
+    for index in 0..calls.len() {
+        let p = edited_fork();
+        let inject = injection(&calls, index, "EIO");
+        let (outcome, calls) = traced(&p, "commit draft", &[FLUSHES, &inject]);
+        let failed = &calls[index];
+        assert!(failed.contains("INJECTED"), "{calls:#?}");
+        p.forkfs("recover").ok();
+        if outcome.status.success() {
+            // Only housekeeping of the registry may fail unnoticed.
+            let housekeeping = failed.contains("registry.db") || failed.contains(".forkfs>");
+            assert!(housekeeping, "{failed} was ignored");
+            assert_eq!(p.read("d/a"), "new\n", "{failed}");
+        } else {
+            outcome.exits(1);
+            assert_eq!(p.read("d/a"), "old\n", "{failed}");
+            assert_eq!(p.read(p.forkfs("path draft").ok().text().trim_end()), "new\n");
+        }
+        if index == 0 {
+            let call = failed.split_inclusive(')').next().unwrap();
+            assert!(!calls[1..].iter().any(|later| later.starts_with(call)), "{calls:#?}");
+        }
+        p.forkfs("check").ok();
+    }
+}
