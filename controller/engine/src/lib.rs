@@ -1,0 +1,67 @@
+//! Fork files, work on the forks with ordinary tools, then commit or discard them. A commit is all
+//! or nothing, even when the power fails, and it never destroys anyone's write.
+//!
+//! ```
+//! use forkfs::{CommitMode, Error, ForkRegistry};
+//!
+//! # fn main() -> Result<(), Error> {
+//! # let project = tempfile::tempdir()?;
+//! # std::env::set_current_dir(&project)?;
+//! # std::fs::write("nginx.conf", "workers 1;\n")?;
+//! let mut registry = ForkRegistry::init(".")?;
+//! registry.set_commit_mode(CommitMode::Agent);
+//!
+//! let draft = registry.fork("nginx.conf", "draft")?;
+//! std::fs::write(draft, "workers 4;\n")?;
+//!
+//! match registry.commit("nginx.conf", "draft") {
+//!     Err(Error::Busy) => registry.discard("nginx.conf", "draft")?,
+//!     other => other?,
+//! }
+//! # assert_eq!(std::fs::read_to_string("nginx.conf")?, "workers 4;\n");
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! The library is synchronous. It does not print, change signal handling, or drop a POSIX lock that
+//! its caller holds, and no thread of it runs between calls.
+
+#![warn(missing_docs)]
+
+mod commit;
+mod config;
+mod diff;
+mod doctor;
+mod error;
+mod fault;
+mod file;
+mod fork;
+mod history;
+mod holders;
+mod notice;
+mod open;
+mod registry;
+mod store;
+mod sys;
+mod upkeep;
+
+pub use commit::{CommitOptions, CommitReport};
+pub use config::{CommitMode, Config, parse_duration};
+pub use diff::{DiffStatus, FileDiff};
+pub use doctor::{Diagnosis, Feature};
+pub use error::{Busy, BusyReason, Conflict, ConflictReason, Error, Problem, Result};
+pub use fault::crash_points;
+pub use fork::Fork;
+pub use fork::select::{Bases, MAX_PATHS, check_name};
+pub use fork::status::{Changes, ForkStatus};
+pub use history::log::Commit;
+pub use history::purge::Purge;
+pub use history::versions::Version;
+pub use holders::{Holder, HolderAccess, holders};
+pub use notice::{Notice, NoticeKind, Observer, Phase};
+pub use open::Options;
+pub use registry::{DiscardOptions, ForkOptions, ForkRegistry, ResetOptions};
+pub use store::record::{CommitKind, Method};
+pub use upkeep::check::{Finding, FindingKind};
+pub use upkeep::collect::Collected;
+pub use upkeep::recover::Recovery;

@@ -1,0 +1,223 @@
+//! Steps 4 and 5, for one wave: claim a group of paths, check them again, and exchange them.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::changeset::{Refusal, Rules};
+use super::{exchange, rewrite};
+use crate::error::{BusyReason, ConflictReason, Error, Result};
+use crate::fault::Step;
+use crate::file::state::Seen;
+use crate::notice::Notice;
+use crate::store::claim::Probed;
+use crate::store::crew::{Found, Open, Worker};
+use crate::store::key::Key;
+use crate::store::layout::Token;
+use crate::store::record::{Action, Entry};
+use crate::sys::dir::{Access, Dir};
+use crate::sys::lease::{self, Lease, Waiter};
+use crate::sys::stat::Stat;
+use crate::sys::{self, Errno, process};
+
+/// The most paths that are claimed together. A commit of no more changes nothing until it has them
+/// all; a larger number would stall their openers for longer.
+const LARGEST_GROUP: usize = 32;
+
+/// Descriptors that a worker needs besides its claims.
+const SPARE_DESCRIPTORS: usize = 20;
+
+struct Claim<'a> {
+    entry: &'a Entry,
+    slot: Key,
+    /// The file that is to be displaced, if there is one.
+    held: Option<Probed<'a>>,
+}
+
+/// Sets `exposed` before any staged file can be seen at its target.
+pub fn wave(
+    worker: &Worker,
+    token: Token,
+    first: usize,
+    entries: &[Entry],
+    rules: &Rules,
+    exposed: &AtomicBool,
+) -> Result<Vec<Notice>, Refusal> {
+    let size =
+        process::descriptor_limit().saturating_sub(SPARE_DESCRIPTORS).clamp(1, LARGEST_GROUP);
+    let (mut group, mut notices) = (Vec::with_capacity(size), Vec::new());
+    let mut apply = |group: &mut Vec<Claim>| {
+        group.drain(..).try_for_each(|claim| {
+            exposed.store(true, Ordering::Relaxed);
+            claim.apply(worker, rules).map(|notice| notices.extend(notice))
+        })
+    };
+    for (entry, index) in entries.iter().zip(first..) {
+        Step::Claim.pass().map_err(worker.cannot("claim", &entry.target))?;
+        check_fork(worker, entry, rules)?;
+        if !entry.action.changes_anything() {
+            continue;
+        }
+        let found = worker.stat(&entry.target)?;
+        group.push(Claim::take(worker, entry, token.slot(index), found, rules)?);
+        // The next path may be another link to this inode, and its claim would meet this one.
+        if group.len() == size || found.is_some_and(|stat| stat.links > 1) {
+            apply(&mut group)?;
+        }
+    }
+    apply(&mut group)?;
+    Ok(notices)
+}
+
+/// Someone who has begun to work in the fork since the plan is about to lose it.
+fn check_fork(worker: &Worker, entry: &Entry, rules: &Rules) -> Result<(), Refusal> {
+    let Some(fork) = entry.fork.as_ref().filter(|_| !rules.forced) else { return Ok(()) };
+    let probed = worker.claim(&fork.file, worker.stat(&fork.file)?, Access::Read)?;
+    match &probed.found {
+        _ if probed.in_use() => Err(Refusal::busy(&entry.target, &fork.file, BusyReason::Held)),
+        Found::File(open) if fork.seen.stamp.matches(&open.stat) => Ok(()),
+        _ => Err(Refusal::busy(&entry.target, &fork.file, BusyReason::Changing)),
+    }
+}
+
+impl<'a> Claim<'a> {
+    fn take(
+        worker: &'a Worker,
+        entry: &'a Entry,
+        slot: Key,
+        found: Option<Stat>,
+        rules: &Rules,
+    ) -> Result<Self, Refusal> {
+        let target = &entry.target;
+        let conflict = |reason| Err(Refusal::conflict(worker, target, reason));
+        let Some(before) = entry.action.before() else {
+            return if found.is_some() {
+                conflict(ConflictReason::Created)
+            } else {
+                Ok(Self { entry, slot, held: None })
+            };
+        };
+        let access = if matches!(entry.action, Action::Rewrite { .. }) {
+            Access::ReadWrite
+        } else {
+            Access::Read
+        };
+        let held = worker.claim(target, found, access)?;
+        match &held.found {
+            Found::Nothing => conflict(ConflictReason::Deleted),
+            Found::Other(_) => conflict(ConflictReason::TypeChanged),
+            Found::File(open) if !held.in_use() || rules.forced => {
+                match is_as_planned(worker, target, before, open)? {
+                    true => Ok(Self { entry, slot, held: Some(held) }),
+                    false => conflict(ConflictReason::Changed),
+                }
+            }
+            Found::File(_) | Found::Busy => Err(Refusal::busy(target, target, BusyReason::Held)),
+        }
+    }
+
+    fn open(&self) -> Option<&Open> {
+        match &self.held.as_ref()?.found {
+            Found::File(open) => Some(open),
+            _ => None,
+        }
+    }
+
+    /// Who is waiting to open the claimed file. They have resolved its name already, so they will
+    /// get this inode wherever it is by then.
+    fn waiter(&self, worker: &Worker, rules: &Rules) -> Result<Option<Waiter>> {
+        let leased = self.held.as_ref().is_some_and(|held| held.lease == Lease::Granted);
+        let Some(open) = self.open().filter(|_| leased && !rules.forced) else { return Ok(None) };
+        lease::waiter(&open.file).map_err(worker.cannot("lease", &self.entry.target))
+    }
+
+    fn apply(self, worker: &Worker, rules: &Rules) -> Result<Option<Notice>, Refusal> {
+        let target = &self.entry.target;
+        if self.waiter(worker, rules)?.is_some() {
+            return Err(Refusal::busy(target, target, BusyReason::Held));
+        }
+        Step::Exchange.pass().map_err(worker.cannot("replace", target))?;
+        let mut notice = None;
+        match (&self.entry.action, self.open()) {
+            (Action::Rewrite { before, after, mtime }, Some(open)) => {
+                self.check_still_named(worker, before, open)?;
+                notice = rewrite::apply(
+                    worker,
+                    target,
+                    &open.file,
+                    &self.slot,
+                    (before, after),
+                    *mtime,
+                )?;
+            }
+            (_, Some(open)) => self.displace(worker, open, rules)?,
+            (_, None) => worker
+                .between(&self.slot, target, Dir::rename_new)
+                .map_err(|cause| self.refusal(worker, cause))?,
+        }
+        Step::Exchanged.pass().map_err(worker.cannot("replace", target))?;
+        Ok(notice)
+    }
+
+    /// A rewrite has no second chance, so it looks once more; without a lease, at the content too.
+    fn check_still_named(
+        &self,
+        worker: &Worker,
+        before: &Seen,
+        open: &Open,
+    ) -> Result<(), Refusal> {
+        let target = &self.entry.target;
+        let named = worker.stat(target)?.filter(|now| now.same_inode(&open.stat));
+        let holds = named.map(|now| before.still_holds(&open.file, &now)).transpose();
+        match holds.map_err(worker.cannot("read", target))? {
+            Some(true) => Ok(()),
+            _ => Err(Refusal::conflict(worker, target, ConflictReason::Changed)),
+        }
+    }
+
+    /// Moves the target's file into the slot, and back if it was not the claimed one, unchanged and
+    /// unwanted. A lease stops neither an editor's rename nor `chmod`.
+    fn displace(&self, worker: &Worker, open: &Open, rules: &Rules) -> Result<(), Refusal> {
+        let (target, slot) = (&self.entry.target, &self.slot);
+        let removing = matches!(self.entry.action, Action::Remove { .. });
+        let moved = if removing {
+            worker.between(target, slot, Dir::rename)
+        } else {
+            exchange::swap(worker, slot, target)
+        };
+        moved.map_err(|cause| self.refusal(worker, cause))?;
+
+        // Overlayfs may have copied the file up just now, so the descriptor is asked again.
+        let claimed = open.file.stat().map_err(worker.cannot("look at", target))?;
+        let essence = |stat: &Stat| (stat.size, stat.mtime, stat.mode, stat.uid, stat.gid);
+        let displaced = worker.stat(slot)?.filter(|stat| stat.same_inode(&claimed));
+        let refusal = if displaced.is_none_or(|stat| essence(&stat) != essence(&open.stat)) {
+            Refusal::conflict(worker, target, ConflictReason::Changed)
+        } else if self.waiter(worker, rules)? == Some(Waiter::Writer) {
+            Refusal::busy(target, target, BusyReason::Held)
+        } else {
+            return Ok(());
+        };
+        // At once, while the lease still holds the writer back. A removal is put back by rollback.
+        if !removing {
+            exchange::swap(worker, slot, target).map_err(worker.cannot("put back", target))?;
+        }
+        Err(refusal)
+    }
+
+    fn refusal(&self, worker: &Worker, cause: std::io::Error) -> Refusal {
+        const NO_RENAME: &[Errno] = &[Errno::XDEV, Errno::BUSY, Errno::ACCESS, Errno::PERM];
+        let target = &self.entry.target;
+        if sys::is(&cause, sys::ABSENT) {
+            Refusal::conflict(worker, target, ConflictReason::Deleted)
+        } else if sys::is(&cause, &[Errno::EXIST]) {
+            Refusal::conflict(worker, target, ConflictReason::Created)
+        } else {
+            let error: Error = worker.cannot("replace", target)(cause);
+            let hint = "if you may write to the file but not replace it, use --in-place";
+            if error.has_errno(NO_RENAME) { error.hinting(hint) } else { error }.into()
+        }
+    }
+}
+
+fn is_as_planned(worker: &Worker, target: &Key, before: &Seen, open: &Open) -> Result<bool> {
+    before.still_holds(&open.file, &open.stat).map_err(worker.cannot("read", target))
+}

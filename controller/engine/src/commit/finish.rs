@@ -1,0 +1,199 @@
+//! Step 6: journal the end, and take the committed forks away.
+
+use std::collections::{BTreeSet, HashSet};
+
+use super::rollback::version;
+use crate::error::Result;
+use crate::fault::Step;
+use crate::file::state::{Seen, Stamp, State};
+use crate::fork::ancestor;
+use crate::fork::select::Selected;
+use crate::notice::{NoticeKind, Phase};
+use crate::store::Store;
+use crate::store::db::{Durability, Sql, Tables};
+use crate::store::key::Key;
+use crate::store::layout::{REGISTRY, Token};
+use crate::store::operation::Operation;
+use crate::store::record::{
+    Action, CommitRecord, CommitState, Consumed, Entry, ForkRecord, Retention,
+};
+use crate::sys::dir::Dir;
+use crate::sys::{Errno, stat, unless};
+
+/// Where a committed fork waits for late writes.
+pub fn retired_fork(slot: &Key) -> Key {
+    slot.with_suffix(".fork")
+}
+
+/// Makes both ends of every rename durable.
+pub fn flush_dirs(store: &Store, step: Step, token: Token, entries: &[Entry]) -> Result<()> {
+    let renamed = |entry: &Entry| !matches!(entry.action, Action::Nothing | Action::Rewrite { .. });
+    let renames = entries.iter().enumerate().filter(|(_, entry)| renamed(entry));
+    let mut dirs = BTreeSet::new();
+    for (index, entry) in renames {
+        dirs.extend([entry.target.parent(), token.slot(index).parent()]);
+    }
+    store.site().flush(step, &[], &dirs)
+}
+
+/// What became of a commit's forks.
+#[derive(Default)]
+pub struct Ended {
+    /// The entries whose forks are no longer in the registry.
+    pub retired: Vec<usize>,
+    /// The forks that stay, with what was committed as their ancestor.
+    rebased: Vec<Selected>,
+}
+
+pub fn record_end(store: &Store, commit: &CommitRecord, entries: &[Entry]) -> Result<Ended> {
+    let edited =
+        if commit.purpose.keeps_forks { HashSet::new() } else { edited_forks(store, entries)? };
+    // The slots tell recovery that the renames were all made, so this record can wait for the next
+    // flush. A rewrite leaves no such evidence.
+    let rewrites = entries.iter().any(|entry| matches!(entry.action, Action::Rewrite { .. }));
+    let durability = if rewrites { Durability::Now } else { Durability::Eventually };
+    Step::Finish.pass().map_err(store.site().cannot("write to", &Key::new(REGISTRY)))?;
+    let ended = store.db.write_urgently(durability, |tables| {
+        for (index, entry) in entries.iter().enumerate() {
+            if let Some(before) = entry.action.before() {
+                let slot = commit.token.slot(index);
+                tables.add_version(&version(
+                    commit,
+                    index,
+                    entry,
+                    &slot,
+                    before,
+                    Retention::Window,
+                ))?;
+            }
+        }
+        note_undo(tables, commit)?;
+        tables.set_state(commit.id, CommitState::Done, stat::now())?;
+        end_forks(tables, commit, entries, &edited)
+    })?;
+    for file in edited {
+        store.notify(
+            NoticeKind::ForkKept,
+            file,
+            "was changed during its commit, so it stays; commit it again",
+        );
+    }
+    Ok(ended)
+}
+
+/// The forks that hold more than was committed. The sweep finds what a stamp can't show.
+fn edited_forks<'e>(store: &Store, entries: &'e [Entry]) -> Result<HashSet<&'e Key>> {
+    let (site, mut suspects) = (store.site(), Vec::new());
+    for fork in entries.iter().filter_map(|entry| entry.fork.as_ref()) {
+        if site.stat(&fork.file)?.is_some_and(|now| !fork.seen.stamp.matches(&now)) {
+            suspects.push(fork);
+        }
+    }
+    let edited = store.spread(None::<Phase>, &suspects, |worker, _, wave| {
+        let edited = |fork: &&'e Consumed| {
+            let now = worker.look(&fork.file, None)?;
+            Ok(now.is_none_or(|now| now.state != fork.seen.state).then_some(&fork.file))
+        };
+        wave.iter().map(edited).collect::<Result<Vec<_>>>()
+    })?;
+    Ok(edited.into_iter().flatten().collect())
+}
+
+/// Undoing an undo puts its commit back in force, and so on down the chain.
+fn note_undo(tables: &Tables, commit: &CommitRecord) -> Sql<()> {
+    let (mut by, mut next, mut undone) = (commit.id, commit.purpose.undoes, true);
+    while let Some(id) = next.filter(|&id| id < by) {
+        tables.set_undone_by(id, undone.then_some(by))?;
+        (by, next, undone) = (id, tables.commit(id)?.and_then(|it| it.purpose.undoes), !undone);
+    }
+    Ok(())
+}
+
+fn end_forks(
+    tables: &Tables,
+    commit: &CommitRecord,
+    entries: &[Entry],
+    edited: &HashSet<&Key>,
+) -> Sql<Ended> {
+    let mut ended = Ended::default();
+    let Some(name) = &commit.purpose.name else { return Ok(ended) };
+    let parents: HashSet<_> = tables.bases_with_children(name)?.into_iter().collect();
+    for (index, entry) in entries.iter().enumerate() {
+        let Some(consumed) = &entry.fork else { continue };
+        if !(commit.purpose.keeps_forks
+            || edited.contains(&consumed.file)
+            || parents.contains(&consumed.base))
+        {
+            tables.remove_fork(&consumed.file)?;
+            ended.retired.push(index);
+        } else if let Some(fork) =
+            tables.fork_at(&consumed.file)?.filter(|fork| fork.pack == consumed.pack)
+        {
+            let fork = rebase(fork, commit.token, entry, &consumed.seen);
+            tables.update_fork(&fork)?;
+            ended.rebased.push(Selected { fork, target: entry.target.clone() });
+        }
+    }
+    Ok(ended)
+}
+
+fn rebase(mut fork: ForkRecord, pack: Token, entry: &Entry, committed: &Seen) -> ForkRecord {
+    let origin = &mut fork.origin;
+    if entry.action.changes_anything() || committed.state != origin.pristine().state {
+        let meta =
+            entry.action.after().map_or(&origin.ancestor.state.meta, |after| &after.meta).clone();
+        origin.ancestor =
+            Seen { stamp: Stamp::default(), state: State { meta, ..committed.state } };
+        (origin.stamp, origin.meta) = (committed.stamp, committed.state.meta.clone());
+        (origin.offset, fork.pack) = (None, pack);
+    }
+    fork
+}
+
+/// A fork's file is moved to its slot and not deleted: an `open` may have resolved its name.
+pub fn clean_up(
+    store: &Store,
+    operation: &Operation,
+    entries: &[Entry],
+    ended: &Ended,
+) -> Result<()> {
+    let (site, token) = (store.site(), operation.token);
+    let retired = || {
+        ended.retired.iter().filter_map(|&index| Some((index, &entries[index].fork.as_ref()?.file)))
+    };
+    for (index, file) in retired() {
+        let moved = Step::Retire
+            .pass()
+            .and_then(|()| site.between(file, &retired_fork(&token.slot(index)), Dir::take_away));
+        unless(&[Errno::NOENT, Errno::NOTDIR, Errno::EXIST], moved)
+            .map_err(site.cannot("take away", file))?;
+    }
+    store.prune_dirs(retired().map(|(_, file)| file))?;
+    let rebased: Vec<_> =
+        ended.rebased.iter().filter(|it| it.fork.pack == token).cloned().collect();
+    if !rebased.is_empty() {
+        ancestor::save(store, token, &rebased)?;
+    }
+    operation.unmark()
+}
+
+impl Ended {
+    /// For a commit that has ended, but died before it had cleaned up.
+    pub fn read(tables: &Tables, token: Token, entries: &[Entry]) -> Sql<Self> {
+        let (mut ended, mut saved) = (Self::default(), false);
+        for (index, entry) in entries.iter().enumerate() {
+            match entry.fork.as_ref().map(|fork| tables.fork_at(&fork.file)).transpose()? {
+                Some(None) => ended.retired.push(index),
+                Some(Some(fork)) if fork.pack == token => {
+                    saved |= fork.origin.offset.is_some();
+                    ended.rebased.push(Selected { fork, target: entry.target.clone() });
+                }
+                _ => {}
+            }
+        }
+        if saved {
+            ended.rebased.clear();
+        }
+        Ok(ended)
+    }
+}

@@ -1,0 +1,167 @@
+//! Step 3: journal the intent. From here on the commit ends by finishing or by rolling back.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::changeset::{Hold, Refusal, Rules, held_by_others};
+use super::stage::{StagedChangeset, clear_slots};
+use super::{apply, finish, rollback, sweep};
+use crate::error::{Error, Problem, Result};
+use crate::fault::Step;
+use crate::fork::select::no_such_fork;
+use crate::notice::Phase;
+use crate::store::db::{Durability, Sql, Tables};
+use crate::store::key::Key;
+use crate::store::layout::REGISTRY;
+use crate::store::record::{CommitRecord, CommitState, Purpose};
+use crate::sys::stat;
+
+/// A commit that is in the journal.
+pub struct Intent<'s> {
+    staged: StagedChangeset<'s>,
+    commit: CommitRecord,
+}
+
+/// A commit whose paths are all new, durably.
+pub struct Applied<'s>(Intent<'s>);
+
+impl<'s> Intent<'s> {
+    pub fn record(staged: StagedChangeset<'s>, purpose: &Purpose) -> Result<Self, Refusal> {
+        let StagedChangeset { store, operation, entries, .. } = &staged;
+        let mut commit = CommitRecord {
+            id: 0,
+            token: operation.token,
+            purpose: purpose.clone(),
+            state: CommitState::Pending,
+            time: stat::now(),
+            changes: entries.iter().filter(|entry| entry.action.changes_anything()).count(),
+            undone_by: None,
+            home: store.home.clone(),
+        };
+        let written =
+            Step::Intent.pass().map_err(store.site().cannot("write to", &Key::new(REGISTRY)));
+        let written = written.and_then(|()| {
+            store.db.write(Durability::Now, |tables| match objection(tables, &staged, purpose)? {
+                Some(refusal) => Ok(Err(refusal)),
+                None => tables.add_commit(&commit, entries).map(Ok),
+            })
+        });
+        match written {
+            Ok(Ok(id)) => commit.id = id,
+            Ok(Err(refusal)) => {
+                store.tolerate(clear_slots(store, operation, entries.len()));
+                return Err(refusal);
+            }
+            Err(error) => {
+                store.tolerate(super::recover::abandon(store, operation));
+                return Err(error.into());
+            }
+        }
+        Ok(Self { staged, commit })
+    }
+
+    /// Steps 4 and 5: claim and exchange the paths, and make that durable.
+    pub fn apply(mut self, rules: &Rules) -> Result<Applied<'s>, Refusal> {
+        let StagedChangeset { store, entries, .. } = &self.staged;
+        let (token, exposed) = (self.commit.token, AtomicBool::new(false));
+        let applied = store.spread(Some(Phase::Apply), entries, |worker, first, wave| {
+            apply::wave(worker, token, first, wave, rules, &exposed)
+        });
+        match applied.and_then(|notices| {
+            Ok(finish::flush_dirs(store, Step::FlushDirs, token, entries).map(|()| notices)?)
+        }) {
+            Ok(notices) => self.staged.notices.extend(notices),
+            Err(refusal) => {
+                return Err(self.abort(
+                    refusal,
+                    exposed.load(Ordering::Relaxed),
+                    Durability::Eventually,
+                ));
+            }
+        }
+        Ok(Applied(self))
+    }
+
+    /// Rolls back, so that a caller who gets a refusal or an error finds every path old.
+    fn abort(self, refusal: Refusal, exposed: bool, durability: Durability) -> Refusal {
+        let StagedChangeset { store, operation, entries, .. } = &self.staged;
+        let id = self.commit.id;
+        // Without this mark, recovery would finish a commit whose paths are all new. Rolling back
+        // without it is still right, unless it has to overrule an end record.
+        let marked = store.db.write_urgently(durability, |tables| {
+            tables.set_state(id, CommitState::Aborting, stat::now())
+        });
+        let outcome = if durability == Durability::Now { marked } else { Ok(()) };
+        if let Err(error) = outcome.and_then(|()| rollback::roll_back(store, &self.commit, entries))
+        {
+            return stuck(refusal, &error).into();
+        }
+        store.tolerate(operation.unmark());
+        if !exposed {
+            store.tolerate(sweep::sweep_now(store, id));
+        }
+        refusal
+    }
+}
+
+impl Applied<'_> {
+    /// Step 6: journal the end. Returns the commit's id.
+    pub fn finish(self) -> Result<u64, Refusal> {
+        let Intent { staged: StagedChangeset { store, operation, entries, .. }, commit } = &self.0;
+        match finish::record_end(store, commit, entries) {
+            Ok(ended) => store.tolerate(finish::clean_up(store, operation, entries, &ended)),
+            // The end record may be in the log although its write failed.
+            Err(error) => return Err(self.0.abort(error.into(), true, Durability::Now)),
+        }
+        let Intent { staged, commit } = self.0;
+        staged.notices.into_iter().for_each(|notice| staged.store.post(notice));
+        Ok(commit.id)
+    }
+}
+
+/// What has come in the way since the plan. The write lock is held, so the answer stays true.
+fn objection(tables: &Tables, staged: &StagedChangeset, purpose: &Purpose) -> Sql<Option<Refusal>> {
+    let paths = staged
+        .entries
+        .iter()
+        .map(|it| (&it.target, it.fork.as_ref().map(|fork| (&fork.base, &fork.file))));
+    let holds: Vec<Hold> = held_by_others(tables, purpose, paths)?;
+    if !holds.is_empty() {
+        return Ok(Some(Refusal::Busy(holds)));
+    }
+    if let Some(id) = purpose.undoes
+        && tables.commit(id)?.is_some_and(|commit| commit.undone_by.is_some())
+    {
+        return Ok(Some(
+            Error::NotFound(Problem::new(format!("commit {id} has just been undone"))).into(),
+        ));
+    }
+    let name = purpose.name.as_deref().unwrap_or_default();
+    for fork in staged.entries.iter().filter_map(|entry| entry.fork.as_ref()) {
+        let base = || staged.store.layout.path(&fork.base);
+        let error = match tables.pack_of(name, &fork.base)? {
+            Some(pack) if pack == fork.pack => continue,
+            Some(_) => {
+                let predicate = format!("had its fork {name} reset or committed in the meantime");
+                Error::NotFound(
+                    Problem::about(&base(), predicate)
+                        .with_hint("look at the fork, and commit again"),
+                )
+            }
+            None => no_such_fork(&base(), name),
+        };
+        return Ok(Some(error.into()));
+    }
+    Ok(None)
+}
+
+fn stuck(refusal: Refusal, error: &Error) -> Error {
+    let cause = match refusal {
+        Refusal::Failed(first) => first.to_string(),
+        Refusal::Busy(_) => "a file was in use".to_owned(),
+        Refusal::Conflict(conflicts) => Error::Conflict(conflicts).to_string(),
+    };
+    let message = format!("the commit failed ({cause}), and may be half applied: {error}");
+    let path = error.problem().and_then(Problem::path);
+    let problem = path.map_or_else(|| Problem::new(&message), |path| Problem::at(path, &message));
+    Error::Io(problem.with_hint("mend the cause, then run `forkfs recover`; nothing is lost"))
+}

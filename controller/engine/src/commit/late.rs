@@ -1,0 +1,144 @@
+//! Late writes: noticing that a file was written to after it had lost its name.
+//!
+//! An `open` that has resolved a name gets that inode, however long it then waits. So no inode that
+//! ever had a name outside the store is deleted on the spot. It is kept with a fingerprint, and if
+//! that stops matching it becomes a late version.
+
+use std::collections::{HashMap, HashSet};
+
+use super::finish::retired_fork;
+use crate::error::Result;
+use crate::file::content::Digest;
+use crate::file::state::ALWAYS_READ;
+use crate::notice::Phase;
+use crate::store::Store;
+use crate::store::crew::{Open, Worker};
+use crate::store::db::{Durability, Sql, Tables};
+use crate::store::key::Key;
+use crate::store::record::{
+    Action, CommitRecord, CommitState, Entry, Fingerprint, Retention, VersionRecord, Wave,
+};
+use crate::sys::Errno;
+use crate::sys::stat;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Care {
+    /// A large file with the same size and time passes unread.
+    Quick,
+    Thorough,
+}
+
+/// A file that an ended commit left in the store, and that once had a name outside it.
+#[derive(Clone)]
+pub struct Watched {
+    /// What it is, or would be, as a version.
+    pub version: VersionRecord,
+    /// It is no version, and goes once it is known to be unchanged and closed.
+    pub spent: bool,
+}
+
+pub fn watched_by(commit: &CommitRecord, index: usize, entry: &Entry) -> Vec<Watched> {
+    let slot = commit.token.slot(index);
+    let watched = |file, fingerprint, spent| {
+        let (path, source, kept) = (entry.target.clone(), Some((commit.id, index)), stat::now());
+        let version = VersionRecord {
+            path,
+            number: 0,
+            file,
+            source,
+            kept,
+            retention: Retention::Late,
+            fingerprint,
+        };
+        Watched { version, spent }
+    };
+    match (commit.state, &entry.action) {
+        (CommitState::Done, action) => {
+            let fork = entry
+                .fork
+                .iter()
+                .map(|fork| watched(retired_fork(&slot), Fingerprint::of(&fork.seen), true));
+            let displaced =
+                action.before().map(|before| watched(slot.clone(), Fingerprint::of(before), false));
+            fork.chain(displaced).collect()
+        }
+        (CommitState::RolledBack, Action::Replace { after, .. } | Action::Add { after }) => {
+            let fingerprint =
+                Fingerprint { size: after.state.size, mtime: 0, digest: after.state.digest };
+            vec![watched(slot, fingerprint, true)]
+        }
+        _ => Vec::new(),
+    }
+}
+
+/// The commits of `waves`, by id.
+pub fn commits_of(tables: &Tables, waves: &[Wave]) -> Sql<HashMap<u64, CommitRecord>> {
+    let ids: HashSet<_> = waves.iter().map(|wave| wave.commit).collect();
+    let commits = ids.into_iter().map(|id| tables.commit(id)).collect::<Sql<Vec<_>>>()?;
+    Ok(commits.into_iter().flatten().map(|commit| (commit.id, commit)).collect())
+}
+
+pub fn differs(worker: &Worker, version: &VersionRecord, open: &Open, care: Care) -> Result<bool> {
+    let (Fingerprint { size, mtime, digest }, stat) = (version.fingerprint, &open.stat);
+    if stat.size != size || care == Care::Quick && size > ALWAYS_READ && stat.mtime == mtime {
+        return Ok(stat.size != size);
+    }
+    Ok(Digest::of_range(&open.file, 0..size).map_err(worker.cannot("read", &version.file))?
+        != digest)
+}
+
+/// `None` if the file is gone. What is no longer a readable file has been changed by someone.
+pub fn is_written(worker: &Worker, version: &VersionRecord, care: Care) -> Result<Option<bool>> {
+    match worker.open(&version.file) {
+        Ok(Some(open)) => differs(worker, version, &open, care).map(Some),
+        Ok(None) => Ok(worker.exists(&version.file)?.then_some(true)),
+        Err(error) if error.has_errno(&[Errno::ACCESS]) => Ok(Some(true)),
+        Err(error) => Err(error),
+    }
+}
+
+/// Looks at `files`, and records those that were written to as late versions.
+pub fn inspect(store: &Store, files: &[Watched], care: Care) -> Result<()> {
+    let written = store
+        .each(Phase::Upkeep, files, |worker, _, file| is_written(worker, &file.version, care))?;
+    let late: Vec<_> = files
+        .iter()
+        .zip(written)
+        .filter(|(_, it)| *it == Some(true))
+        .map(|(file, _)| file)
+        .collect();
+    if late.is_empty() {
+        return Ok(());
+    }
+    store.db.write_urgently(Durability::Eventually, |tables| {
+        late.iter().try_for_each(|file| record(tables, file))
+    })
+}
+
+/// The files that `waves` answer for, but those that are known to be late.
+pub fn watched_in(store: &Store, waves: &[Wave]) -> Result<Vec<Watched>> {
+    let (commits, known) =
+        store.db.read(|tables| Ok((commits_of(tables, waves)?, late_files(tables)?)))?;
+    let entries = waves
+        .iter()
+        .filter_map(|wave| Some((wave, commits.get(&wave.commit)?)))
+        .flat_map(|(wave, commit)| {
+            wave.entries
+                .iter()
+                .zip(wave.first..)
+                .flat_map(move |(entry, index)| watched_by(commit, index, entry))
+        });
+    Ok(entries.filter(|file| !known.contains(&file.version.file)).collect())
+}
+
+pub fn late_files(tables: &Tables) -> Sql<HashSet<Key>> {
+    Ok(tables.late_versions()?.into_iter().map(|version| version.file).collect())
+}
+
+pub fn record(tables: &Tables, Watched { version, spent }: &Watched) -> Sql<()> {
+    match tables.version_in(&version.path, &version.file)? {
+        Some(known) => tables.set_retention(&known, Retention::Late, known.kept),
+        None if *spent => tables.add_version(version),
+        None => Ok(()),
+    }
+}

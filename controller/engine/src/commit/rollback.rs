@@ -1,0 +1,255 @@
+//! Putting every path back. A failing commit and recovery use the same code: it trusts no memory of
+//! how far the commit got, looks before each act, and so can be run any number of times.
+
+use super::rewrite::{self, Condition};
+use super::{exchange, finish};
+use crate::error::Result;
+use crate::fault::Step;
+use crate::file::state::{Seen, State};
+use crate::notice::{NoticeKind, Phase};
+use crate::store::Store;
+use crate::store::crew::{Open, Worker};
+use crate::store::db::Durability;
+use crate::store::key::Key;
+use crate::store::layout::{REGISTRY, Token};
+use crate::store::record::{
+    Action, CommitRecord, CommitState, Entry, Fingerprint, Retention, Staged, VersionRecord,
+};
+use crate::sys::Errno;
+use crate::sys::dir::Dir;
+use crate::sys::stat;
+
+/// Reads from the disk how far a commit got.
+#[derive(Clone, Copy)]
+pub struct Evidence {
+    token: Token,
+    /// False in a copy of the store, where only content can tell files apart.
+    identities_hold: bool,
+}
+
+impl Evidence {
+    pub fn of(store: &Store, commit: &CommitRecord) -> Self {
+        Self { token: commit.token, identities_hold: commit.home == store.home }
+    }
+
+    /// Asks the slot and not the target: nobody else touches the slot, whatever has become of the
+    /// target since. A rewrite leaves no such trace, and counts as applied only once it has ended.
+    pub fn is_applied(self, worker: &Worker, index: usize, entry: &Entry) -> Result<bool> {
+        let slot = self.token.slot(index);
+        Ok(match &entry.action {
+            Action::Nothing => true,
+            Action::Rewrite { .. } => false,
+            Action::Add { .. } => !worker.exists(&slot)?,
+            Action::Remove { .. } => worker.exists(&slot)?,
+            Action::Replace { after, .. } if self.identities_hold => {
+                worker.identity(&slot)?.is_some_and(|found| found != after.identity)
+            }
+            Action::Replace { before, after } => {
+                worker.look(&slot, None)?.is_some_and(|Seen { state, .. }| {
+                    let content_tells = before.state.digest != after.state.digest;
+                    if content_tells {
+                        state.digest != after.state.digest
+                    } else {
+                        state.meta == before.state.meta
+                    }
+                })
+            }
+        })
+    }
+
+    /// Opens and leases the target, if it is the staged file and nobody has changed it.
+    fn claim_if_ours(self, worker: &Worker, target: &Key, staged: &Staged) -> Result<Option<Open>> {
+        if self.identities_hold && worker.identity(target)?.as_ref() != Some(&staged.identity) {
+            return Ok(None);
+        }
+        let open = match worker.open(target) {
+            Err(error) if error.has_errno(&[Errno::ACCESS]) => None,
+            opened => opened?,
+        };
+        let Some(Open { file, .. }) = open else { return Ok(None) };
+        // A holder does not stop the rollback. The file is watched afterwards, as a displaced one is.
+        worker.lease(target, &file)?;
+        let stat = file.stat().map_err(worker.cannot("look at", target))?;
+        let now = State::of(&file, &stat).map_err(worker.cannot("read", target))?;
+        let ours = if self.identities_hold {
+            now == staged.state
+        } else {
+            now.digest == staged.state.digest
+        };
+        Ok(ours.then_some(Open { file, stat }))
+    }
+}
+
+/// A path that someone changed while the commit was half applied. Their write wins.
+struct LeftAlone {
+    index: usize,
+    /// The old content, if there was any.
+    kept: Option<Key>,
+}
+
+pub fn roll_back(store: &Store, commit: &CommitRecord, entries: &[Entry]) -> Result<()> {
+    let evidence = Evidence::of(store, commit);
+    let moved_back = store.each(Phase::RollBack, entries, |worker, index, entry| {
+        move_back(worker, evidence, index, entry)
+    })?;
+    let mut left: Vec<LeftAlone> = moved_back.into_iter().flatten().collect();
+    left.extend(revert_rewrites(store, commit, entries)?);
+    finish::flush_dirs(store, Step::RollbackFlush, commit.token, entries)?;
+
+    // Durable, because the slots will be deleted, and recovery reads a missing slot as evidence.
+    Step::RollbackFinish.pass().map_err(store.site().cannot("write to", &Key::new(REGISTRY)))?;
+    store.db.write_urgently(Durability::Now, |tables| {
+        for LeftAlone { index, kept } in &left {
+            if let Some((file, before)) = kept.as_ref().zip(entries[*index].action.before()) {
+                tables.add_version(&version(
+                    commit,
+                    *index,
+                    &entries[*index],
+                    file,
+                    before,
+                    Retention::Late,
+                ))?;
+            }
+        }
+        tables.set_state(commit.id, CommitState::RolledBack, stat::now())
+    })?;
+    for LeftAlone { index, kept } in left {
+        let kept = if kept.is_some() { "; its former content is a late version" } else { "" };
+        let predicate =
+            format!("was changed while a commit was half applied, and is left as it is{kept}");
+        store.notify(NoticeKind::LateVersion, &entries[index].target, predicate);
+    }
+    Ok(())
+}
+
+pub fn version(
+    commit: &CommitRecord,
+    index: usize,
+    entry: &Entry,
+    file: &Key,
+    seen: &Seen,
+    retention: Retention,
+) -> VersionRecord {
+    VersionRecord {
+        path: entry.target.clone(),
+        number: 0,
+        file: file.clone(),
+        source: Some((commit.id, index)),
+        kept: stat::now(),
+        retention,
+        fingerprint: Fingerprint::of(seen),
+    }
+}
+
+fn move_back(
+    worker: &Worker,
+    evidence: Evidence,
+    index: usize,
+    entry: &Entry,
+) -> Result<Vec<LeftAlone>> {
+    if matches!(entry.action, Action::Nothing | Action::Rewrite { .. }) {
+        return Ok(Vec::new());
+    }
+    let (slot, target) = (evidence.token.slot(index), &entry.target);
+    let left_over = exchange::mend(worker, &slot, target)?;
+    let mut left: Vec<_> =
+        left_over.into_iter().map(|file| LeftAlone { index, kept: Some(file) }).collect();
+    if !evidence.is_applied(worker, index, entry)? {
+        return Ok(left);
+    }
+    let failed = worker.cannot("put back", target);
+    Step::RollbackPath.pass().map_err(&failed)?;
+    let back = match &entry.action {
+        Action::Replace { after, .. } | Action::Add { after } => {
+            match evidence.claim_if_ours(worker, target, after)? {
+                Some(claimed) => take_back(worker, entry, &slot, &claimed)?,
+                None => false,
+            }
+        }
+        _ => exchange::put_back(worker, &slot, target)?,
+    };
+    if !back {
+        left.push(LeftAlone { index, kept: entry.action.before().map(|_| slot) });
+    }
+    Ok(left)
+}
+
+/// False if an editor's rename got in first. Its file then stays at the target.
+fn take_back(worker: &Worker, entry: &Entry, slot: &Key, claimed: &Open) -> Result<bool> {
+    let (target, failed) = (&entry.target, worker.cannot("put back", &entry.target));
+    let replacing = entry.action.before().is_some();
+    let moved = if replacing {
+        exchange::swap(worker, slot, target)
+    } else {
+        worker.between(target, slot, Dir::take_away)
+    };
+    moved.map_err(&failed)?;
+    let claimed = claimed.file.stat().map_err(&failed)?;
+    if worker.stat(slot)?.is_some_and(|taken| taken.same_inode(&claimed)) {
+        return Ok(true);
+    }
+    if replacing {
+        exchange::swap(worker, slot, target).map_err(&failed)?;
+    } else {
+        exchange::put_back(worker, slot, target)?;
+    }
+    Ok(false)
+}
+
+/// A torn file is saved, and the registry knows of the copy, before anything is written over it.
+fn revert_rewrites(
+    store: &Store,
+    commit: &CommitRecord,
+    entries: &[Entry],
+) -> Result<Vec<LeftAlone>> {
+    let rewrites: Vec<_> = (entries.iter().enumerate())
+        .filter_map(|(index, entry)| match &entry.action {
+            Action::Rewrite { before, after, .. } => Some((index, &entry.target, before, after)),
+            _ => None,
+        })
+        .collect();
+    if rewrites.is_empty() {
+        return Ok(Vec::new());
+    }
+    let (token, saving) = (commit.token, store.begin()?);
+    let copies = saving.token;
+    saving.mark()?;
+    let conditions =
+        store.each(Phase::RollBack, &rewrites, |worker, _, &(index, target, before, after)| {
+            rewrite::examine(worker, target, &token.slot(index), before, after, &copies.slot(index))
+        })?;
+    let found: Vec<_> = rewrites.into_iter().zip(conditions).collect();
+    store.db.write_urgently(Durability::Now, |tables| {
+        found.iter().try_for_each(|&((index, ..), ref condition)| match condition {
+            Condition::Torn(saved) => tables.add_version(&version(
+                commit,
+                index,
+                &entries[index],
+                &copies.slot(index),
+                saved,
+                Retention::Window,
+            )),
+            _ => Ok(()),
+        })
+    })?;
+    saving.unmark()?;
+    let left = store.each(
+        Phase::RollBack,
+        &found,
+        |worker, _, &((index, target, before, _), ref condition)| {
+            let slot = token.slot(index);
+            let expected = match condition {
+                Condition::Old => return Ok(None),
+                Condition::Whole(digest) => Some(*digest),
+                Condition::Torn(saved) => Some(saved.state.digest),
+                Condition::Foreign => None,
+            };
+            Step::RollbackPath.pass().map_err(worker.cannot("put back", target))?;
+            let reverted =
+                expected.map(|digest| rewrite::revert(worker, target, &slot, before, digest));
+            Ok((reverted.transpose()? != Some(true))
+                .then_some(LeftAlone { index, kept: Some(slot) }))
+        },
+    )?;
+    Ok(left.into_iter().flatten().collect())
+}

@@ -1,0 +1,189 @@
+//! Step 2: copy the new content into the commit's slots, and make it durable.
+//!
+//! The fork is copied and not moved, so it stays whole and isolated until the commit has ended,
+//! whatever happens on the way.
+
+use std::collections::BTreeSet;
+use std::os::unix::fs::FileExt;
+
+use super::changeset::{Changeset, Content, Item, Refusal, Rules, Source};
+use crate::error::{BusyReason, ConflictReason, Result};
+use crate::fault::Step;
+use crate::file::content::{self, BLOCK, Digest};
+use crate::file::state::{ALWAYS_READ, Seen, Stamp, State};
+use crate::notice::{Notice, NoticeKind, Phase};
+use crate::store::Store;
+use crate::store::crew::{Open, Worker};
+use crate::store::key::Key;
+use crate::store::layout::Token;
+use crate::store::operation::Operation;
+use crate::store::record::{Action, Entry, Staged};
+use crate::sys::fd::Fd;
+use crate::sys::identity::Identity;
+use crate::sys::stat::{self, Nanos};
+
+/// The distance between the times of committed files. It survives a conversion to floating point,
+/// and is less than any file takes to commit, so none is stamped in the future.
+const STAMP_STEP: Nanos = 1000;
+
+/// A changeset whose content is durable.
+pub struct StagedChangeset<'s> {
+    pub(super) store: &'s Store,
+    pub(super) operation: Operation<'s>,
+    pub(super) entries: Vec<Entry>,
+    pub(super) notices: Vec<Notice>,
+}
+
+/// Where a rewrite's new content waits.
+pub fn new_content(slot: &Key) -> Key {
+    slot.with_suffix(".new")
+}
+
+impl Changeset {
+    pub fn stage<'s>(
+        self,
+        store: &'s Store,
+        rules: &Rules,
+    ) -> Result<StagedChangeset<'s>, Refusal> {
+        let operation = store.begin()?;
+        operation.mark()?;
+        let actions = match self.fill_slots(store, operation.token, rules) {
+            Ok(actions) => actions,
+            Err(refusal) => {
+                store.tolerate(clear_slots(store, &operation, self.items.len()));
+                return Err(refusal);
+            }
+        };
+        let mut notices = Vec::new();
+        let entry = |(item, (action, notice)): (Item, (Action, Option<Notice>))| {
+            notices.extend(item.notices.into_iter().chain(notice));
+            Entry { target: item.target, action, fork: item.fork }
+        };
+        let entries = self.items.into_iter().zip(actions).map(entry).collect();
+        Ok(StagedChangeset { store, operation, entries, notices })
+    }
+
+    fn fill_slots(
+        &self,
+        store: &Store,
+        token: Token,
+        rules: &Rules,
+    ) -> Result<Vec<(Action, Option<Notice>)>, Refusal> {
+        let start = stat::now();
+        let mut orders: Vec<_> =
+            self.items.iter().filter_map(|item| Some(item.after.as_ref()?.order)).collect();
+        orders.sort_unstable();
+        orders.dedup();
+        let mtime =
+            |order| start + STAMP_STEP * orders.partition_point(|&other| other <= order) as Nanos;
+        let actions = store.spread(Some(Phase::Stage), &self.items, |worker, first, wave| {
+            let stage = |(item, index): (&Item, usize)| {
+                let mtime = item.after.as_ref().map_or(start, |content| mtime(content.order));
+                stage(worker, item, &token.slot(index), mtime, rules.options.in_place)
+            };
+            wave.iter().zip(first..).map(stage).collect::<Result<Vec<_>, Refusal>>()
+        })?;
+        let mut files = Vec::new();
+        for (index, (action, _)) in
+            actions.iter().enumerate().filter(|(_, it)| it.0.after().is_some())
+        {
+            files.extend(
+                matches!(action, Action::Rewrite { .. }).then(|| new_content(&token.slot(index))),
+            );
+            files.push(token.slot(index));
+        }
+        store.progress(Phase::Flush, 0, files.len());
+        // Recovery reads a missing slot as "not staged" or "moved", so the names must be durable too.
+        let dirs: BTreeSet<_> = files.iter().map(Key::parent).collect();
+        store.site().flush(Step::FlushContent, &files, &dirs)?;
+        Ok(actions)
+    }
+}
+
+/// Ends an operation whose intent is known not to be in the journal.
+pub fn clear_slots(store: &Store, operation: &Operation, count: usize) -> Result<()> {
+    let site = store.site();
+    for slot in (0..count).map(|index| operation.token.slot(index)) {
+        site.remove(&new_content(&slot))?;
+        site.remove(&slot)?;
+    }
+    operation.unmark()
+}
+
+fn stage(
+    worker: &Worker,
+    item: &Item,
+    slot: &Key,
+    mtime: Nanos,
+    in_place: bool,
+) -> Result<(Action, Option<Notice>), Refusal> {
+    let (target, failed) = (&item.target, worker.cannot("stage the new content of", &item.target));
+    let Some(content) = &item.after else {
+        return Ok((
+            item.before.clone().map_or(Action::Nothing, |before| Action::Remove { before }),
+            None,
+        ));
+    };
+    Step::Stage.pass().map_err(&failed)?;
+    if let Some(before) = item.before.clone().filter(|_| in_place) {
+        fill(worker, target, content, &new_content(slot))?;
+        back_up(worker, target, &before, slot)?;
+        return Ok((Action::Rewrite { before, after: content.state.clone(), mtime }, None));
+    }
+    let file = fill(worker, target, content, slot)?;
+    let meta = content.state.meta.apply(&file).map_err(&failed)?;
+    file.set_mtime(mtime, None).map_err(&failed)?;
+    let identity = file.stat().and_then(|stat| Identity::of(&file, &stat)).map_err(&failed)?;
+    let notice = content.state.meta.losses(&meta).map(|lost| {
+        let predicate =
+            format!("could not keep its {lost}; --in-place keeps the inode and all that it has");
+        Notice::about(NoticeKind::Metadata, worker.path(target), predicate)
+    });
+    let after = Staged { identity, state: State { meta, ..content.state } };
+    Ok(match item.before.clone() {
+        Some(before) => (Action::Replace { before, after }, notice),
+        None => (Action::Add { after }, notice),
+    })
+}
+
+fn fill(worker: &Worker, target: &Key, content: &Content, slot: &Key) -> Result<Fd, Refusal> {
+    let file = worker.create(slot)?;
+    match &content.source {
+        Source::Bytes(bytes) => {
+            file.write_all_at(bytes, 0).map_err(worker.cannot("stage", target))?
+        }
+        Source::File(source, stamp)
+            if copy_exactly(worker, source, stamp, &content.state, &file)? => {}
+        Source::File(source, _) => return Err(Refusal::busy(target, source, BusyReason::Changing)),
+    }
+    Ok(file)
+}
+
+/// The copy from which a rewrite is rolled back, and which then serves as the version.
+fn back_up(worker: &Worker, target: &Key, before: &Seen, slot: &Key) -> Result<(), Refusal> {
+    let file = worker.create(slot)?;
+    if !copy_exactly(worker, target, &before.stamp, &before.state, &file)? {
+        return Err(Refusal::conflict(worker, target, ConflictReason::Changed));
+    }
+    let dressed =
+        before.state.meta.apply(&file).and_then(|_| file.set_mtime(before.stamp.mtime, None));
+    Ok(dressed.map_err(worker.cannot("copy", target))?)
+}
+
+/// False if `source` no longer has the content that was planned for.
+fn copy_exactly(
+    worker: &Worker,
+    source: &Key,
+    stamp: &Stamp,
+    state: &State,
+    to: &Fd,
+) -> Result<bool> {
+    let Some(Open { file, stat }) = worker.open(source)? else { return Ok(false) };
+    let copied = (|| {
+        // A reflink first writes out the source's dirty pages, which costs more than a small copy.
+        content::duplicate(&file, &stat, to, stat.size > BLOCK)?;
+        Ok(stat.size > ALWAYS_READ && stamp.vouches_for(&file.stat()?)
+            || Digest::of_range(to, 0..stat.size)? == state.digest)
+    })();
+    copied.map_err(worker.cannot("copy", source))
+}

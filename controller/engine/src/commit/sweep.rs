@@ -1,0 +1,185 @@
+//! Deleting what ended commits have spent: committed forks, and staged files that were rolled back.
+
+use std::collections::{BTreeSet, HashSet};
+
+use super::late::{self, Care, Watched};
+use super::stage::new_content;
+use crate::error::Result;
+use crate::fault::Step;
+use crate::notice::Phase;
+use crate::store::Store;
+use crate::store::crew::{Found, Worker};
+use crate::store::db::Durability;
+use crate::store::key::Key;
+use crate::store::layout::WAVE;
+use crate::store::operation::Lock;
+use crate::store::record::{Action, CommitRecord, CommitState, Entry, VersionRecord, Watch, Wave};
+use crate::sys::Errno;
+use crate::sys::dir::Access;
+use crate::sys::lease::{self, Lease};
+use crate::sys::stat::{NANOS, Nanos};
+
+/// How long a spent file waits for an `open` that had resolved its old name and has yet to reach the
+/// inode, where a lease would see it. That stretch of the kernel does not wait for user space.
+pub const GRACE: Nanos = NANOS;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sweep {
+    /// Keeps what can't be shown to be closed.
+    Early,
+    /// The undo window has ended: keeps only what is known to be open.
+    Last,
+}
+
+/// What is known of a watched file.
+pub enum Verdict {
+    Gone,
+    Late,
+    Open,
+    /// It is unchanged, and may or may not be open.
+    Unknown,
+    /// It is unchanged and closed.
+    Free,
+}
+
+/// Judges a kept file, and calls `if_unwritten` while nobody can open it.
+pub fn judge(
+    worker: &Worker,
+    version: &VersionRecord,
+    care: Care,
+    if_unwritten: impl FnOnce(&Verdict) -> Result<()>,
+) -> Result<Verdict> {
+    let stat = worker.stat(&version.file)?;
+    // Its other name may be in use by anyone, who should not wait for a lease of ours.
+    if stat.is_some_and(|stat| stat.links > 1) {
+        return match late::is_written(worker, version, care)? {
+            Some(false) => if_unwritten(&Verdict::Unknown).map(|()| Verdict::Unknown),
+            Some(true) => Ok(Verdict::Late),
+            None => Ok(Verdict::Gone),
+        };
+    }
+    let claimed = match worker.claim(&version.file, stat, Access::Read) {
+        Err(error) if error.has_errno(&[Errno::ACCESS]) => return Ok(Verdict::Late),
+        claimed => claimed?,
+    };
+    let verdict = match (&claimed.found, claimed.lease) {
+        (Found::Nothing, _) => return Ok(Verdict::Gone),
+        (Found::Other(_), _) => return Ok(Verdict::Late),
+        (Found::File(open), _) if late::differs(worker, version, open, care)? => {
+            return Ok(Verdict::Late);
+        }
+        (Found::Busy, _) | (_, Lease::InUse) => Verdict::Open,
+        (_, Lease::Unavailable) => Verdict::Unknown,
+        (Found::File(open), Lease::Granted) => {
+            let waiter =
+                lease::waiter(&open.file).map_err(worker.cannot("lease", &version.file))?;
+            if waiter.is_some() { Verdict::Open } else { Verdict::Free }
+        }
+    };
+    if_unwritten(&verdict).map(|()| verdict)
+}
+
+#[derive(Default)]
+struct Swept {
+    late: Vec<Watched>,
+    reachable: bool,
+    freed: u64,
+}
+
+/// Sweeps a commit none of whose staged files ever had a name outside the store.
+pub fn sweep_now(store: &Store, commit: u64) -> Result<()> {
+    let Some(collector) = store.collector()? else { return Ok(()) };
+    let waves = store.db.read(|tables| tables.watched_waves(commit))?;
+    sweep(store, &collector, &waves, Sweep::Last).map(drop)
+}
+
+/// Returns the bytes that it freed.
+pub fn sweep(store: &Store, _: &Lock, waves: &[Wave], kind: Sweep) -> Result<u64> {
+    if waves.is_empty() {
+        return Ok(0);
+    }
+    let (commits, known) = store
+        .db
+        .read(|tables| Ok((late::commits_of(tables, waves)?, late::late_files(tables)?)))?;
+    let entries = waves
+        .iter()
+        .filter_map(|wave| Some((wave, commits.get(&wave.commit)?)))
+        .flat_map(|(wave, commit)| {
+            wave.entries.iter().zip(wave.first..).map(move |(entry, index)| (commit, index, entry))
+        });
+    let entries: Vec<_> = entries.collect();
+    let swept = store.each(Phase::Upkeep, &entries, |worker, _, &(commit, index, entry)| {
+        sweep_entry(worker, commit, index, entry, &known, kind)
+    })?;
+    let reachable = entries.iter().zip(&swept).filter(|(_, swept)| swept.reachable);
+    let reachable: HashSet<_> =
+        reachable.map(|((commit, index, _), _)| (commit.id, index - index % WAVE)).collect();
+    let packs: BTreeSet<_> =
+        entries.iter().filter_map(|(.., entry)| Some(entry.fork.as_ref()?.pack)).collect();
+
+    // A pack that no fork uses never gets one again, and nothing that is journalled needs it.
+    let unused = store.db.read(|tables| {
+        packs
+            .iter()
+            .map(|&pack| Ok((!tables.uses_pack(pack)?).then_some(pack)))
+            .collect::<Result<Vec<_>, _>>()
+    })?;
+    let (site, mut freed) = (store.site(), swept.iter().map(|swept| swept.freed).sum::<u64>());
+    for pack in unused.into_iter().flatten() {
+        freed += site.stat(&pack.pack())?.map_or(0, |stat| stat.allocated);
+        site.remove(&pack.pack())?;
+    }
+    store.db.write_urgently(Durability::Eventually, |tables| {
+        swept
+            .iter()
+            .flat_map(|swept| &swept.late)
+            .try_for_each(|file| late::record(tables, file))?;
+        waves.iter().try_for_each(|wave| {
+            let reachable = reachable.contains(&(wave.commit, wave.first));
+            tables.set_watch(wave, if reachable { Watch::Reachable } else { Watch::Settled })
+        })
+    })?;
+    Ok(freed)
+}
+
+fn sweep_entry(
+    worker: &Worker,
+    commit: &CommitRecord,
+    index: usize,
+    entry: &Entry,
+    known_late: &HashSet<Key>,
+    kind: Sweep,
+) -> Result<Swept> {
+    let mut swept = Swept::default();
+    let mut remove = |file: &Key| {
+        Step::CollectRemove.pass().map_err(worker.cannot("remove", file))?;
+        swept.freed += worker.stat(file)?.map_or(0, |stat| stat.allocated);
+        worker.remove(file)
+    };
+    let slot = commit.token.slot(index);
+    if matches!(entry.action, Action::Rewrite { .. }) {
+        remove(&new_content(&slot))?;
+        if commit.state == CommitState::RolledBack && !known_late.contains(&slot) {
+            remove(&slot)?;
+        }
+    }
+    for file in late::watched_by(commit, index, entry) {
+        if known_late.contains(&file.version.file) || !file.spent && kind == Sweep::Last {
+            continue;
+        }
+        let done_with = |verdict: &Verdict| match verdict {
+            Verdict::Open => false,
+            Verdict::Unknown => kind == Sweep::Last,
+            _ => true,
+        };
+        let care = if file.spent { Care::Thorough } else { Care::Quick };
+        let dispose = |verdict: &Verdict| {
+            if file.spent && done_with(verdict) { remove(&file.version.file) } else { Ok(()) }
+        };
+        match judge(worker, &file.version, care, dispose)? {
+            Verdict::Late => swept.late.push(file),
+            verdict => swept.reachable |= !done_with(&verdict),
+        }
+    }
+    Ok(swept)
+}

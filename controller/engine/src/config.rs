@@ -1,0 +1,200 @@
+//! `config.toml`, the user's and a store's.
+
+use std::fmt;
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
+
+use toml_edit::{DocumentMut, Item};
+
+use crate::error::{Context, Error, Problem, Result};
+use crate::sys::{self, ABSENT, Errno};
+
+const LARGEST_FILE: u64 = 1 << 20;
+const DAY: u64 = 24 * 60 * 60;
+/// Keeps sums of times far from overflow.
+const LONGEST_TIME: Duration = Duration::from_secs(200 * 365 * DAY);
+
+/// What a commit does when a file is in use.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CommitMode {
+    /// Refuse at once.
+    #[default]
+    Agent,
+    /// Wait up to 45 s, then refuse.
+    Interactive,
+    /// Wait up to 5 s, then go on. Open descriptors keep the old file.
+    Force,
+}
+
+impl FromStr for CommitMode {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        [Self::Agent, Self::Interactive, Self::Force]
+            .into_iter()
+            .find(|mode| mode.to_string().eq_ignore_ascii_case(text.trim()))
+            .ok_or_else(|| {
+                let message = format!("`{text}` is not a mode: use agent, interactive or force");
+                Error::Usage(Problem::new(message))
+            })
+    }
+}
+
+impl fmt::Display for CommitMode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Agent => "agent",
+            Self::Interactive => "interactive",
+            Self::Force => "force",
+        })
+    }
+}
+
+/// Reads a number of seconds (`0.5`) or a time with units (`200ms`, `7d`), as config files do.
+pub fn parse_duration(text: &str) -> Result<Duration> {
+    let time = match text.trim().parse::<f64>() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        Err(_) => humantime::parse_duration(text.trim()).ok(),
+    };
+    time.filter(|&time| time <= LONGEST_TIME).ok_or_else(|| {
+        let message = format!("`{text}` is not a time from 0 to 200 years, such as 30, 2m or 7d");
+        Error::Usage(Problem::new(message))
+    })
+}
+
+/// The settings of the store's config file, over those of the user's.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Config {
+    /// The command's default mode. A registry keeps to [`CommitMode::Agent`] until it is told.
+    pub mode: CommitMode,
+    /// How long the command waits in interactive and force mode.
+    pub timeout: Option<Duration>,
+    /// How long what a commit displaced is kept.
+    pub undo_window: Duration,
+    /// When collection may remove an unchanged fork.
+    pub fork_max_age: Duration,
+}
+
+impl Config {
+    /// Sets `mode` in the user's config file, keeps the rest of it, and returns its path.
+    pub fn save_user_mode(mode: CommitMode) -> Result<PathBuf> {
+        let path = user_file().ok_or_else(|| {
+            let problem = Problem::new("there is no place for the user's config file");
+            Error::Config(problem.with_hint("set HOME or XDG_CONFIG_HOME"))
+        })?;
+        let mut document = read(&path)?;
+        let decor = document.get("mode").and_then(Item::as_value).map(|old| old.decor().clone());
+        let mut value = toml_edit::Value::from(mode.to_string());
+        *value.decor_mut() = decor.unwrap_or_default();
+        document["mode"] = Item::Value(value);
+        replace(&path, &document.to_string()).cannot("write", &path)?;
+        Ok(path)
+    }
+
+    pub(crate) fn load(store: &Path) -> Result<Self> {
+        let mut config = Self {
+            mode: CommitMode::Agent,
+            timeout: None,
+            undo_window: Duration::from_secs(7 * DAY),
+            fork_max_age: Duration::from_secs(30 * DAY),
+        };
+        // A process that changed user often keeps a HOME that it may not enter.
+        let reachable = |path: &PathBuf| fs::symlink_metadata(path).is_ok();
+        for path in user_file().filter(reachable).into_iter().chain([store.join("config.toml")]) {
+            for (key, item) in read(&path)?.iter() {
+                config.set(key, item).map_err(|cause| invalid(&path, format!("{key}: {cause}")))?;
+            }
+        }
+        Ok(config)
+    }
+
+    fn set(&mut self, key: &str, item: &Item) -> Result<()> {
+        let text = item.as_str().map(str::to_owned);
+        let text = text.or_else(|| item.as_integer().map(|number| number.to_string()));
+        let text = text.or_else(|| item.as_float().map(|number| number.to_string()));
+        let text = text.unwrap_or_else(|| format!("<{}>", item.type_name()));
+        match key {
+            "mode" => self.mode = text.parse()?,
+            "timeout" => self.timeout = Some(parse_duration(&text)?),
+            "undo_window" => self.undo_window = parse_duration(&text)?,
+            "fork_max_age" => self.fork_max_age = parse_duration(&text)?,
+            _ => {
+                let message = "unknown key: use mode, timeout, undo_window or fork_max_age";
+                return Err(Error::Config(Problem::new(message)));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn user_file() -> Option<PathBuf> {
+    let absolute = |name| std::env::var_os(name).map(PathBuf::from).filter(|dir| dir.is_absolute());
+    let dir = absolute("XDG_CONFIG_HOME").or_else(|| Some(absolute("HOME")?.join(".config")))?;
+    Some(dir.join("forkfs/config.toml"))
+}
+
+fn invalid(path: &Path, cause: impl fmt::Display) -> Error {
+    let problem = Problem::at(path, format!("{}: {cause}", path.display()));
+    Error::Config(problem.with_hint("correct the file, or delete it"))
+}
+
+/// A missing file reads as an empty one.
+fn read(path: &Path) -> Result<DocumentMut> {
+    let opened = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path);
+    let mut bytes = Vec::new();
+    if let Some(file) = sys::unless(ABSENT, opened).cannot("read", path)? {
+        file.take(LARGEST_FILE + 1).read_to_end(&mut bytes).cannot("read", path)?;
+    }
+    if bytes.len() as u64 > LARGEST_FILE {
+        return Err(invalid(path, "the file is larger than the limit of 1 MiB"));
+    }
+    let text = String::from_utf8(bytes).ok().filter(|text| !text.contains('\0'));
+    let text = text.ok_or_else(|| invalid(path, "the file is not UTF-8, as TOML must be"))?;
+    text.parse().map_err(|cause: toml_edit::TomlError| {
+        let before = text.bytes().take(cause.span().map_or(0, |span| span.start));
+        let line = before.filter(|&byte| byte == b'\n').count() + 1;
+        invalid(path, format!("line {line}: {}", cause.message()))
+    })
+}
+
+/// Replaces the file, or the target of a symlink to it, in one step.
+fn replace(path: &Path, text: &str) -> io::Result<()> {
+    let path = sys::unless(&[Errno::NOENT], fs::canonicalize(path))?.unwrap_or(path.to_owned());
+    let dir = path.parent().unwrap_or(Path::new("/"));
+    fs::create_dir_all(dir)?;
+    let temporary = path.with_extension(format!("{:016x}", fastrand::u64(..)));
+    let mut file = File::create_new(&temporary)?;
+    let written = (|| {
+        if let Some(old) = sys::unless(ABSENT, fs::metadata(&path))? {
+            file.set_permissions(old.permissions())?;
+        }
+        file.write_all(text.as_bytes())?;
+        file.sync_all()?;
+        fs::rename(&temporary, &path)
+    })();
+    if written.is_err() {
+        fs::remove_file(&temporary)?;
+    }
+    written?;
+    File::open(dir)?.sync_all()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn times_are_seconds_or_have_units() {
+        assert_eq!(parse_duration("0.5").unwrap(), Duration::from_millis(500));
+        assert_eq!(parse_duration("7d").unwrap(), Duration::from_secs(7 * DAY));
+        for bad in ["", "-1", "nan", "inf", "1e30", "soon", "999years"] {
+            assert!(parse_duration(bad).is_err(), "{bad}");
+        }
+    }
+}

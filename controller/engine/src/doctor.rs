@@ -1,0 +1,139 @@
+//! What a host and a filesystem offer. Each answer comes from trying, not from a name.
+
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use crate::error::{Context, Error, Problem, Result};
+use crate::store::layout::Token;
+use crate::sys::dir::{Dir, NO_RENAME_FLAGS};
+use crate::sys::filesystem::Filesystem;
+use crate::sys::identity::Identity;
+use crate::sys::lease::{self, Lease};
+use crate::sys::thread::PrivateThread;
+use crate::sys::{extent, unless};
+
+/// What [`Options::doctor`](crate::Options::doctor) found.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Diagnosis {
+    /// The store that serves the directory, if there is one yet.
+    pub store: Option<PathBuf>,
+    /// The name of its filesystem.
+    pub filesystem: String,
+    /// What makes forkfs faster or closes a gap.
+    pub features: Vec<Feature>,
+}
+
+/// One thing that forkfs uses where it can.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Feature {
+    /// Its name in JSON.
+    pub name: &'static str,
+    /// Whether it works here.
+    pub available: bool,
+    /// What it gives; or what is lost without it, and how to get it.
+    pub detail: &'static str,
+}
+
+fn feature(
+    name: &'static str,
+    available: bool,
+    with: &'static str,
+    without: &'static str,
+) -> Feature {
+    Feature { name, available, detail: if available { with } else { without } }
+}
+
+pub fn doctor(dir: &Path, store: Option<PathBuf>) -> Result<Diagnosis> {
+    if !dir.is_dir() {
+        return Err(Error::NotFound(
+            Problem::about(dir, "is not a directory").with_hint("check the path"),
+        ));
+    }
+    let filesystem = Filesystem::at(dir).cannot("look at", dir)?;
+    let mut features = vec![feature(
+        "filesystem",
+        !filesystem.is_refused(),
+        "commits can be made safe here",
+        "forkfs refuses this filesystem; work on a local one such as ext4, XFS or btrfs",
+    )];
+    if !filesystem.is_refused() {
+        let place = store.as_deref().unwrap_or(dir);
+        let tried = std::thread::scope(|scope| {
+            let worker =
+                std::thread::Builder::new().spawn_scoped(scope, || try_in(place, filesystem))?;
+            worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        });
+        features.extend(tried.cannot("try the filesystem in", place)?);
+    }
+    Ok(Diagnosis { store, filesystem: filesystem.name(), features })
+}
+
+fn try_in(place: &Path, filesystem: Filesystem) -> io::Result<Vec<Feature>> {
+    let thread = PrivateThread::enter()?;
+    let scratch = place.join(format!(".forkfs-doctor-{}", Token::fresh()));
+    let parent = Dir::open(place)?;
+    parent.make_dir(scratch.file_name().unwrap_or_default().as_bytes())?;
+    let features = Dir::open(&scratch).and_then(|dir| try_features(&dir, &thread, filesystem));
+    std::fs::remove_dir_all(&scratch).and(features)
+}
+
+fn try_features(
+    dir: &Dir,
+    thread: &PrivateThread,
+    filesystem: Filesystem,
+) -> io::Result<Vec<Feature>> {
+    let (one, other) = (dir.create_file(b"one")?, dir.create_file(b"other")?);
+    one.write_all_at(&[1; 4096], 0)?;
+    let reflinks = extent::reflink(&one, 4096, &other, 0)?;
+    let exchange = unless(NO_RENAME_FLAGS, dir.exchange(b"one", dir, b"other"))?.is_some();
+    let generations = Identity::of(&one, &one.stat()?)?.has_generation();
+    let leases = lease::take(&one, thread)? == Lease::Granted;
+    Ok(vec![
+        feature(
+            "reflink",
+            reflinks,
+            "forks and versions share unchanged blocks",
+            "forks are copies; on XFS or btrfs they would share blocks",
+        ),
+        feature(
+            "exchange",
+            exchange,
+            "each path is replaced in one step",
+            "a path is missing for an instant while it is replaced; ext4, XFS and btrfs have RENAME_EXCHANGE",
+        ),
+        feature(
+            "leases",
+            leases,
+            "a commit sees holders of your own files without a scan",
+            "holders can't be checked, only late writes found; see `sysctl fs.leases-enable`",
+        ),
+        feature(
+            "mappings",
+            leases && !filesystem.is_overlay(),
+            "a file that is only mapped counts as in use",
+            "a file that is only mapped is replaced, and writes to it become a late version; use a volume that is not overlayfs",
+        ),
+        feature(
+            "generations",
+            generations,
+            "recovery tells a reused inode number by its generation",
+            "recovery tells a reused inode number by birth time and content; Linux 6.7 has handles for every filesystem",
+        ),
+        feature(
+            "private_descriptors",
+            thread.is_isolated(),
+            "a program that uses the library keeps its POSIX locks",
+            "the library drops its caller's POSIX locks on files that it reads; allow close_range (Linux 5.9)",
+        ),
+        feature(
+            "service",
+            false,
+            "",
+            "there is no system service yet: holders are named by a scan, and late writes are kept rather than prevented",
+        ),
+    ])
+}

@@ -1,0 +1,104 @@
+//! Mode, owner and extended attributes.
+
+use std::fs::Permissions;
+use std::io;
+use std::os::unix::fs::{PermissionsExt, fchown};
+
+use serde::{Deserialize, Serialize};
+
+use crate::sys::fd::Fd;
+use crate::sys::stat::Stat;
+use crate::sys::xattr::{self, Xattrs};
+use crate::sys::{Errno, unless};
+
+const SETUID: u32 = 0o4000;
+pub const SETGID: u32 = 0o2000;
+pub const SET_ID: u32 = SETUID | SETGID;
+
+/// How the kernel says "you may not" or "not here". `EINVAL` is an id that the user namespace lacks.
+const REFUSALS: &[Errno] = &[Errno::PERM, Errno::ACCESS, Errno::OPNOTSUPP, Errno::INVAL];
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Meta {
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub xattrs: Xattrs,
+}
+
+impl Meta {
+    pub fn of(file: &Fd, stat: &Stat) -> io::Result<Self> {
+        Ok(Self { mode: stat.mode, uid: stat.uid, gid: stat.gid, xattrs: xattr::read(file)? })
+    }
+
+    /// Gives `file` as much of this as the caller may, and returns what the file then has. Call it
+    /// after the last write, which would clear set-id bits and capabilities.
+    pub fn apply(&self, file: &Fd) -> io::Result<Self> {
+        let mut now = Self::of(file, &file.stat()?)?;
+        let chowned = self.apply_owner(file, &mut now)?;
+        if chowned || self.xattrs != now.xattrs {
+            self.apply_xattrs(file)?;
+            now = Self::of(file, &file.stat()?)?;
+        }
+        // A set-id bit under another owner would lend out rights that nobody meant to lend.
+        let lost = |bit, kept| if kept { 0 } else { bit };
+        let mode =
+            self.mode & !lost(SETUID, now.uid == self.uid) & !lost(SETGID, now.gid == self.gid);
+        if mode != now.mode
+            && unless(REFUSALS, file.set_permissions(Permissions::from_mode(mode)))?.is_some()
+        {
+            now.mode = mode;
+            // The kernel may drop the set-group bit silently, and rewrites an ACL's mask.
+            if mode & SETGID != 0 || !now.xattrs.is_empty() {
+                now = Self::of(file, &file.stat()?)?;
+            }
+        }
+        Ok(now)
+    }
+
+    fn apply_owner(&self, file: &Fd, now: &mut Self) -> io::Result<bool> {
+        let before = (now.uid, now.gid);
+        if now.gid != self.gid && unless(REFUSALS, fchown(file, None, Some(self.gid)))?.is_some() {
+            now.gid = self.gid;
+        }
+        if now.uid != self.uid && unless(REFUSALS, fchown(file, Some(self.uid), None))?.is_some() {
+            now.uid = self.uid;
+        }
+        Ok(before != (now.uid, now.gid))
+    }
+
+    fn apply_xattrs(&self, file: &Fd) -> io::Result<()> {
+        let present = xattr::read(file)?;
+        for name in present.keys().filter(|name| !self.xattrs.contains_key(*name)) {
+            unless(REFUSALS, xattr::remove(file, name))?;
+        }
+        // Backwards, `user.` comes before the ACL, which may take away the right to set it.
+        for (name, value) in self.xattrs.iter().rev() {
+            if present.get(name) != Some(value) {
+                unless(REFUSALS, xattr::set(file, name, value))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// In words, what `achieved` lacks of this.
+    pub fn losses(&self, achieved: &Self) -> Option<String> {
+        let mut lost = Vec::new();
+        if self.uid != achieved.uid {
+            lost.push(format!("owner {}", self.uid));
+        }
+        if self.gid != achieved.gid {
+            lost.push(format!("group {}", self.gid));
+        }
+        if self.mode != achieved.mode {
+            lost.push(format!("mode {:04o}", self.mode));
+        }
+        // An ACL that is there may differ rightly: its mask follows the mode.
+        let missing = self.xattrs.iter().filter(|&(name, value)| match achieved.xattrs.get(name) {
+            Some(kept) => kept != value && name != xattr::ACCESS_ACL,
+            None => true,
+        });
+        lost.extend(missing.map(|(name, _)| format!("attribute {}", name.escape_ascii())));
+        (!lost.is_empty()).then(|| lost.join(", "))
+    }
+}

@@ -1,0 +1,5 @@
+//! One open file: what it holds, whether it has changed, and how to copy it.
+
+pub mod content;
+pub mod meta;
+pub mod state;

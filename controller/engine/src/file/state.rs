@@ -1,0 +1,108 @@
+//! Telling whether a file has changed.
+//!
+//! A [`State`] is the truth, and costs a read of the file. A [`Stamp`] is a shortcut that can only
+//! ever say "unchanged".
+
+use std::io;
+
+use serde::{Deserialize, Serialize};
+
+use super::content::Digest;
+use super::meta::Meta;
+use crate::sys::fd::Fd;
+use crate::sys::stat::{Nanos, Stat};
+
+/// Files up to this size are read even if their stamp vouches for them. It costs little, and it
+/// sees writes through a mapping, which need not move any time.
+pub const ALWAYS_READ: u64 = 1 << 20;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct State {
+    pub size: u64,
+    pub digest: Digest,
+    pub meta: Meta,
+}
+
+impl State {
+    pub fn of(file: &Fd, stat: &Stat) -> io::Result<Self> {
+        let digest = Digest::of_range(file, 0..stat.size)?;
+        Ok(Self { size: stat.size, digest, meta: Meta::of(file, stat)? })
+    }
+
+    /// The same content and mode: what is left of a state after any careful copy.
+    pub fn looks_like(&self, other: &Self) -> bool {
+        (self.digest, self.meta.mode) == (other.digest, other.meta.mode)
+    }
+}
+
+/// The default stamp vouches for nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stamp {
+    ino: u64,
+    size: u64,
+    pub mtime: Nanos,
+    ctime: Nanos,
+    settled: bool,
+}
+
+impl Stamp {
+    pub fn of(stat: &Stat) -> Self {
+        let Stat { ino, size, mtime, ctime, settled, .. } = *stat;
+        Self { ino, size, mtime, ctime, settled }
+    }
+
+    /// Nothing visible differs. A change within the stamp's own clock tick could still hide.
+    pub fn matches(&self, now: &Stat) -> bool {
+        (self.ino, self.size, self.mtime, self.ctime) == (now.ino, now.size, now.mtime, now.ctime)
+    }
+
+    /// No system call has changed the file since this was taken.
+    pub fn vouches_for(&self, now: &Stat) -> bool {
+        self.settled && self.matches(now)
+    }
+}
+
+/// A state, with the stamp that was taken just before it was read.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Seen {
+    pub stamp: Stamp,
+    pub state: State,
+}
+
+impl Seen {
+    /// Reads `file`, unless it is large and an `earlier` look still holds.
+    pub fn of(file: &Fd, stat: &Stat, earlier: Option<&Self>) -> io::Result<Self> {
+        match earlier {
+            Some(seen) if stat.size > ALWAYS_READ && seen.stamp.vouches_for(stat) => {
+                Ok(seen.clone())
+            }
+            _ => Ok(Self { stamp: Stamp::of(stat), state: State::of(file, stat)? }),
+        }
+    }
+
+    /// Whether `file` is still in this state.
+    pub fn still_holds(&self, file: &Fd, stat: &Stat) -> io::Result<bool> {
+        Ok(self.stamp.vouches_for(stat)
+            || stat.size == self.state.size && State::of(file, stat)? == self.state)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::FileExt;
+
+    use super::*;
+    use crate::sys::dir::Dir;
+
+    #[test]
+    fn change_in_the_same_tick_with_the_same_size_and_mtime_is_seen() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = Dir::open(folder.path()).unwrap().create_file(b"a").unwrap();
+        file.write_all_at(b"old", 0).unwrap();
+        let stat = Stat { settled: false, ..file.stat().unwrap() };
+        let seen = Seen::of(&file, &stat, None).unwrap();
+        assert!(seen.still_holds(&file, &stat).unwrap());
+        file.write_all_at(b"new", 0).unwrap();
+        assert!(!seen.still_holds(&file, &stat).unwrap());
+    }
+}

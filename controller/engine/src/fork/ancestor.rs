@@ -1,0 +1,90 @@
+//! A fork's ancestor: its content at fork time.
+
+use std::collections::BTreeSet;
+
+use super::create::publish_pack;
+use super::select::Selected;
+use crate::error::Result;
+use crate::fault::Step;
+use crate::file::content::{self, Digest};
+use crate::notice::Phase;
+use crate::store::Store;
+use crate::store::crew::{Open, Worker};
+use crate::store::db::Durability;
+use crate::store::key::Key;
+use crate::store::layout::{Token, WORK};
+use crate::store::pack::PackWriter;
+use crate::store::record::ForkRecord;
+use crate::sys::dir::Access;
+
+/// The file that has the ancestor, and where in it. Nothing is trusted without its digest.
+fn find_in(
+    worker: &Worker,
+    fork: &ForkRecord,
+    places: &[(&Key, u64)],
+) -> Result<Option<(Open, u64)>> {
+    let ancestor = &fork.origin.ancestor.state;
+    for &(key, start) in places {
+        if let Some(open) = worker.open(key)?
+            && let Some(end) = start.checked_add(ancestor.size).filter(|&end| end <= open.stat.size)
+            && Digest::of_range(&open.file, start..end).map_err(worker.cannot("read", key))?
+                == ancestor.digest
+        {
+            return Ok(Some((open, start)));
+        }
+    }
+    Ok(None)
+}
+
+fn find_in_pack(worker: &Worker, fork: &ForkRecord) -> Result<Option<(Open, u64)>> {
+    let Some(offset) = fork.origin.offset else { return Ok(None) };
+    // A pack moves from the first place to the second just after its forks are recorded.
+    find_in(worker, fork, &[(&fork.pack.draft_pack(), offset), (&fork.pack.pack(), offset)])
+}
+
+/// False if the pack should have the ancestor, and does not.
+pub fn is_intact(worker: &Worker, fork: &ForkRecord) -> Result<bool> {
+    Ok(fork.origin.offset.is_none() || find_in_pack(worker, fork)?.is_some())
+}
+
+/// The caller has checked that it fits in memory.
+pub fn read(worker: &Worker, Selected { fork, target }: &Selected) -> Result<Option<Vec<u8>>> {
+    let found = match find_in_pack(worker, fork)? {
+        None => find_in(worker, fork, &[(target, 0)])?,
+        found => found,
+    };
+    let size = fork.origin.ancestor.state.size;
+    let bytes = found.map(|(open, start)| content::read(&open.file, start..start + size));
+    bytes.transpose().map_err(worker.cannot("read the ancestor of", &fork.file))
+}
+
+/// Saves the new ancestors of forks that outlived their commit, from whichever side still has them.
+pub fn save(store: &Store, token: Token, forks: &[Selected]) -> Result<()> {
+    let (site, key, writer) = (store.site(), token.draft_pack(), PackWriter::default());
+    site.remove(&key)?;
+    let pack = site.create(&key)?;
+    let saved = store.each(Phase::Upkeep, forks, |worker, _, Selected { fork, target }| {
+        let mut fork = fork.clone();
+        if let Some((mut open, _)) = find_in(worker, &fork, &[(target, 0), (&fork.file, 0)])? {
+            open.stat.size = fork.origin.ancestor.state.size;
+            let pack = worker.at(&key, |dir, name| dir.open_file(name, Access::ReadWrite));
+            let offset = pack.and_then(|pack| writer.add(&pack, &open.file, &open.stat));
+            let offset = offset.map_err(worker.cannot("write", &key))?;
+            fork.origin.offset = Some(offset);
+        }
+        Ok(fork)
+    })?;
+    writer.finish(&pack, &saved).map_err(site.cannot("write", &key))?;
+    // Either side may have been written to while it was copied.
+    let intact = store.each(Phase::Upkeep, &saved, |worker, _, fork| is_intact(worker, fork))?;
+    site.flush(Step::ForkFlush, std::slice::from_ref(&key), &BTreeSet::from([Key::new(WORK)]))?;
+    store.db.write(Durability::Eventually, |tables| {
+        for (fork, intact) in saved.iter().zip(intact) {
+            if intact && tables.pack_of(&fork.name, &fork.base)? == Some(token) {
+                tables.update_fork(fork)?;
+            }
+        }
+        Ok(())
+    })?;
+    publish_pack(store, token)
+}

@@ -1,0 +1,191 @@
+//! Making forks, all or none.
+//!
+//! They are built in `work/`, published by one rename, flushed, and only then recorded. The pack
+//! stays in `work/` until after that, so it marks forks that a crash left unrecorded.
+
+use std::collections::{BTreeSet, HashSet};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use super::copy::{self, Drafts, Order};
+use super::select::{check_count, check_name, no_such_fork};
+use crate::error::{Error, Problem, Result};
+use crate::fault::Step;
+use crate::notice::Phase;
+use crate::store::Store;
+use crate::store::db::{Durability, Sql, Tables};
+use crate::store::key::Key;
+use crate::store::layout::{FORKS, Layout, Token, WORK};
+use crate::store::record::ForkRecord;
+use crate::store::resolve::{Resolver, common_dir};
+use crate::sys::stat::Stat;
+use crate::sys::{ABSENT, unless};
+
+const PATH_MAX: usize = libc::PATH_MAX as usize;
+
+/// Refuses what can't be forked, before a store is made for it.
+pub fn check_forkable(path: &Path) -> Result<()> {
+    let path = Resolver::default().followed(path)?;
+    match unless(ABSENT, Stat::of_path(&path))
+        .map_err(|cause| Error::io("look at", &path, cause))?
+    {
+        Some(stat) if stat.is_file() => Ok(()),
+        other => Err(copy::not_forkable(&path, other)),
+    }
+}
+
+pub fn fork(
+    store: &Store,
+    paths: &[&Path],
+    name: &str,
+    from: Option<&str>,
+) -> Result<Vec<ForkRecord>> {
+    check_name(name)?;
+    from.map(check_name).transpose()?;
+    check_count(paths.len())?;
+    let mut resolver = Resolver::default();
+    let keys = paths.iter().map(|path| Ok(store.layout.key(&resolver.followed(path)?)));
+    let keys = keys.collect::<Result<Vec<_>>>()?;
+    let sources = store.db.read(|tables| sources(tables, &store.layout, keys, name, from))??;
+    if sources.is_empty() {
+        return Ok(Vec::new());
+    }
+    let operation = store.begin()?;
+    let token = operation.token;
+    let orders = place(&store.layout, token, name, sources)?;
+    let made = make(store, token, name, &orders);
+    store.tolerate(if made.is_ok() { publish_pack(store, token) } else { resume(store, token) });
+    let Drafts { records, notices } = made?;
+    notices.into_iter().for_each(|notice| store.post(notice));
+    Ok(records)
+}
+
+struct Source {
+    base: Key,
+    parent: Option<ForkRecord>,
+}
+
+fn sources(
+    tables: &Tables,
+    layout: &Layout,
+    keys: Vec<Key>,
+    name: &str,
+    from: Option<&str>,
+) -> Sql<Result<Vec<Source>>> {
+    let (mut sources, mut seen) = (Vec::new(), HashSet::new());
+    for key in keys {
+        let mut source = Source { base: key, parent: None };
+        if source.base.is_in_store() {
+            let Some(fork) = tables.fork_at(&source.base)? else {
+                let problem = Problem::about(&layout.path(&source.base), "is part of the store");
+                return Ok(Err(Error::Unsupported(
+                    problem.with_hint("copy it out of the store first"),
+                )));
+            };
+            source = Source { base: fork.base.clone(), parent: Some(fork) };
+        }
+        if let Some(from) = from {
+            source.parent = tables.fork(from, &source.base)?;
+            if source.parent.is_none() {
+                return Ok(Err(no_such_fork(&layout.path(&source.base), from)));
+            }
+        }
+        if tables.pack_of(name, &source.base)?.is_some() {
+            return Ok(Err(exists(&layout.path(&source.base), name)));
+        }
+        if seen.insert(source.base.clone()) {
+            sources.push(source);
+        }
+    }
+    Ok(Ok(sources))
+}
+
+fn exists(base: &Path, name: &str) -> Error {
+    let hint = "commit, discard or reset that fork, or choose another name";
+    Error::Exists(Problem::about(base, format!("already has a fork called {name}")).with_hint(hint))
+}
+
+/// Forks keep their file names and lie to one another as their bases do, so that editors know their
+/// types and relative includes work.
+fn place(layout: &Layout, token: Token, name: &str, sources: Vec<Source>) -> Result<Vec<Order>> {
+    let paths: Vec<PathBuf> = sources.iter().map(|source| layout.path(&source.base)).collect();
+    let common =
+        common_dir(paths.iter().filter_map(|path| path.parent())).unwrap_or(Path::new("/"));
+    let (drafts, files) = (token.draft_forks(), token.forks_dir(name));
+    let room = PATH_MAX.saturating_sub(layout.path(&files).as_os_str().len() + 1);
+    let order = |(Source { base, parent }, path): (Source, &PathBuf)| {
+        let relative = path.strip_prefix(common).unwrap_or(path).as_os_str().as_bytes();
+        if relative.len() >= room {
+            let problem = Problem::about(path, "would have a fork whose path is too long to open");
+            return Err(Error::Unsupported(problem.with_hint("fork it in a call of its own")));
+        }
+        let (parent, source) = parent.map_or((None, base.clone()), |it| (Some(it.name), it.file));
+        Ok(Order { base, parent, source, draft: drafts.join(relative), file: files.join(relative) })
+    };
+    sources.into_iter().zip(&paths).map(order).collect()
+}
+
+fn make(store: &Store, token: Token, name: &str, orders: &[Order]) -> Result<Drafts> {
+    let (site, dir) = (store.site(), token.forks_dir(name));
+    let pack = site.create(&token.draft_pack())?;
+    let parents: BTreeSet<_> = orders.iter().map(|order| order.draft.parent()).collect();
+    parents.iter().try_for_each(|parent| site.make_dirs(parent))?;
+    let drafts = copy::copy(store, token, &pack, name, orders)?;
+
+    Step::ForkPublish.pass().map_err(site.cannot("make", &dir))?;
+    site.rename(&token.draft_forks(), &dir)?;
+
+    store.progress(Phase::Flush, 0, orders.len());
+    let parents: BTreeSet<_> = orders.iter().map(|order| order.file.parent()).collect();
+    let dirs =
+        parents.iter().flat_map(|parent| parent.ancestors().filter(|dir| dir.as_bytes() != b"."));
+    let files: Vec<_> =
+        orders.iter().map(|order| order.file.clone()).chain([token.draft_pack()]).collect();
+    site.flush(Step::ForkFlush, &files, &dirs.chain([Key::new(WORK)]).collect())?;
+
+    Step::ForkRecord.pass().map_err(site.cannot("record", &dir))?;
+    store.db.write(Durability::Now, |tables| record(tables, &store.layout, &drafts.records))??;
+    Ok(drafts)
+}
+
+fn record(tables: &Tables, layout: &Layout, forks: &[ForkRecord]) -> Sql<Result<()>> {
+    for ForkRecord { name, base, parent, .. } in forks {
+        if tables.pack_of(name, base)?.is_some() {
+            return Ok(Err(exists(&layout.path(base), name)));
+        }
+        if let Some(parent) = parent
+            && tables.pack_of(parent, base)?.is_none()
+        {
+            return Ok(Err(no_such_fork(&layout.path(base), parent)));
+        }
+    }
+    forks.iter().try_for_each(|fork| tables.add_fork(fork)).map(Ok)
+}
+
+pub fn publish_pack(store: &Store, token: Token) -> Result<()> {
+    store.site().rename(&token.draft_pack(), &token.pack())
+}
+
+/// Ends an operation that made a pack, and failed or died. What the registry knows stays.
+pub fn resume(store: &Store, token: Token) -> Result<()> {
+    let site = store.site();
+    site.remove(&token.draft_forks())?;
+    if !site.exists(&token.draft_pack())? {
+        return Ok(());
+    }
+    if store.db.read(|tables| tables.uses_pack(token))? {
+        return publish_pack(store, token);
+    }
+    for dir in site.list(&Key::new(FORKS))? {
+        if Token::of_name(dir.split().1) == Some(token) {
+            // Forks that were reset since use another pack. For the rest, the write also
+            // overrules a record whose flush failed, and which a crash could bring back.
+            if store.db.read(|tables| tables.has_forks_in(&dir))? {
+                continue;
+            }
+            store.db.write_urgently(Durability::Now, |tables| tables.add_garbage(&dir))?;
+            store.empty_garbage()?;
+        }
+    }
+    site.remove(&token.draft_pack())
+}

@@ -1,0 +1,94 @@
+//! Dropping forks.
+
+use std::collections::{BTreeSet, HashSet};
+
+use super::select::Selected;
+use crate::error::{Busy, BusyReason, Result};
+use crate::fault::Step;
+use crate::notice::Phase;
+use crate::store::Store;
+use crate::store::db::{Durability, Sql, Tables};
+use crate::store::key::Key;
+use crate::store::layout::{FORKS, Layout};
+use crate::sys::Errno;
+
+pub fn discard(store: &Store, forks: &[Selected], force: bool) -> Result<()> {
+    refuse_if_busy(store, forks, force)?;
+    Step::DiscardRecord.pass().map_err(store.site().cannot("discard from", &Key::new(FORKS)))?;
+    let forget = || {
+        store
+            .db
+            .write_urgently(Durability::Now, |tables| forget(tables, &store.layout, forks, force))
+    };
+    let busy = match forget() {
+        // With no room even for the record, the data has to go first.
+        Err(error) if error.has_errno(&[Errno::NOSPC]) => {
+            let site = store.site();
+            forks.iter().try_for_each(|it| site.remove(&it.fork.file))?;
+            forget()?
+        }
+        outcome => outcome?,
+    };
+    if !busy.is_empty() {
+        return Err(store.refuse(busy));
+    }
+    store.tolerate(store.empty_garbage().map(drop));
+    Ok(())
+}
+
+/// `force` overrides holders and children, but not a commit that is under way.
+pub fn refuse_if_busy(store: &Store, forks: &[Selected], force: bool) -> Result<()> {
+    let mut busy = store.db.read(|tables| needed(tables, &store.layout, forks, force))?;
+    if busy.is_empty() && !force {
+        let held = store.each(Phase::Compare, forks, |worker, _, Selected { fork, .. }| {
+            // A fork that its owner can't read must still be possible to drop.
+            let in_use = match worker.probe(&fork.file) {
+                Err(error) if error.has_errno(&[Errno::ACCESS]) => false,
+                probed => probed?.in_use(),
+            };
+            Ok(in_use.then(|| Busy { path: worker.path(&fork.file), reason: BusyReason::Held }))
+        })?;
+        busy.extend(held.into_iter().flatten());
+    }
+    if busy.is_empty() { Ok(()) } else { Err(store.refuse(busy)) }
+}
+
+/// The forks that a commit or a child depends on.
+fn needed(tables: &Tables, layout: &Layout, forks: &[Selected], force: bool) -> Sql<Vec<Busy>> {
+    let Some(first) = forks.first() else { return Ok(Vec::new()) };
+    let claimed = tables.claimed_paths()?;
+    let parents: HashSet<_> = tables.bases_with_children(&first.fork.name)?.into_iter().collect();
+    let busy = forks.iter().filter_map(|Selected { fork, .. }| {
+        let reason = match fork {
+            _ if claimed.contains(&fork.file) => BusyReason::Claimed,
+            _ if !force && parents.contains(&fork.base) => BusyReason::HasForks,
+            _ => return None,
+        };
+        Some(Busy { path: layout.path(&fork.file), reason })
+    });
+    Ok(busy.collect())
+}
+
+fn forget(tables: &Tables, layout: &Layout, forks: &[Selected], force: bool) -> Sql<Vec<Busy>> {
+    let busy = needed(tables, layout, forks, force)?;
+    if !busy.is_empty() {
+        return Ok(busy);
+    }
+    for Selected { fork, .. } in forks {
+        if tables.remove_fork(&fork.file)? {
+            tables.pass_on_children(fork)?;
+            tables.add_garbage(&fork.file)?;
+        }
+    }
+    release_packs(tables, forks).map(|()| busy)
+}
+
+/// Makes garbage of the packs that only `forks` used.
+pub fn release_packs(tables: &Tables, forks: &[Selected]) -> Sql<()> {
+    for pack in forks.iter().map(|it| it.fork.pack).collect::<BTreeSet<_>>() {
+        if !tables.uses_pack(pack)? {
+            tables.add_garbage(&pack.pack())?;
+        }
+    }
+    Ok(())
+}

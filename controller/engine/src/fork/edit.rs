@@ -1,0 +1,131 @@
+//! What was done to a fork, told apart from what tools did in passing.
+//!
+//! An editor that saves by rename drops the owner and attributes, and may leave the mode to the
+//! umask. A write clears set-id bits and capabilities. None of that is meant for the base.
+
+use crate::error::Result;
+use crate::file::meta::{Meta, SET_ID};
+use crate::file::state::{Seen, State};
+use crate::store::crew::{Open, Worker};
+use crate::store::record::{ForkRecord, Origin};
+use crate::sys::identity::Identity;
+use crate::sys::process;
+use crate::sys::xattr::{ACCESS_ACL, CAPABILITIES, SELINUX_LABEL, Xattrs};
+
+const EXECUTE: u32 = 0o111;
+
+pub struct Edit {
+    /// The fork's file as it is.
+    pub seen: Seen,
+    /// The ancestor with the edit applied.
+    pub state: State,
+    /// Whether a difference in the mode was taken for an accident.
+    pub mode_ignored: bool,
+}
+
+impl Edit {
+    pub fn of(worker: &Worker, fork: &ForkRecord, Open { file, stat }: &Open) -> Result<Self> {
+        let (origin, failed) = (&fork.origin, worker.cannot("read", &fork.file));
+        let seen = Seen::of(file, stat, Some(&origin.pristine())).map_err(&failed)?;
+        let mut state = State { meta: origin.ancestor.state.meta.clone(), ..seen.state };
+        let mut mode_ignored = false;
+        if seen.state.meta != origin.meta {
+            let circumstances = Circumstances {
+                replaced: Identity::of(file, stat).map_err(&failed)? != origin.identity,
+                written: state.digest != origin.ancestor.state.digest,
+                user: process::user_id(),
+                umask: process::umask().unwrap_or(0o022),
+            };
+            let now = &seen.state.meta;
+            state.meta = circumstances.intended(&state.meta, &origin.meta, now);
+            mode_ignored = now.mode != origin.meta.mode && now.mode != state.meta.mode;
+        }
+        Ok(Self { seen, state, mode_ignored })
+    }
+
+    pub fn is_untouched(&self, origin: &Origin) -> bool {
+        self.state == origin.ancestor.state
+    }
+}
+
+struct Circumstances {
+    /// The fork is another inode than the one that was made.
+    replaced: bool,
+    written: bool,
+    user: u32,
+    umask: u32,
+}
+
+impl Circumstances {
+    /// `ancestor`, with those of the changes from `made` to `now` that were meant.
+    fn intended(&self, ancestor: &Meta, made: &Meta, now: &Meta) -> Meta {
+        // A new file has its maker's ids. Only other ones can have been chosen.
+        let ids_chosen = !self.replaced || now.uid != self.user;
+        let id = |ancestor, made, now| if now != made && ids_chosen { now } else { ancestor };
+        Meta {
+            mode: self.mode(ancestor, made, now),
+            uid: id(ancestor.uid, made.uid, now.uid),
+            gid: id(ancestor.gid, made.gid, now.gid),
+            xattrs: self.xattrs(ancestor, made, now),
+        }
+    }
+
+    fn mode(&self, ancestor: &Meta, made: &Meta, now: &Meta) -> u32 {
+        if now.mode == made.mode {
+            return ancestor.mode;
+        }
+        let by_umask = now.mode & !EXECUTE == 0o666 & !self.umask;
+        let lost_acl = made.xattrs.contains_key(ACCESS_ACL) && !now.xattrs.contains_key(ACCESS_ACL);
+        let (executable, was_executable) = (now.mode & EXECUTE != 0, made.mode & EXECUTE != 0);
+        if self.replaced && (lost_acl || by_umask && !(executable && was_executable)) {
+            let for_readers = (ancestor.mode & 0o444) >> 2;
+            return ancestor.mode | if executable && !was_executable { for_readers } else { 0 };
+        }
+        let cleared_in_passing = self.replaced || self.written && self.user != 0;
+        let kept = if cleared_in_passing { SET_ID } else { SET_ID & !made.mode };
+        now.mode | ancestor.mode & kept
+    }
+
+    fn xattrs(&self, ancestor: &Meta, made: &Meta, now: &Meta) -> Xattrs {
+        let mut xattrs = ancestor.xattrs.clone();
+        for name in made.xattrs.keys().filter(|name| !now.xattrs.contains_key(*name)) {
+            if !(self.replaced || self.written && name == CAPABILITIES) {
+                xattrs.remove(name);
+            }
+        }
+        for (name, value) in &now.xattrs {
+            if made.xattrs.get(name) != Some(value) && !(self.replaced && name == SELINUX_LABEL) {
+                xattrs.insert(name.clone(), value.clone());
+            }
+        }
+        xattrs
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn mode_after(replaced: bool, user: u32, from: u32, to: u32) -> u32 {
+        let meta = |mode| Meta { mode, uid: user, gid: user, xattrs: Xattrs::new() };
+        let circumstances = Circumstances { replaced, written: true, user, umask: 0o022 };
+        circumstances.intended(&meta(from), &meta(from), &meta(to)).mode
+    }
+
+    #[test]
+    fn chmod_reaches_the_base() {
+        assert_eq!(mode_after(false, 1, 0o600, 0o644), 0o644);
+        assert_eq!(mode_after(true, 1, 0o644, 0o755), 0o755);
+        assert_eq!(mode_after(true, 1, 0o644, 0o600), 0o600);
+        assert_eq!(mode_after(true, 1, 0o700, 0o755), 0o755);
+        assert_eq!(mode_after(false, 0, 0o4755, 0o755), 0o755);
+    }
+
+    #[test]
+    fn saving_does_not_open_a_secret_or_disarm_a_program() {
+        assert_eq!(mode_after(true, 1, 0o600, 0o644), 0o600);
+        assert_eq!(mode_after(true, 1, 0o600, 0o755), 0o700);
+        assert_eq!(mode_after(true, 1, 0o755, 0o644), 0o755);
+        assert_eq!(mode_after(false, 1, 0o4755, 0o755), 0o4755);
+    }
+}

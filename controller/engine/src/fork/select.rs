@@ -1,0 +1,136 @@
+//! From what a caller names to the forks that it means.
+
+use std::collections::HashSet;
+use std::path::Path;
+
+use crate::error::{Error, Problem, Result};
+use crate::store::Store;
+use crate::store::db::{Sql, Tables};
+use crate::store::key::Key;
+use crate::store::layout::Layout;
+use crate::store::record::ForkRecord;
+use crate::store::resolve::Resolver;
+
+/// The most paths that one call takes.
+pub const MAX_PATHS: usize = 1_000_000;
+
+const LONGEST_NAME: usize = 100;
+
+/// Which forks of a name a call is about: [`Bases::ALL`], or those of a list of paths.
+#[derive(Clone, Debug)]
+pub struct Bases<'a>(Option<Vec<&'a Path>>);
+
+impl Bases<'_> {
+    /// Every fork of the name.
+    pub const ALL: Self = Self(None);
+}
+
+impl<'a, I: IntoIterator<Item = &'a P>, P: AsRef<Path> + ?Sized + 'a> From<I> for Bases<'a> {
+    fn from(paths: I) -> Self {
+        Self(Some(paths.into_iter().map(AsRef::as_ref).collect()))
+    }
+}
+
+/// Refuses what can't name a fork: a name becomes part of a path, an argument and a line of output.
+pub fn check_name(name: &str) -> Result<()> {
+    let flaw = match name {
+        "" => "is empty",
+        "." => "is a dot",
+        _ if name.len() > LONGEST_NAME => "is longer than 100 bytes",
+        _ if name.contains('/') => "has a `/` in it",
+        _ if name.contains("..") => "has `..` in it",
+        _ if name.starts_with('-') => "starts with `-`",
+        _ if name.contains(char::is_control) => "has a control character in it",
+        _ => return Ok(()),
+    };
+    let shown: String = name.chars().take(LONGEST_NAME).flat_map(char::escape_debug).collect();
+    let problem = Problem::new(format!("the fork name \"{shown}\" {flaw}"));
+    Err(Error::Usage(problem.with_hint("the name comes after the paths; use one like `draft`")))
+}
+
+pub fn check_count(paths: usize) -> Result<()> {
+    if paths <= MAX_PATHS {
+        return Ok(());
+    }
+    let problem = Problem::new(format!("one call takes at most {MAX_PATHS} paths, not {paths}"));
+    Err(Error::Usage(problem.with_hint("split the work into several calls")))
+}
+
+/// A fork, and the file that it commits into: its base, or its parent.
+#[derive(Clone, Debug)]
+pub struct Selected {
+    pub fork: ForkRecord,
+    pub target: Key,
+}
+
+impl Selected {
+    pub fn of(tables: &Tables, fork: ForkRecord) -> Sql<Self> {
+        let parent = fork.parent.as_ref().map(|parent| tables.fork(parent, &fork.base));
+        let target = parent.transpose()?.flatten().map_or(fork.base.clone(), |parent| parent.file);
+        Ok(Self { fork, target })
+    }
+}
+
+/// The forks in the order of `bases`, each once.
+pub fn select(store: &Store, bases: &Bases, name: &str) -> Result<Vec<Selected>> {
+    check_name(name)?;
+    check_count(bases.0.as_ref().map_or(0, Vec::len))?;
+    store.db.read(|tables| {
+        let forks = match &bases.0 {
+            Some(paths) => find_each(tables, &store.layout, paths, name)?,
+            None => Some(tables.forks_named(name)?)
+                .filter(|all| !all.is_empty())
+                .ok_or_else(|| none_named(name)),
+        };
+        match forks {
+            Ok(forks) => {
+                forks.into_iter().map(|fork| Selected::of(tables, fork)).collect::<Sql<_>>().map(Ok)
+            }
+            Err(error) => Ok(Err(error)),
+        }
+    })?
+}
+
+fn find_each(
+    tables: &Tables,
+    layout: &Layout,
+    paths: &[&Path],
+    name: &str,
+) -> Sql<Result<Vec<ForkRecord>>> {
+    let mut resolver = Resolver::default();
+    let (mut forks, mut seen) = (Vec::with_capacity(paths.len()), HashSet::new());
+    for path in paths {
+        let mut found = None;
+        for spell in [Resolver::literal, Resolver::followed, Resolver::lexical] {
+            match spell(&mut resolver, path) {
+                Ok(place) => found = find(tables, &layout.key(&place), name)?,
+                Err(error) => return Ok(Err(error)),
+            }
+            if found.is_some() {
+                break;
+            }
+        }
+        match found {
+            Some(fork) if seen.insert(fork.base.clone()) => forks.push(fork),
+            Some(_) => {}
+            None => return Ok(Err(no_such_fork(path, name))),
+        }
+    }
+    Ok(Ok(forks))
+}
+
+/// The path of any fork stands for its base.
+fn find(tables: &Tables, key: &Key, name: &str) -> Sql<Option<ForkRecord>> {
+    let through_fork = if key.is_in_store() { tables.fork_at(key)? } else { None };
+    tables.fork(name, through_fork.as_ref().map_or(key, |fork| &fork.base))
+}
+
+pub fn no_such_fork(base: &Path, name: &str) -> Error {
+    let problem = Problem::about(base, format!("has no fork called {name}"));
+    Error::NotFound(problem.with_hint("`forkfs list` shows the forks"))
+}
+
+fn none_named(name: &str) -> Error {
+    let hint = "`forkfs list` shows the forks; for one of another directory, give its base's path";
+    Error::NotFound(Problem::new(format!("there is no fork called {name}")).with_hint(hint))
+}

@@ -1,0 +1,36 @@
+//! `dirmaxv`: how many versions the files under a directory keep, the live one included.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use crate::error::{Error, Problem, Result};
+use crate::store::Store;
+use crate::store::db::Durability;
+use crate::store::key::Key;
+use crate::store::resolve::Resolver;
+
+/// The limit that `key` has, or inherits from the nearest directory that has one.
+pub fn inherited(limits: &HashMap<Key, u32>, key: &Key) -> u32 {
+    if limits.is_empty() {
+        return 0;
+    }
+    key.ancestors().find_map(|dir| limits.get(&dir).copied()).unwrap_or(0)
+}
+
+pub fn get(store: &Store, dir: &Path) -> Result<u32> {
+    let key = directory(store, dir)?;
+    Ok(inherited(&store.db.read(|tables| tables.limits())?, &key))
+}
+
+pub fn set(store: &Store, dir: &Path, limit: u32) -> Result<()> {
+    let key = directory(store, dir)?;
+    store.db.write(Durability::Now, |tables| tables.set_limit(&key, limit))
+}
+
+fn directory(store: &Store, dir: &Path) -> Result<Key> {
+    let key = store.layout.key(&Resolver::default().followed(dir)?);
+    if store.site().stat_dir(&key)?.is_some() {
+        return Ok(key);
+    }
+    Err(Error::NotFound(Problem::about(dir, "is not a directory").with_hint("check the path")))
+}

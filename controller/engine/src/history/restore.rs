@@ -1,0 +1,52 @@
+//! Making a former version the live file.
+
+use std::path::Path;
+
+use super::versions::History;
+use crate::commit::changeset::{Content, Item, Refusal, Request, Rules, Target};
+use crate::commit::{self, CommitOptions, CommitReport, Patience};
+use crate::error::{Error, Problem, Result};
+use crate::store::Store;
+use crate::store::crew::Worker;
+use crate::store::key::Key;
+use crate::store::record::{CommitKind, Purpose};
+
+struct Restoration {
+    target: Key,
+    /// `None` for the live file itself.
+    version: Option<Key>,
+}
+
+pub fn restore(
+    store: &Store,
+    path: &Path,
+    number: u64,
+    options: &CommitOptions,
+    patience: Patience,
+) -> Result<CommitReport> {
+    let history = History::of(store, path)?;
+    let version =
+        history.former.iter().find(|version| version.number == number).map(|it| it.file.clone());
+    if version.is_none() && (history.live.is_none() || number != history.live_number()) {
+        return Err(history.no_such_version(store, number));
+    }
+    let purpose =
+        Purpose { kind: CommitKind::Restore, name: None, keeps_forks: false, undoes: None };
+    commit::run(store, &purpose, &[Restoration { target: history.key, version }], options, patience)
+}
+
+impl Request for Restoration {
+    fn target(&self) -> &Key {
+        &self.target
+    }
+
+    fn plan(&self, worker: &Worker, rules: &Rules) -> Result<Item, Refusal> {
+        let Some(file) = &self.version else { return Ok(Item::unchanged(&self.target)) };
+        let target = Target::look(worker, &self.target, None, true, rules)?;
+        let seen = worker.look(file, None)?.ok_or_else(|| {
+            let problem = Problem::about(&worker.path(file), "is missing from the store");
+            Error::NotFound(problem.with_hint("`forkfs check` lists what else is"))
+        })?;
+        target.change_to(worker, Some(Content::of_file(file, &seen, seen.state.clone())), rules)
+    }
+}

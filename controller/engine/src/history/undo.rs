@@ -1,0 +1,110 @@
+//! Reversing a commit, by a commit.
+
+use crate::commit::changeset::{Content, Item, Refusal, Request, Rules, Target};
+use crate::commit::{self, CommitOptions, CommitReport, Patience, merge_meta};
+use crate::error::{ConflictReason, Error, Problem, Result};
+use crate::file::state::{Seen, State};
+use crate::notice::{Notice, NoticeKind};
+use crate::store::Store;
+use crate::store::crew::Worker;
+use crate::store::key::Key;
+use crate::store::record::{Action, CommitKind, CommitRecord, CommitState, Purpose};
+
+struct Reversal {
+    target: Key,
+    slot: Key,
+    action: Action,
+}
+
+pub fn undo(
+    store: &Store,
+    id: Option<u64>,
+    options: &CommitOptions,
+    patience: Patience,
+) -> Result<CommitReport> {
+    let commit = find(store, id)?;
+    let entries = store.db.read(|tables| tables.entries(commit.id))?;
+    // What was rewritten in place has links or a mount that an exchange would leave behind.
+    let rewritten = entries.iter().any(|entry| matches!(entry.action, Action::Rewrite { .. }));
+    let in_place = options.in_place || rewritten;
+    // An undo is logged as the reversal of a whole commit, so it skips nothing.
+    let options = CommitOptions { in_place, skip_busy: false, ..options.clone() };
+    let reversals: Vec<_> = (entries.into_iter().enumerate())
+        .filter(|(_, entry)| entry.action.changes_anything())
+        .map(|(index, entry)| Reversal {
+            target: entry.target,
+            slot: commit.token.slot(index),
+            action: entry.action,
+        })
+        .collect();
+    let purpose =
+        Purpose { kind: CommitKind::Undo, name: None, keeps_forks: false, undoes: Some(commit.id) };
+    commit::run(store, &purpose, &reversals, &options, patience)
+}
+
+fn find(store: &Store, id: Option<u64>) -> Result<CommitRecord> {
+    let found = store
+        .db
+        .read(|tables| id.map_or_else(|| tables.newest_to_undo(), |id| tables.commit(id)))?;
+    let found = found.filter(|commit| commit.state == CommitState::Done && commit.changes > 0);
+    let message = match (found, id) {
+        (Some(CommitRecord { id, undone_by: Some(undo), .. }), _) => {
+            format!("commit {id} was already undone, by commit {undo}")
+        }
+        (Some(commit), _) => return Ok(commit),
+        (None, Some(id)) => format!("there is no commit {id} to undo within the undo window"),
+        (None, None) => "there is no commit to undo".to_owned(),
+    };
+    Err(Error::NotFound(Problem::new(message).with_hint("`forkfs log` lists the commits")))
+}
+
+impl Request for Reversal {
+    fn target(&self) -> &Key {
+        &self.target
+    }
+
+    fn plan(&self, worker: &Worker, rules: &Rules) -> Result<Item, Refusal> {
+        let target = Target::look(worker, &self.target, None, true, rules)?;
+        let (before, after) = (self.action.before(), self.action.after());
+        let digest = |state: Option<&State>| state.map(|state| state.digest);
+        let expected = [digest(after), digest(before.map(|seen| &seen.state))];
+        if !expected.contains(&digest(target.state())) && !rules.options.overwrite {
+            let reason =
+                if after.is_some() { ConflictReason::Changed } else { ConflictReason::Created };
+            return Err(target.conflict(worker, reason));
+        }
+        let Some(before) = before else { return target.change_to(worker, None, rules) };
+        let meta = match target.state().zip(after) {
+            Some((now, after)) => {
+                merge_meta(&after.meta, &now.meta, &before.state.meta, rules.options.overwrite)
+                    .ok_or_else(|| target.conflict(worker, ConflictReason::Metadata))?
+            }
+            None => before.state.meta.clone(),
+        };
+        let kept = self.displaced(worker)?;
+        let mut item = target.change_to(
+            worker,
+            Some(Content::of_file(&self.slot, &kept, State { meta, ..kept.state })),
+            rules,
+        )?;
+        if kept.state.digest != before.state.digest {
+            let predicate = "comes back with a late write, made to it after the commit";
+            item.notices.push(Notice::about(
+                NoticeKind::LateVersion,
+                worker.path(&self.target),
+                predicate,
+            ));
+        }
+        Ok(item)
+    }
+}
+
+impl Reversal {
+    fn displaced(&self, worker: &Worker) -> Result<Seen> {
+        worker.look(&self.slot, None)?.ok_or_else(|| {
+            let predicate = "can't be put back: that version was purged, or has expired";
+            let hint = "`forkfs versions` and `forkfs restore` work on single files";
+            Error::NotFound(Problem::about(&worker.path(&self.target), predicate).with_hint(hint))
+        })
+    }
+}

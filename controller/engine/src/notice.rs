@@ -1,0 +1,98 @@
+//! What the engine tells its caller besides results: notices and progress. It never prints.
+
+use std::fmt;
+use std::path::PathBuf;
+
+use crate::Busy;
+
+/// Something that a user should know about an operation that went ahead.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Notice {
+    /// What sort of thing happened.
+    pub kind: NoticeKind,
+    /// The file that it happened to.
+    pub path: PathBuf,
+    /// A sentence that names the path.
+    pub message: String,
+}
+
+impl Notice {
+    pub(crate) fn about(kind: NoticeKind, path: PathBuf, predicate: impl fmt::Display) -> Self {
+        Self { kind, message: format!("{} {predicate}", path.display()), path }
+    }
+}
+
+/// The sorts of [`Notice`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum NoticeKind {
+    /// Other links of a replaced file keep its old content.
+    HardLink,
+    /// The file could not be leased, so nobody knows whether it was in use.
+    HoldersUnchecked,
+    /// Force mode replaced a file that was in use.
+    Forced,
+    /// An owner, mode or attribute was not carried over.
+    Metadata,
+    /// The base kept changing while it was copied.
+    Unstable,
+    /// A write is kept in a late version rather than in the live file.
+    LateVersion,
+    /// The fork changed during its commit, so it stays.
+    ForkKept,
+    /// An untouched fork was put back over its changed base.
+    Restored,
+    /// An interrupted commit was finished or rolled back.
+    Recovered,
+    /// Something could not be cleaned up yet, or files were left beside a fork.
+    Leftover,
+}
+
+impl NoticeKind {
+    /// Its name in JSON.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::HardLink => "hard_link",
+            Self::HoldersUnchecked => "holders_unchecked",
+            Self::Forced => "forced",
+            Self::Metadata => "metadata",
+            Self::Unstable => "unstable",
+            Self::LateVersion => "late_version",
+            Self::ForkKept => "fork_kept",
+            Self::Restored => "restored",
+            Self::Recovered => "recovered",
+            Self::Leftover => "leftover",
+        }
+    }
+}
+
+/// A stretch of an operation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Phase {
+    /// Copying bases.
+    Fork,
+    /// Comparing forks with their bases.
+    Compare,
+    /// Copying a commit's new content aside.
+    Stage,
+    /// Waiting for the disk.
+    Flush,
+    /// Changing the bases. Until the call returns or compares again, a process that dies leaves
+    /// work for recovery.
+    Apply,
+    /// Putting the bases back.
+    RollBack,
+    /// Verifying or deleting what the store keeps.
+    Upkeep,
+}
+
+/// Follows operations as they run. It is called on the thread that called the engine.
+pub trait Observer: Send {
+    /// `done` of `total` files have been through `phase`. Each phase starts with `done` at 0.
+    fn progress(&self, _phase: Phase, _done: usize, _total: usize) {}
+
+    /// A commit starts to wait for these files.
+    fn waiting(&self, _busy: &[Busy]) {}
+}

@@ -1,0 +1,133 @@
+//! Finding, making and opening a store.
+
+use std::path::{Path, PathBuf};
+
+use crate::doctor::{Diagnosis, doctor};
+use crate::error::Result;
+use crate::fault;
+use crate::fork::create::check_forkable;
+use crate::notice::Observer;
+use crate::registry::ForkRegistry;
+use crate::store::layout::Layout;
+use crate::store::locate::{self, Places};
+use crate::store::{Store, create};
+use crate::upkeep::rebuild;
+use crate::upkeep::recover::Recovery;
+
+/// How to open a store, where [`ForkRegistry::init`] does not do.
+///
+/// The store of a path is the nearest `.forkfs` at or above it that is on the same mount and belongs
+/// to the caller. With no paths, the current directory counts.
+#[must_use]
+pub struct Options {
+    store: Option<PathBuf>,
+    sync: bool,
+    observer: Option<Box<dyn Observer>>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Options {
+    /// The defaults: durable, and the store that `FORKFS_STORE` names if it is set.
+    pub fn new() -> Self {
+        let store = std::env::var_os("FORKFS_STORE").filter(|dir| !dir.is_empty());
+        Self { store: store.map(Into::into), sync: true, observer: None }
+    }
+
+    /// Uses this store, whatever the paths. A directory with other files in it stands for its
+    /// `.forkfs`.
+    pub fn store(self, dir: impl Into<PathBuf>) -> Self {
+        Self { store: Some(dir.into()), ..self }
+    }
+
+    /// With `false` nothing is flushed: safe against a killed process, not against a power cut.
+    pub fn sync(self, sync: bool) -> Self {
+        Self { sync, ..self }
+    }
+
+    /// Tells `observer` how operations are getting on.
+    pub fn observer(self, observer: impl Observer + 'static) -> Self {
+        Self { observer: Some(Box::new(observer)), ..self }
+    }
+
+    /// Opens the store of `paths`, if there is one, and recovers it.
+    pub fn open<P: AsRef<Path>>(self, paths: &[P]) -> Result<Option<ForkRegistry>> {
+        self.find(paths)?.map(|dir| self.open_at(dir)).transpose()
+    }
+
+    /// The same, but makes a store if there is none: at the root of the git work tree, else in the
+    /// current directory if the paths lie under it, else in the deepest directory that has them all.
+    pub fn create<P: AsRef<Path>>(self, paths: &[P]) -> Result<ForkRegistry> {
+        let dir = match &self.store {
+            Some(dir) => locate::named(dir)?,
+            None => {
+                let places = places(paths, true)?;
+                places.store(true)?.map_or_else(|| places.new_store(), Ok)?
+            }
+        };
+        self.open_at(dir)
+    }
+
+    /// [`create`](Self::create), for paths that are about to be forked. If the first can't be, no
+    /// store is made for it.
+    pub fn create_to_fork<P: AsRef<Path>>(self, bases: &[P]) -> Result<ForkRegistry> {
+        bases.iter().take(1).try_for_each(|base| check_forkable(base.as_ref()))?;
+        self.create(bases)
+    }
+
+    /// Like [`open`](Self::open), but first rebuilds a registry that is damaged or missing, and
+    /// takes back forks that it has lost.
+    pub fn repair<P: AsRef<Path>>(self, paths: &[P]) -> Result<Option<(ForkRegistry, Recovery)>> {
+        let Some(dir) = self.find(paths)? else { return Ok(None) };
+        let layout = self.ensure(dir)?;
+        let salvage = rebuild::replace_if_damaged(&layout)?;
+        let (store, mut recovery) = (Store::open(layout, self.observer)?, Recovery::default());
+        if let Some(salvage) = salvage {
+            rebuild::refill(&store, salvage, &mut recovery)?;
+        }
+        crate::upkeep::recover::recover(&store, &mut recovery)?;
+        recovery.forks_found += rebuild::adopt_forks(&store)?;
+        Ok(Some((ForkRegistry::new(store), recovery)))
+    }
+
+    /// Tries each feature on scratch files: in the store of `dir`, or in `dir` if it has none.
+    pub fn doctor(self, dir: impl AsRef<Path>) -> Result<Diagnosis> {
+        doctor(dir.as_ref(), self.find(&[&dir])?)
+    }
+
+    fn find<P: AsRef<Path>>(&self, paths: &[P]) -> Result<Option<PathBuf>> {
+        fault::validate()?;
+        if let Some(dir) = &self.store {
+            return Ok(Some(locate::named(dir)?).filter(|dir| locate::is_occupied(dir)));
+        }
+        // A base may have become a symlink since it was forked.
+        match places(paths, true)?.store(false)? {
+            None => places(paths, false)?.store(false),
+            found => Ok(found),
+        }
+    }
+
+    fn ensure(&self, dir: PathBuf) -> Result<Layout> {
+        fault::validate()?;
+        let layout = Layout::new(dir, self.sync);
+        create::ensure(&layout).map(|()| layout)
+    }
+
+    fn open_at(self, dir: PathBuf) -> Result<ForkRegistry> {
+        let store = Store::open(self.ensure(dir)?, self.observer)?;
+        rebuild::refuse_if_unfinished(&store)?;
+        let mut registry = ForkRegistry::new(store);
+        registry.recover()?;
+        Ok(registry)
+    }
+}
+
+fn places<P: AsRef<Path>>(paths: &[P], follow: bool) -> Result<Places> {
+    crate::fork::select::check_count(paths.len())?;
+    let here = paths.is_empty().then_some(Path::new("."));
+    Places::of(paths.iter().map(AsRef::as_ref).chain(here), follow)
+}

@@ -1,0 +1,305 @@
+//! The public face of a store.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use crate::commit::{self, CommitOptions, CommitReport, Patience};
+use crate::config::{CommitMode, Config};
+use crate::diff::{self, FileDiff};
+use crate::error::{Busy, Result};
+use crate::fork::select::{Bases, Selected, select};
+use crate::fork::status::{ForkStatus, status};
+use crate::fork::{Fork, create, discard, reset};
+use crate::history::log::{self, Commit};
+use crate::history::purge::{self, Purge};
+use crate::history::versions::{self, Version};
+use crate::history::{limit, restore, undo};
+use crate::notice::Notice;
+use crate::open::Options;
+use crate::store::Store;
+use crate::store::record::{CommitKind, Purpose};
+use crate::upkeep::check::{self, Finding};
+use crate::upkeep::collect::{self, Collected};
+use crate::upkeep::recover::{self, Recovery};
+
+/// How to fork. Start from the default and set fields.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ForkOptions {
+    /// Start from this fork of each base, and commit into it.
+    pub from: Option<String>,
+}
+
+/// How to reset. Start from the default and set fields.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ResetOptions {
+    /// Start from this fork of each base, and commit into it from now on.
+    pub from: Option<String>,
+    /// Go on although a fork is in use or has forks.
+    pub force: bool,
+}
+
+/// How to discard. Start from the default and set fields.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DiscardOptions {
+    /// Go on although a fork is in use or has forks. Its forks pass to its parent, or its base.
+    pub force: bool,
+}
+
+/// An open store.
+///
+/// Any number of registries, in any processes, can use one store at once. Each call first finishes
+/// the work of any that died. Relative paths start at the current directory.
+pub struct ForkRegistry {
+    store: Store,
+    patience: Patience,
+}
+
+impl ForkRegistry {
+    /// Opens the store that serves `dir`, making one if there is none. See [`Options`] for more.
+    pub fn init(dir: impl AsRef<Path>) -> Result<Self> {
+        Options::new().create(&[dir])
+    }
+
+    pub(crate) fn new(store: Store) -> Self {
+        Self { store, patience: Patience::default() }
+    }
+
+    /// The store's directory.
+    pub fn store_path(&self) -> &Path {
+        &self.store.layout.dir
+    }
+
+    /// The config files' settings when the store was opened.
+    pub fn config(&self) -> &Config {
+        &self.store.config
+    }
+
+    /// Sets what commits, undos and restores do about files in use.
+    pub fn set_commit_mode(&mut self, mode: CommitMode) {
+        self.patience.mode = mode;
+    }
+
+    /// Sets how long the interactive and force modes wait. `None` is each mode's own time.
+    pub fn set_timeout(&mut self, timeout: Option<Duration>) {
+        self.patience.timeout = timeout;
+    }
+
+    /// The files behind the last [`Error::Busy`](crate::Error::Busy), or those that the last commit
+    /// skipped. [`holders`](crate::holders()) names the processes.
+    pub fn busy(&self) -> Vec<Busy> {
+        self.store.busy()
+    }
+
+    /// Takes the notices that have gathered, oldest first.
+    pub fn take_notices(&mut self) -> Vec<Notice> {
+        self.store.take_notices()
+    }
+
+    /// Forks a file, and returns the path to work at.
+    pub fn fork(&mut self, base: impl AsRef<Path>, name: &str) -> Result<PathBuf> {
+        Ok(self.fork_many(&[base], name, &ForkOptions::default())?.remove(0).path)
+    }
+
+    /// Forks files, all or none. Returns the forks in order, one for each distinct file.
+    pub fn fork_many<P: AsRef<Path>>(
+        &mut self,
+        bases: &[P],
+        name: &str,
+        options: &ForkOptions,
+    ) -> Result<Vec<Fork>> {
+        let paths: Vec<_> = bases.iter().map(AsRef::as_ref).collect();
+        let records =
+            self.change(|store| create::fork(store, &paths, name, options.from.as_deref()))?;
+        Ok(records.into_iter().map(|record| Fork::of(&self.store.layout, &record)).collect())
+    }
+
+    /// The path of a fork.
+    pub fn path(&self, base: impl AsRef<Path>, name: &str) -> Result<PathBuf> {
+        Ok(self.find([base.as_ref()], name)?.remove(0).path)
+    }
+
+    /// The forks called `name`.
+    pub fn find<'a>(&self, bases: impl Into<Bases<'a>>, name: &str) -> Result<Vec<Fork>> {
+        let forks = select(self.ready()?, &bases.into(), name)?;
+        Ok(forks.iter().map(|it| Fork::of(&self.store.layout, &it.fork)).collect())
+    }
+
+    /// The forks called `name`, and what has changed in them and their bases.
+    pub fn status<'a>(&self, bases: impl Into<Bases<'a>>, name: &str) -> Result<Vec<ForkStatus>> {
+        status(&self.store, &select(self.ready()?, &bases.into(), name)?)
+    }
+
+    /// Every fork in the store, by name and base.
+    pub fn list(&self) -> Result<Vec<ForkStatus>> {
+        let forks = self.ready()?.db.read(|tables| {
+            tables
+                .forks()?
+                .into_iter()
+                .map(|fork| Selected::of(tables, fork))
+                .collect::<Result<Vec<_>, _>>()
+        })?;
+        status(&self.store, &forks)
+    }
+
+    /// What was changed in the forks since they were made. Untouched ones are left out.
+    pub fn diff<'a>(&self, bases: impl Into<Bases<'a>>, name: &str) -> Result<Vec<FileDiff>> {
+        diff::diff(&self.store, &select(self.ready()?, &bases.into(), name)?)
+    }
+
+    /// Moves a fork's changes into its base. The fork is gone afterwards.
+    pub fn commit(&mut self, base: impl AsRef<Path>, name: &str) -> Result<()> {
+        self.commit_many([base.as_ref()], name, &CommitOptions::default()).map(drop)
+    }
+
+    /// Commits forks as one transaction.
+    pub fn commit_many<'a>(
+        &mut self,
+        bases: impl Into<Bases<'a>>,
+        name: &str,
+        options: &CommitOptions,
+    ) -> Result<CommitReport> {
+        let purpose = Purpose {
+            kind: CommitKind::Commit,
+            name: Some(name.to_owned()),
+            keeps_forks: options.keep,
+            undoes: None,
+        };
+        self.transact(options, |store| {
+            commit::run(
+                store,
+                &purpose,
+                &select(store, &bases.into(), name)?,
+                options,
+                self.patience,
+            )
+        })
+    }
+
+    /// Drops a fork, with whatever was done in it.
+    pub fn discard(&mut self, base: impl AsRef<Path>, name: &str) -> Result<()> {
+        self.discard_many([base.as_ref()], name, &DiscardOptions::default()).map(drop)
+    }
+
+    /// Drops forks, all or none, and returns them.
+    pub fn discard_many<'a>(
+        &mut self,
+        bases: impl Into<Bases<'a>>,
+        name: &str,
+        options: &DiscardOptions,
+    ) -> Result<Vec<Fork>> {
+        self.change(|store| {
+            let forks = select(store, &bases.into(), name)?;
+            discard::discard(store, &forks, options.force)?;
+            Ok(forks.iter().map(|it| Fork::of(&store.layout, &it.fork)).collect())
+        })
+    }
+
+    /// Starts forks again at the same paths, dropping whatever was done in them.
+    pub fn reset<'a>(
+        &mut self,
+        bases: impl Into<Bases<'a>>,
+        name: &str,
+        options: &ResetOptions,
+    ) -> Result<Vec<Fork>> {
+        self.change(|store| {
+            let forks = select(store, &bases.into(), name)?;
+            let records = reset::reset(store, &forks, options.from.as_deref(), options.force)?;
+            Ok(records.iter().map(|record| Fork::of(&store.layout, record)).collect())
+        })
+    }
+
+    /// The `most` newest commits within the undo window, newest first.
+    pub fn log(&self, most: usize) -> Result<Vec<Commit>> {
+        log::log(self.ready()?, most)
+    }
+
+    /// Reverses a commit: by default the newest that is neither undone nor an undo. Of the options,
+    /// `overwrite`, `in_place` and `dry_run` count.
+    pub fn undo(&mut self, id: Option<u64>, options: &CommitOptions) -> Result<CommitReport> {
+        self.transact(options, |store| undo::undo(store, id, options, self.patience))
+    }
+
+    /// A file's versions, oldest first, ending with the file itself if it exists.
+    pub fn versions(&self, file: impl AsRef<Path>) -> Result<Vec<Version>> {
+        versions::versions(self.ready()?, file.as_ref())
+    }
+
+    /// Makes a copy of a version the live file, by a commit that can be undone.
+    pub fn restore(
+        &mut self,
+        file: impl AsRef<Path>,
+        number: u64,
+        options: &CommitOptions,
+    ) -> Result<CommitReport> {
+        self.transact(options, |store| {
+            restore::restore(store, file.as_ref(), number, options, self.patience)
+        })
+    }
+
+    /// Deletes versions of a file, late ones too, and renumbers the rest from 0. Returns how many.
+    pub fn purge(&mut self, file: impl AsRef<Path>, which: Purge) -> Result<usize> {
+        purge::purge(self.ready()?, file.as_ref(), which)
+    }
+
+    /// How many versions a file under `dir` keeps past the undo window, the live one included.
+    pub fn version_limit(&self, dir: impl AsRef<Path>) -> Result<u32> {
+        limit::get(self.ready()?, dir.as_ref())
+    }
+
+    /// Sets that limit, for `dir` and the directories under it that have none of their own.
+    pub fn set_version_limit(&mut self, dir: impl AsRef<Path>, limit: u32) -> Result<()> {
+        limit::set(self.ready()?, dir.as_ref(), limit)
+    }
+
+    /// Finishes interrupted work, as every call does. [`Options::repair`] also mends damage.
+    pub fn recover(&mut self) -> Result<Recovery> {
+        self.recover_now()
+    }
+
+    /// Reads everything that the store keeps, and reports late writes and damage.
+    pub fn check(&mut self) -> Result<Vec<Finding>> {
+        check::check(self.ready()?)
+    }
+
+    /// Frees all the space that may be freed.
+    pub fn gc(&mut self) -> Result<Collected> {
+        collect::everything(self.ready()?)
+    }
+
+    fn recover_now(&self) -> Result<Recovery> {
+        self.store.db.verify_in_place()?;
+        let mut recovery = Recovery::default();
+        recover::recover(&self.store, &mut recovery).map(|()| recovery)
+    }
+
+    fn ready(&self) -> Result<&Store> {
+        self.recover_now().map(|_| &self.store)
+    }
+
+    /// Operations that fill the store also pay for a step of collection.
+    fn change<T>(&self, operation: impl FnOnce(&Store) -> Result<T>) -> Result<T> {
+        let value = operation(self.ready()?)?;
+        let busy = self.store.busy();
+        self.store.tolerate(collect::step(&self.store));
+        self.store.note_busy(busy);
+        Ok(value)
+    }
+
+    fn transact<T>(
+        &self,
+        options: &CommitOptions,
+        operation: impl FnOnce(&Store) -> Result<T>,
+    ) -> Result<T> {
+        if options.dry_run { operation(self.ready()?) } else { self.change(operation) }
+    }
+}
+
+impl fmt::Debug for ForkRegistry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ForkRegistry").field("store", &self.store_path()).finish_non_exhaustive()
+    }
+}

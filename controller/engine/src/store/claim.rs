@@ -1,0 +1,68 @@
+//! Asking whether a file is in use, and keeping others out of it.
+
+use std::collections::HashSet;
+use std::sync::MutexGuard;
+
+use super::crew::{Found, Open, Worker};
+use super::db::{Sql, Tables};
+use super::key::Key;
+use crate::error::Result;
+use crate::sys::dir::Access;
+use crate::sys::lease::{self, Lease};
+use crate::sys::stat::Stat;
+
+/// An open file that was free of holders a moment ago, or not.
+pub struct Probed<'w> {
+    pub found: Found,
+    pub lease: Lease,
+    _turn: Option<MutexGuard<'w, ()>>,
+}
+
+impl Probed<'_> {
+    pub fn in_use(&self) -> bool {
+        self.lease == Lease::InUse
+    }
+}
+
+impl Worker<'_> {
+    /// Opens and leases what `seen` found at `key`. The lease lasts until the result is dropped.
+    pub fn claim(&self, key: &Key, seen: Option<Stat>, access: Access) -> Result<Probed<'_>> {
+        let turn = self.turn(seen.as_ref());
+        let mut found = self.open_found(key, seen, access)?;
+        let lease = match &mut found {
+            Found::File(Open { file, stat }) => {
+                let lease = self.lease(key, file)?;
+                // Someone may have opened, written and closed it since it was opened here.
+                *stat = file.stat().map_err(self.cannot("look at", key))?;
+                lease
+            }
+            Found::Busy => Lease::InUse,
+            Found::Other(_) | Found::Nothing => Lease::Unavailable,
+        };
+        Ok(Probed { found, lease, _turn: turn })
+    }
+
+    /// The same, but gives the lease back at once, so that reading the file stalls nobody.
+    pub fn probe(&self, key: &Key) -> Result<Probed<'_>> {
+        let probed = self.claim(key, self.stat(key)?, Access::Read)?;
+        if let Found::File(open) = &probed.found {
+            lease::release(&open.file, probed.lease).map_err(self.cannot("lease", key))?;
+        }
+        Ok(probed)
+    }
+}
+
+impl Tables<'_> {
+    /// The bases and forks of commits that have not ended. They may be half applied, so nothing
+    /// else may be decided from them.
+    pub fn claimed_paths(&self) -> Sql<HashSet<Key>> {
+        let mut claimed = HashSet::new();
+        for commit in self.unfinished_commits()? {
+            for entry in self.entries(commit.id)? {
+                claimed.extend(entry.fork.map(|fork| fork.file));
+                claimed.insert(entry.target);
+            }
+        }
+        Ok(claimed)
+    }
+}

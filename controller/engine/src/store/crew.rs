@@ -1,0 +1,209 @@
+//! Workers: the only threads that open users' files.
+//!
+//! They live for one phase of one operation, so nothing runs between calls and a program may fork.
+//! [`crate::sys::thread`] says why even a single file is worth a thread.
+
+use std::io;
+use std::ops::Deref;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError, mpsc};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::Store;
+use super::key::Key;
+use super::layout::WAVE;
+use super::site::Site;
+use crate::error::{Error, Result};
+use crate::file::state::Seen;
+use crate::notice::Phase;
+use crate::sys::dir::Access;
+use crate::sys::fd::Fd;
+use crate::sys::lease::{self, Lease};
+use crate::sys::stat::Stat;
+use crate::sys::thread::PrivateThread;
+use crate::sys::{self, Errno};
+
+/// Renames between directories take one lock for the whole filesystem, so more would only queue.
+const MOST_WORKERS: usize = 8;
+
+/// How long a reader waits for someone's lease. Those of forkfs last about a millisecond.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+static CORES: LazyLock<usize> =
+    LazyLock::new(|| thread::available_parallelism().map_or(1, Into::into));
+
+pub struct Worker<'a> {
+    site: Site<'a>,
+    thread: PrivateThread,
+    linked: &'a Mutex<()>,
+}
+
+/// A regular file, with its attributes from just after it was opened.
+pub struct Open {
+    pub file: Fd,
+    pub stat: Stat,
+}
+
+/// What [`Worker::try_open`] found.
+pub enum Found {
+    File(Open),
+    /// Someone has leased it, or is running a file that was to be written.
+    Busy,
+    Other(Stat),
+    Nothing,
+}
+
+impl<'a> Deref for Worker<'a> {
+    type Target = Site<'a>;
+
+    fn deref(&self) -> &Site<'a> {
+        &self.site
+    }
+}
+
+impl Worker<'_> {
+    /// Looks before it opens, since merely opening a FIFO or a device has effects.
+    pub fn try_open(&self, key: &Key, access: Access) -> Result<Found> {
+        self.open_found(key, self.stat(key)?, access)
+    }
+
+    /// The same, for a caller that has just looked.
+    pub fn open_found(&self, key: &Key, found: Option<Stat>, access: Access) -> Result<Found> {
+        match found {
+            None => return Ok(Found::Nothing),
+            Some(stat) if !stat.is_file() => return Ok(Found::Other(stat)),
+            Some(_) => {}
+        }
+        let file = match self.at(key, |dir, name| dir.open_file(name, access)) {
+            Ok(file) => file,
+            Err(error) if sys::is(&error, &[Errno::AGAIN, Errno::TXTBSY]) => {
+                return Ok(Found::Busy);
+            }
+            Err(error) if sys::is(&error, sys::ABSENT) => return Ok(Found::Nothing),
+            Err(error) => return Err(self.cannot("open", key)(error)),
+        };
+        let stat = file.stat().map_err(self.cannot("look at", key))?;
+        Ok(if stat.is_file() { Found::File(Open { file, stat }) } else { Found::Other(stat) })
+    }
+
+    /// Opens a regular file, if there is one, waiting out a short lease.
+    pub fn open_for(&self, key: &Key, access: Access) -> Result<Option<Open>> {
+        let start = Instant::now();
+        loop {
+            match self.try_open(key, access)? {
+                Found::File(open) => return Ok(Some(open)),
+                Found::Other(_) | Found::Nothing => return Ok(None),
+                Found::Busy if start.elapsed() < PATIENCE => {
+                    thread::sleep(Duration::from_millis(1))
+                }
+                Found::Busy => return Err(self.cannot("open", key)(Errno::AGAIN.into())),
+            }
+        }
+    }
+
+    pub fn open(&self, key: &Key) -> Result<Option<Open>> {
+        self.open_for(key, Access::Read)
+    }
+
+    /// Opens a file that has no reason to be missing.
+    pub fn open_present(&self, key: &Key) -> Result<Open> {
+        self.open(key)?.ok_or_else(|| self.cannot("open", key)(Errno::NOENT.into()))
+    }
+
+    /// The state of a regular file, if there is one.
+    pub fn look(&self, key: &Key, earlier: Option<&Seen>) -> Result<Option<Seen>> {
+        let Some(Open { file, stat }) = self.open(key)? else { return Ok(None) };
+        Seen::of(&file, &stat, earlier).map(Some).map_err(self.cannot("read", key))
+    }
+
+    /// Locks and leases a file until it is closed.
+    pub fn lease(&self, key: &Key, file: &Fd) -> Result<Lease> {
+        lease::take(file, &self.thread).map_err(self.cannot("lease", key))
+    }
+
+    /// Two paths may be links to one inode, and workers would then take each other for holders. So
+    /// they open files that have several links in turn.
+    pub fn turn(&self, stat: Option<&Stat>) -> Option<MutexGuard<'_, ()>> {
+        let shared = stat.is_some_and(|stat| stat.is_file() && stat.links > 1);
+        shared.then(|| self.linked.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+}
+
+impl Store {
+    /// Does `job` on a worker.
+    pub fn on_worker<R: Send>(&self, job: impl Fn(&Worker) -> Result<R> + Sync) -> Result<R> {
+        let mut results =
+            self.spread(None, &[()], |worker, _, _| job(worker).map(|it| vec![it]))?;
+        Ok(results.remove(0))
+    }
+
+    /// Does `job` for each item, given with its index, and returns the results in order.
+    pub fn each<T: Sync, R: Send>(
+        &self,
+        phase: Phase,
+        items: &[T],
+        job: impl Fn(&Worker, usize, &T) -> Result<R> + Sync,
+    ) -> Result<Vec<R>> {
+        self.spread(Some(phase), items, |worker, first, wave| {
+            wave.iter().zip(first..).map(|(item, index)| job(worker, index, item)).collect()
+        })
+    }
+
+    /// Does `job` for each wave of items, given with the index of its first. After an error no more
+    /// waves start, and it returns when those under way have ended.
+    pub fn spread<T: Sync, R: Send, E: From<Error> + Send>(
+        &self,
+        phase: Option<Phase>,
+        items: &[T],
+        job: impl Fn(&Worker, usize, &[T]) -> Result<Vec<R>, E> + Sync,
+    ) -> Result<Vec<R>, E> {
+        let report = |done| phase.map(|phase| self.progress(phase, done, items.len()));
+        report(0);
+        let waves = items.len().div_ceil(WAVE);
+        let workers = if waves > 1 { waves.min(*CORES).min(MOST_WORKERS) } else { waves };
+        let (layout, next, linked) = (&self.layout, AtomicUsize::new(0), Mutex::new(()));
+        let work = |sender: mpsc::Sender<(usize, Result<Vec<R>, E>)>| -> io::Result<()> {
+            let thread = PrivateThread::enter()?;
+            let worker = Worker { site: Site::new(layout), thread, linked: &linked };
+            loop {
+                let first = next.fetch_add(WAVE, Ordering::Relaxed);
+                let Some(wave) = items.get(first..).and_then(|rest| rest.chunks(WAVE).next())
+                else {
+                    return Ok(());
+                };
+                let outcome = job(&worker, first, wave);
+                if outcome.is_err() {
+                    next.fetch_max(items.len(), Ordering::Relaxed);
+                }
+                if sender.send((first, outcome)).is_err() {
+                    return Ok(());
+                }
+            }
+        };
+        let mut outcomes = thread::scope(|scope| -> Result<_> {
+            let (sender, receiver) = mpsc::channel();
+            let spawn = |sender| thread::Builder::new().spawn_scoped(scope, || work(sender));
+            let handles: Vec<_> = vec![sender; workers].into_iter().map(spawn).collect();
+            let mut outcomes = Vec::with_capacity(waves);
+            for outcome in receiver {
+                outcomes.push(outcome);
+                report(items.len().min(outcomes.len() * WAVE));
+            }
+            // Joining by hand waits for the kernel to end the thread, which takes longer than many
+            // jobs. It is needed only to learn why work was left undone.
+            if outcomes.len() < waves {
+                for handle in handles {
+                    handle?.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+                }
+            }
+            Ok(outcomes)
+        })?;
+        outcomes.sort_by_key(|(first, _)| *first);
+        let mut results = Vec::new();
+        for (_, outcome) in outcomes {
+            results.extend(outcome?);
+        }
+        Ok(results)
+    }
+}

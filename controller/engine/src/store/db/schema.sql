@@ -1,0 +1,67 @@
+-- Paths are keys (see key.rs). Times are microseconds since 1970. The other blobs are records in
+-- postcard (see record.rs).
+
+CREATE TABLE forks (
+    name   TEXT NOT NULL,
+    base   BLOB NOT NULL,
+    file   BLOB NOT NULL,
+    parent TEXT,
+    pack   INTEGER NOT NULL,
+    origin BLOB NOT NULL
+);
+CREATE UNIQUE INDEX forks_by_name ON forks (name, base);
+CREATE UNIQUE INDEX forks_by_file ON forks (file);
+CREATE INDEX forks_by_pack ON forks (pack);
+CREATE INDEX forks_by_parent ON forks (parent, base) WHERE parent IS NOT NULL;
+
+CREATE TABLE commits (
+    id        INTEGER PRIMARY KEY,
+    token     INTEGER NOT NULL,
+    kind      BLOB NOT NULL,
+    name      TEXT,
+    keep      INTEGER NOT NULL,
+    undoes    INTEGER,
+    state     INTEGER NOT NULL, -- 0 pending, 1 aborting, 2 done, 3 rolled back
+    time      INTEGER NOT NULL,
+    changes   INTEGER NOT NULL,
+    undone_by INTEGER,
+    home      BLOB NOT NULL
+);
+CREATE INDEX commits_unfinished ON commits (id) WHERE state < 2;
+
+-- A row for each wave of a commit.
+CREATE TABLE journal (
+    id      INTEGER PRIMARY KEY, -- the commit's id << 24 | the index of the wave's first entry
+    watch   INTEGER NOT NULL,    -- 0 unswept, 1 reachable, 2 settled
+    entries BLOB NOT NULL
+);
+CREATE INDEX journal_watched ON journal (watch) WHERE watch < 2;
+
+CREATE TABLE versions (
+    path        BLOB NOT NULL,
+    number      INTEGER NOT NULL,
+    file        BLOB NOT NULL,
+    commit_id   INTEGER,
+    entry       INTEGER,
+    kept        INTEGER NOT NULL,
+    retention   INTEGER NOT NULL, -- 0 undo window, 1 directory's limit, 2 late
+    fingerprint BLOB NOT NULL,
+    PRIMARY KEY (path, number)
+) WITHOUT ROWID;
+CREATE INDEX versions_by_retention ON versions (retention, kept);
+
+CREATE TABLE limits (
+    dir  BLOB PRIMARY KEY,
+    most INTEGER NOT NULL
+) WITHOUT ROWID;
+
+-- Files that the registry has let go of, and that are still to be deleted.
+CREATE TABLE garbage (
+    file BLOB PRIMARY KEY
+) WITHOUT ROWID;
+
+-- One row: when collection last took a step, and the newest commit then.
+CREATE TABLE collection (
+    time      INTEGER NOT NULL,
+    commit_id INTEGER NOT NULL
+);

@@ -1,0 +1,56 @@
+//! Deleting from the store. The registry durably lets go of a file first, so that no record ever
+//! names a file that is gone, and notes it as garbage, so that a crash leaves no file behind.
+
+use std::collections::BTreeSet;
+
+use super::Store;
+use super::db::Durability;
+use super::key::Key;
+use super::layout::forks_dir_of;
+use crate::error::Result;
+use crate::fault::Step;
+use crate::notice::{NoticeKind, Phase};
+use crate::sys::dir::Dir;
+use crate::sys::{Errno, unless};
+
+impl Store {
+    /// Deletes the garbage, and returns the bytes that it took up.
+    pub fn empty_garbage(&self) -> Result<u64> {
+        let garbage = self.db.read(|tables| tables.garbage())?;
+        if garbage.is_empty() {
+            return Ok(0);
+        }
+        let sizes = self.each(Phase::Upkeep, &garbage, |worker, _, file| {
+            Step::CollectRemove.pass().map_err(worker.cannot("remove", file))?;
+            let size = worker.stat(file)?.map_or(0, |stat| stat.allocated);
+            worker.remove(file).map(|()| size)
+        })?;
+        self.prune_dirs(&garbage)?;
+        self.db.write_urgently(Durability::Eventually, |tables| {
+            garbage.iter().try_for_each(|file| tables.remove_garbage(file))
+        })?;
+        Ok(sizes.iter().sum())
+    }
+
+    /// Removes the directories that forks at `files` have left empty.
+    pub fn prune_dirs<'k>(&self, files: impl IntoIterator<Item = &'k Key>) -> Result<()> {
+        let parents: BTreeSet<_> = files.into_iter().map(Key::parent).collect();
+        let in_forks = |dir: &Key| forks_dir_of(dir).is_some();
+        let dirs: BTreeSet<_> =
+            parents.iter().flat_map(|dir| dir.ancestors().take_while(in_forks)).collect();
+        let site = self.site();
+        for dir in dirs.iter().rev() {
+            let removed = unless(&[Errno::NOENT, Errno::NOTDIR], site.at(dir, Dir::remove_dir));
+            let occupied = &[Errno::NOTEMPTY, Errno::EXIST, Errno::BUSY];
+            let stays = unless(occupied, removed).map_err(site.cannot("remove", dir))?.is_none();
+            if stays
+                && forks_dir_of(dir).as_ref() == Some(dir)
+                && !self.db.read(|tables| tables.has_forks_in(dir))?
+            {
+                let predicate = "holds files that were not forks; they stay for the undo window";
+                self.notify(NoticeKind::Leftover, dir, predicate);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,158 @@
+//! Where everything in a store lives.
+//!
+//! ```text
+//! format                     the format version; written last, so it also says "complete"
+//! registry.db                forks, the journal, versions
+//! config.toml                optional
+//! locks                      empty; operations lock single bytes of it
+//! reserve                    space that is given up when the disk is full
+//! forks/<token>-<name>/…     the forks that one call made
+//! ancestors/<token>          their content at fork time, and an index that names their bases
+//! versions/<0-7>/<token>-<n> slots: staged content, and after the exchange what it displaced
+//! work/<token>[.…]           exists while that operation has files that the registry may lack
+//! lost/                      what a rebuild could not place
+//! ```
+
+use std::ffi::OsStr;
+use std::fmt;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::key::{Anchor, Key, anchor_of};
+use crate::sys::stat::{self, Nanos};
+
+pub const STORE_NAME: &str = ".forkfs";
+pub const FORMAT: u32 = 1;
+
+pub const FORMAT_FILE: &str = "./format";
+pub const REGISTRY: &str = "./registry.db";
+pub const LOCKS: &str = "./locks";
+pub const RESERVE: &str = "./reserve";
+pub const FORKS: &str = "./forks";
+pub const ANCESTORS: &str = "./ancestors";
+pub const VERSIONS: &str = "./versions";
+pub const WORK: &str = "./work";
+pub const LOST: &str = "./lost";
+
+/// How many paths one worker takes at a time, and one row of the journal holds.
+pub const WAVE: usize = 256;
+
+/// Creating a file locks its directory, so neighbouring waves use different ones.
+const SHARDS: usize = 8;
+
+pub fn shards() -> impl Iterator<Item = Key> {
+    (0..SHARDS).map(|shard| Key::new(format!("{VERSIONS}/{shard}")))
+}
+
+/// Names an operation and every file that it makes. It comes from the clock and not from the
+/// registry, so it needs no write, and is not used again when a power cut takes rows away.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Token(pub i64);
+
+const RANDOM_BITS: u32 = 10;
+const DIGITS: usize = 16;
+
+impl Token {
+    pub fn fresh() -> Self {
+        Self(Self::first_at(stat::now()).0 | fastrand::i64(..1 << RANDOM_BITS))
+    }
+
+    pub fn first_at(time: Nanos) -> Self {
+        let micros = (time / 1000).clamp(1, (i64::MAX >> RANDOM_BITS) as Nanos - 1);
+        Self((micros as i64) << RANDOM_BITS)
+    }
+
+    pub fn time(self) -> Nanos {
+        Nanos::from(self.0 >> RANDOM_BITS) * 1000
+    }
+
+    /// The token that a name in the store starts with.
+    pub fn of_name(name: &[u8]) -> Option<Self> {
+        let digits = str::from_utf8(name.get(..DIGITS)?).ok()?;
+        let value = i64::from_str_radix(digits, 16).ok()?;
+        (1..i64::MAX).contains(&value).then_some(Self(value))
+    }
+
+    pub fn slot(self, index: usize) -> Key {
+        let shard = (self.0 as usize).wrapping_add(index / WAVE) % SHARDS;
+        Key::new(format!("{VERSIONS}/{shard}/{self}-{index}"))
+    }
+
+    pub fn forks_dir(self, name: &str) -> Key {
+        Key::new(format!("{FORKS}/{self}-{name}"))
+    }
+
+    pub fn pack(self) -> Key {
+        Key::new(format!("{ANCESTORS}/{self}"))
+    }
+
+    pub fn marker(self) -> Key {
+        Key::new(format!("{WORK}/{self}"))
+    }
+
+    pub fn draft_pack(self) -> Key {
+        self.marker().with_suffix(".ancestors")
+    }
+
+    pub fn draft_forks(self) -> Key {
+        self.marker().with_suffix(".forks")
+    }
+}
+
+impl fmt::Display for Token {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:0DIGITS$x}", self.0)
+    }
+}
+
+/// The directory in `forks/` that holds a fork's file.
+pub fn forks_dir_of(file: &Key) -> Option<Key> {
+    let name = file.beneath(FORKS.as_bytes())?.split(|&byte| byte == b'/').next()?;
+    Some(Key::new(FORKS).join(name))
+}
+
+/// Where a store is now, and how it is written. Both paths are absolute and free of symlinks.
+#[derive(Clone, Debug)]
+pub struct Layout {
+    pub dir: PathBuf,
+    pub root: PathBuf,
+    /// False if nothing is to be flushed.
+    pub durable: bool,
+}
+
+impl Layout {
+    pub fn new(dir: PathBuf, durable: bool) -> Self {
+        Self { root: dir.parent().unwrap_or(&dir).to_owned(), dir, durable }
+    }
+
+    pub fn anchor(&self, anchor: Anchor) -> &Path {
+        match anchor {
+            Anchor::Store => &self.dir,
+            Anchor::Root => &self.root,
+            Anchor::Slash => Path::new("/"),
+        }
+    }
+
+    pub fn path(&self, key: &Key) -> PathBuf {
+        match anchor_of(key.as_bytes()) {
+            (anchor, b"") => self.anchor(anchor).to_owned(),
+            (anchor, rest) => self.anchor(anchor).join(OsStr::from_bytes(rest)),
+        }
+    }
+
+    /// `path` must be absolute and free of symlinks.
+    pub fn key(&self, path: &Path) -> Key {
+        let path = Key::new(path.as_os_str().as_bytes());
+        for (dir, anchor) in [(&self.dir, Key::new(".")), (&self.root, Key::new(""))] {
+            let dir = dir.as_os_str().as_bytes();
+            if path.as_bytes() == dir {
+                return anchor;
+            } else if let Some(rest) = path.beneath(dir) {
+                return anchor.join(rest);
+            }
+        }
+        path
+    }
+}

@@ -1,0 +1,139 @@
+//! Finding the store of a path, and choosing the place for a new one.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use super::layout::{FORKS, FORMAT_FILE, LOCKS, STORE_NAME};
+use super::resolve::{Resolver, common_dir};
+use crate::error::{Context, Error, Problem, Result};
+use crate::sys::stat::Stat;
+use crate::sys::{ABSENT, Errno, dir, process, unless};
+
+pub const OVERRIDE_HINT: &str = "name a store of your own with --store DIR or FORKFS_STORE";
+
+/// The directories that decide the store of some paths: each path's own, or the path if it is one.
+pub struct Places(BTreeSet<PathBuf>);
+
+impl Places {
+    pub fn of<'a>(paths: impl IntoIterator<Item = &'a Path>, follow: bool) -> Result<Self> {
+        let mut resolver = Resolver::default();
+        let mut dirs = BTreeSet::new();
+        for path in paths {
+            let mut place = resolver.literal(path)?;
+            let mut stat = look(&place)?;
+            if follow && stat.is_some_and(|stat| !stat.is_file() && !stat.is_dir()) {
+                place = resolver.followed(path)?;
+                stat = look(&place)?;
+            }
+            if !stat.is_some_and(|stat| stat.is_dir()) {
+                place.pop();
+            }
+            if dirs.last() != Some(&place) {
+                dirs.insert(place);
+            }
+        }
+        Ok(Self(dirs))
+    }
+
+    /// The one store that serves them. With `all`, none of them may be without it.
+    pub fn store(&self, all: bool) -> Result<Option<PathBuf>> {
+        let mut stores = Vec::new();
+        for dir in &self.0 {
+            stores.push((dir, nearest(dir)?));
+        }
+        let Some((_, Some(store))) = stores.iter().find(|(_, store)| store.is_some()) else {
+            return Ok(None);
+        };
+        let elsewhere =
+            |other: &Option<PathBuf>| other.as_ref().map_or(all, |other| other != store);
+        match stores.iter().find(|(_, other)| elsewhere(other)) {
+            Some((dir, _)) => Err(not_together(dir, store)),
+            None => Ok(Some(store.clone())),
+        }
+    }
+
+    /// The root of their git work tree, else the current directory if they lie under it, else the
+    /// deepest directory that holds them all.
+    pub fn new_store(&self) -> Result<PathBuf> {
+        let current = std::env::current_dir().ok();
+        let common = common_dir(self.0.iter().map(PathBuf::as_path)).or(current.as_deref());
+        let above = on_one_mount(common.unwrap_or(Path::new("/")))?;
+        let git_root = above.iter().find(|(dir, _)| dir.join(".git").exists());
+        let here = above.iter().find(|(dir, _)| Some(*dir) == current.as_deref());
+        let mut candidates =
+            git_root.into_iter().chain(here).chain(above.first()).map(|(dir, _)| dir);
+        let root = candidates.find(|dir| dir::is_writable(dir) || dir.join(STORE_NAME).exists());
+        let root = root.or(above.first().map(|(dir, _)| dir)).unwrap_or(&Path::new("/")).to_owned();
+        let store = root.join(STORE_NAME);
+        for dir in &self.0 {
+            if !on_one_mount(dir)?.iter().any(|(above, _)| *above == root) {
+                return Err(not_together(dir, &store));
+            }
+        }
+        Ok(store)
+    }
+}
+
+fn not_together(dir: &Path, store: &Path) -> Error {
+    let predicate = format!("is not served by {}, as the other paths are", store.display());
+    let hint = "one call works in one store: split it, or name the store with --store DIR";
+    Error::Unsupported(Problem::about(dir, predicate).with_hint(hint))
+}
+
+fn look(path: &Path) -> Result<Option<Stat>> {
+    unless(ABSENT, Stat::of_path(path)).cannot("look at", path)
+}
+
+/// The directories that exist at and above `dir`, up to the top of its mount.
+fn on_one_mount(dir: &Path) -> Result<Vec<(&Path, Stat)>> {
+    let mut found: Vec<(&Path, Stat)> = Vec::new();
+    for above in dir.ancestors() {
+        match look(above)?.filter(Stat::is_dir) {
+            Some(stat) if found.first().is_some_and(|(_, first)| !first.same_mount(&stat)) => break,
+            Some(stat) => found.push((above, stat)),
+            None => {}
+        }
+    }
+    Ok(found)
+}
+
+fn nearest(dir: &Path) -> Result<Option<PathBuf>> {
+    let mine = |stat: &Stat| stat.is_dir() && stat.uid == process::user_id();
+    let mut below = dir;
+    for (above, stat) in on_one_mount(dir)? {
+        // A path inside a fork leads to the store that made it, whatever that is called.
+        if below == above.join(FORKS) && mine(&stat) && is_store(above) {
+            return Ok(Some(above.to_owned()));
+        }
+        let store = above.join(STORE_NAME);
+        let found = unless(&[Errno::NOENT, Errno::ACCESS], Stat::of_path(&store));
+        if found.cannot("look at", &store)?.is_some_and(|it| mine(&it) && it.same_mount(&stat)) {
+            return Ok(Some(store));
+        }
+        below = above;
+    }
+    Ok(None)
+}
+
+/// `locks` is the first thing that is made in a store.
+fn is_store(dir: &Path) -> bool {
+    fs::symlink_metadata(dir.join(LOCKS)).is_ok_and(|locks| locks.is_file() && locks.len() == 0)
+        || dir.join(FORMAT_FILE).is_file() && dir.join(FORKS).is_dir()
+}
+
+/// The store that the user means by `dir`: itself, unless it holds other things.
+pub fn named(dir: &Path) -> Result<PathBuf> {
+    let dir = Resolver::default().followed(dir)?;
+    let has_entries = fs::read_dir(&dir).is_ok_and(|mut entries| entries.next().is_some());
+    Ok(if has_entries && !dir.ends_with(STORE_NAME) && !is_store(&dir) {
+        dir.join(STORE_NAME)
+    } else {
+        dir
+    })
+}
+
+/// False for nothing, or an empty directory.
+pub fn is_occupied(dir: &Path) -> bool {
+    fs::read_dir(dir).map_or_else(|_| dir.exists(), |mut entries| entries.next().is_some())
+}

@@ -1,0 +1,127 @@
+//! The store: a directory ([`layout`]), a registry ([`db`]), and the means to work in both.
+
+pub mod claim;
+pub mod create;
+pub mod crew;
+pub mod db;
+pub mod garbage;
+pub mod key;
+pub mod layout;
+pub mod locate;
+pub mod operation;
+pub mod pack;
+pub mod record;
+pub mod resolve;
+pub mod site;
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::fmt;
+use std::fs::File;
+
+use self::db::Db;
+use self::key::Key;
+use self::layout::{LOCKS, Layout};
+use self::site::Site;
+use crate::config::Config;
+use crate::error::{Busy, BusyReason, Error, Result};
+use crate::notice::{Notice, NoticeKind, Observer, Phase};
+use crate::sys::dir::Access;
+use crate::sys::identity::Identity;
+use crate::sys::stat::Stat;
+
+/// The oldest notices go beyond this, so that a caller who never takes them does not grow.
+const MOST_NOTICES: usize = 100_000;
+
+/// An open store. It belongs to the calling thread; workers see only its [`Layout`].
+pub struct Store {
+    pub layout: Layout,
+    pub db: Db,
+    pub config: Config,
+    /// The store's own directory, for telling what a rename can reach.
+    pub mount: Stat,
+    /// See [`record::CommitRecord::home`].
+    pub home: Identity,
+    locks: File,
+    observer: Option<Box<dyn Observer>>,
+    notices: RefCell<VecDeque<Notice>>,
+    busy: RefCell<Vec<Busy>>,
+}
+
+impl Store {
+    /// Opens a store that [`create::ensure`] has passed. It does not recover.
+    pub fn open(layout: Layout, observer: Option<Box<dyn Observer>>) -> Result<Self> {
+        let config = Config::load(&layout.dir)?;
+        let db = Db::open(&layout)?;
+        let locks = create::open_locks(&layout)?;
+        let (site, key) = (Site::new(&layout), Key::new(LOCKS));
+        let identities = site.at(&key, |dir, name| {
+            let file = dir.open_file(name, Access::Read)?;
+            Ok((dir.stat(b"")?, Identity::of(&file, &file.stat()?)?))
+        });
+        let (mount, home) = identities.map_err(site.cannot("look at", &key))?;
+        let (notices, busy) = Default::default();
+        Ok(Self { layout, db, config, mount, home, locks, observer, notices, busy })
+    }
+
+    pub fn site(&self) -> Site<'_> {
+        Site::new(&self.layout)
+    }
+
+    pub fn progress(&self, phase: Phase, done: usize, total: usize) {
+        if let Some(observer) = &self.observer {
+            observer.progress(phase, done, total);
+        }
+    }
+
+    pub fn waiting(&self, busy: &[Busy]) {
+        if let Some(observer) = &self.observer {
+            observer.waiting(busy);
+        }
+    }
+
+    pub fn post(&self, notice: Notice) {
+        let mut notices = self.notices.borrow_mut();
+        if notices.len() == MOST_NOTICES {
+            notices.pop_front();
+        }
+        notices.push_back(notice);
+    }
+
+    pub fn notify(&self, kind: NoticeKind, key: &Key, predicate: impl fmt::Display) {
+        self.post(Notice::about(kind, self.layout.path(key), predicate));
+    }
+
+    /// For clean-up whose failure does not undo what was done, and which a later call tries again.
+    pub fn tolerate(&self, outcome: Result<()>) {
+        if let Err(error) = outcome {
+            let path =
+                error.problem().and_then(|problem| problem.path()).unwrap_or(&self.layout.dir);
+            let message = format!("clean-up is left for later: {error}");
+            self.post(Notice { kind: NoticeKind::Leftover, path: path.to_owned(), message });
+        }
+    }
+
+    pub fn take_notices(&self) -> Vec<Notice> {
+        self.notices.take().into()
+    }
+
+    /// [`Error::Busy`] has no fields, so its particulars stay here.
+    pub fn note_busy(&self, busy: Vec<Busy>) {
+        self.busy.replace(busy);
+    }
+
+    pub fn refuse(&self, busy: Vec<Busy>) -> Error {
+        self.note_busy(busy);
+        Error::Busy
+    }
+
+    /// Another process has the whole store for the moment.
+    pub fn claimed(&self) -> Error {
+        self.refuse(vec![Busy { path: self.layout.dir.clone(), reason: BusyReason::Claimed }])
+    }
+
+    pub fn busy(&self) -> Vec<Busy> {
+        self.busy.borrow().clone()
+    }
+}

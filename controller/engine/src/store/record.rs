@@ -1,0 +1,247 @@
+//! What the store remembers. These types are its format: they are encoded with postcard, by
+//! position, so a field is never added, removed or moved without a new format version.
+
+use serde::{Deserialize, Serialize};
+
+use super::key::Key;
+use super::layout::Token;
+use crate::file::content::Digest;
+use crate::file::meta::Meta;
+use crate::file::state::{Seen, Stamp, State};
+use crate::sys::identity::Identity;
+use crate::sys::stat::Nanos;
+
+/// How a fork was made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Method {
+    /// Its data was copied.
+    Copy,
+    /// It shares its blocks with the base until either is written.
+    Reflink,
+}
+
+impl Method {
+    /// Its name in JSON.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Copy => "copy",
+            Self::Reflink => "reflink",
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ForkRecord {
+    pub name: String,
+    pub base: Key,
+    pub file: Key,
+    /// The fork of the same base that this one was made from, and commits into.
+    pub parent: Option<String>,
+    /// The pack that holds its ancestor. It also dates the fork.
+    pub pack: Token,
+    pub origin: Origin,
+}
+
+/// Both sides at fork time.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Origin {
+    pub method: Method,
+    pub ancestor: Seen,
+    /// Where the ancestor's content starts in the pack, if it is there.
+    pub offset: Option<u64>,
+    /// The fork's file as it was made. Its content was the ancestor's; its metadata may have fallen
+    /// short of the ancestor's.
+    pub stamp: Stamp,
+    pub meta: Meta,
+    pub identity: Identity,
+}
+
+impl Origin {
+    pub fn pristine(&self) -> Seen {
+        let State { size, digest, .. } = self.ancestor.state;
+        Seen { stamp: self.stamp, state: State { size, digest, meta: self.meta.clone() } }
+    }
+}
+
+/// One path of a commit. Its slot is named by the commit's token and the entry's index.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    pub target: Key,
+    pub action: Action,
+    pub fork: Option<Consumed>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Action {
+    /// The target is already as it should be.
+    Nothing,
+    /// The slot holds the new file, and after the exchange the old one.
+    Replace { before: Seen, after: Staged },
+    /// The slot holds the new file, and afterwards is gone.
+    Add { after: Staged },
+    /// The slot is free, and afterwards holds the old file.
+    Remove { before: Seen },
+    /// The slot holds a copy of the old content throughout, and `<slot>.new` the new content.
+    Rewrite { before: Seen, after: State, mtime: Nanos },
+}
+
+impl Action {
+    pub fn before(&self) -> Option<&Seen> {
+        match self {
+            Self::Replace { before, .. }
+            | Self::Remove { before }
+            | Self::Rewrite { before, .. } => Some(before),
+            Self::Nothing | Self::Add { .. } => None,
+        }
+    }
+
+    pub fn after(&self) -> Option<&State> {
+        match self {
+            Self::Replace { after, .. } | Self::Add { after } => Some(&after.state),
+            Self::Rewrite { after, .. } => Some(after),
+            Self::Nothing | Self::Remove { .. } => None,
+        }
+    }
+
+    pub fn changes_anything(&self) -> bool {
+        !matches!(self, Self::Nothing)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Staged {
+    pub identity: Identity,
+    pub state: State,
+}
+
+/// The fork that an entry came from, as the commit saw it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Consumed {
+    pub base: Key,
+    pub file: Key,
+    pub pack: Token,
+    pub seen: Seen,
+}
+
+/// Enough of a kept file to tell whether anyone has written to it since.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fingerprint {
+    pub size: u64,
+    pub mtime: Nanos,
+    pub digest: Digest,
+}
+
+impl Fingerprint {
+    pub fn of(seen: &Seen) -> Self {
+        Self { size: seen.state.size, mtime: seen.stamp.mtime, digest: seen.state.digest }
+    }
+}
+
+/// What made a commit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum CommitKind {
+    /// Forks were committed.
+    Commit,
+    /// Another commit was reversed.
+    Undo,
+    /// A version was made the live file.
+    Restore,
+}
+
+impl CommitKind {
+    /// Its name in JSON.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Commit => "commit",
+            Self::Undo => "undo",
+            Self::Restore => "restore",
+        }
+    }
+}
+
+/// What a commit is for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Purpose {
+    pub kind: CommitKind,
+    /// The name of its forks.
+    pub name: Option<String>,
+    pub keeps_forks: bool,
+    pub undoes: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CommitState {
+    /// The disk says how far it got.
+    Pending = 0,
+    /// It has failed, however far it got.
+    Aborting = 1,
+    Done = 2,
+    RolledBack = 3,
+}
+
+#[derive(Clone, Debug)]
+pub struct CommitRecord {
+    pub id: u64,
+    pub token: Token,
+    pub purpose: Purpose,
+    pub state: CommitState,
+    /// When it ended; until then, when it began.
+    pub time: Nanos,
+    /// How many paths it changes.
+    pub changes: usize,
+    pub undone_by: Option<u64>,
+    /// The store's `locks` file. If that is another inode now, the store has been copied, and no
+    /// identity in the entries means anything.
+    pub home: Identity,
+}
+
+/// What is left to do about one wave of a commit that has ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Watch {
+    /// It has spent files: committed forks, or staged files that were rolled back.
+    Unswept = 0,
+    /// A sweep found a spent or displaced file that someone may still write to.
+    Reachable = 1,
+    Settled = 2,
+}
+
+#[derive(Clone, Debug)]
+pub struct Wave {
+    pub commit: u64,
+    /// The index of its first entry in the commit.
+    pub first: usize,
+    pub entries: Vec<Entry>,
+}
+
+impl Wave {
+    /// Narrowed to the entry that has `index` in the commit.
+    pub fn only(self, index: usize) -> Option<Self> {
+        let entry = self.entries.into_iter().nth(index.checked_sub(self.first)?)?;
+        Some(Self { commit: self.commit, first: index, entries: vec![entry] })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Retention {
+    /// It goes when the undo window ends.
+    Window = 0,
+    /// The window has ended, and the directory's limit keeps it.
+    Limit = 1,
+    /// It holds a write that no live file has, and only `purge` removes it.
+    Late = 2,
+}
+
+#[derive(Clone, Debug)]
+pub struct VersionRecord {
+    pub path: Key,
+    /// Given by the registry when the version is added.
+    pub number: u64,
+    pub file: Key,
+    /// The commit that left it, and the index of its entry there.
+    pub source: Option<(u64, usize)>,
+    pub kept: Nanos,
+    pub retention: Retention,
+    pub fingerprint: Fingerprint,
+}

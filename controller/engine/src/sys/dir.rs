@@ -1,0 +1,127 @@
+//! Directory descriptors. No call here follows a symlink, except [`Dir::open`].
+
+use std::io;
+use std::os::fd::AsFd;
+use std::path::Path;
+
+use rustix::fs::{self, AtFlags, Mode, OFlags, RenameFlags};
+
+use super::Errno;
+use super::fd::Fd;
+use super::stat::Stat;
+
+const HANDLE: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
+
+/// How a filesystem refuses a flag of `renameat2`.
+pub const NO_RENAME_FLAGS: &[Errno] = &[Errno::INVAL, Errno::NOSYS, Errno::OPNOTSUPP];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Only to identify the file: it needs no permission, and breaks no lease.
+    Path,
+    Read,
+    ReadWrite,
+}
+
+#[derive(Debug)]
+pub struct Dir(Fd);
+
+impl Dir {
+    pub fn open(path: &Path) -> io::Result<Self> {
+        Ok(Self(Fd::new(fs::open(path, HANDLE, Mode::empty())?)))
+    }
+
+    pub fn child(&self, name: &[u8]) -> io::Result<Self> {
+        self.open_at(name, HANDLE).map(Self)
+    }
+
+    pub fn stat(&self, name: &[u8]) -> io::Result<Stat> {
+        Stat::at(self.0.as_fd(), name)
+    }
+
+    /// Never blocks: a file that someone has leased gives `EAGAIN`.
+    pub fn open_file(&self, name: &[u8], access: Access) -> io::Result<Fd> {
+        let access = match access {
+            Access::Path => OFlags::PATH,
+            Access::Read => OFlags::RDONLY,
+            Access::ReadWrite => OFlags::RDWR,
+        };
+        self.open_at(name, access | OFlags::NONBLOCK | OFlags::NOCTTY)
+    }
+
+    pub fn create_file(&self, name: &[u8]) -> io::Result<Fd> {
+        self.open_at(name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL)
+    }
+
+    /// A descriptor that can be listed and flushed, which takes read permission.
+    pub fn reopen(&self) -> io::Result<Fd> {
+        self.open_at(b".", OFlags::RDONLY | OFlags::DIRECTORY)
+    }
+
+    fn open_at(&self, name: &[u8], flags: OFlags) -> io::Result<Fd> {
+        let flags = flags | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        Ok(Fd::new(fs::openat(&self.0, name, flags, Mode::RUSR | Mode::WUSR)?))
+    }
+
+    pub fn names(&self) -> io::Result<Vec<Vec<u8>>> {
+        let listing = self.reopen()?;
+        let mut buffer = Vec::with_capacity(16 << 10);
+        let mut entries = fs::RawDir::new(&listing, buffer.spare_capacity_mut());
+        let mut names = Vec::new();
+        while let Some(entry) = entries.next() {
+            match entry?.file_name().to_bytes() {
+                b"." | b".." => {}
+                name => names.push(name.to_vec()),
+            }
+        }
+        Ok(names)
+    }
+
+    pub fn make_dir(&self, name: &[u8]) -> io::Result<()> {
+        Ok(fs::mkdirat(&self.0, name, Mode::RWXU)?)
+    }
+
+    pub fn remove_file(&self, name: &[u8]) -> io::Result<()> {
+        Ok(fs::unlinkat(&self.0, name, AtFlags::empty())?)
+    }
+
+    pub fn remove_dir(&self, name: &[u8]) -> io::Result<()> {
+        Ok(fs::unlinkat(&self.0, name, AtFlags::REMOVEDIR)?)
+    }
+
+    pub fn link(&self, name: &[u8], to: &Self, to_name: &[u8]) -> io::Result<()> {
+        Ok(fs::linkat(&self.0, name, &to.0, to_name, AtFlags::empty())?)
+    }
+
+    /// Replaces whatever has the new name, so that name must be private to the caller.
+    pub fn rename(&self, name: &[u8], to: &Self, to_name: &[u8]) -> io::Result<()> {
+        Ok(fs::renameat(&self.0, name, &to.0, to_name)?)
+    }
+
+    /// Gives a file a name that must be free. The old name must be private to the caller.
+    pub fn rename_new(&self, name: &[u8], to: &Self, to_name: &[u8]) -> io::Result<()> {
+        let renamed = fs::renameat_with(&self.0, name, &to.0, to_name, RenameFlags::NOREPLACE);
+        if super::unless(NO_RENAME_FLAGS, renamed.map_err(Into::into))?.is_none() {
+            self.link(name, to, to_name)?;
+            self.remove_file(name)?;
+        }
+        Ok(())
+    }
+
+    /// Takes a file that others can reach to a private name, which must be free.
+    pub fn take_away(&self, name: &[u8], to: &Self, to_name: &[u8]) -> io::Result<()> {
+        match super::unless(super::ABSENT, to.stat(to_name))? {
+            Some(_) => Err(Errno::EXIST.into()),
+            None => self.rename(name, to, to_name),
+        }
+    }
+
+    pub fn exchange(&self, name: &[u8], with: &Self, with_name: &[u8]) -> io::Result<()> {
+        Ok(fs::renameat_with(&self.0, name, &with.0, with_name, RenameFlags::EXCHANGE)?)
+    }
+}
+
+/// Whether the caller may make entries in the directory at `path`.
+pub fn is_writable(path: &Path) -> bool {
+    fs::access(path, fs::Access::WRITE_OK | fs::Access::EXEC_OK).is_ok()
+}

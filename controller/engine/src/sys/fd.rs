@@ -1,0 +1,85 @@
+//! An open file that stays on its thread.
+
+use std::fs::File;
+use std::io;
+use std::marker::PhantomData;
+use std::ops::Deref;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::{Timespec, Timestamps, UTIME_OMIT};
+
+use super::stat::{NANOS, Nanos, Stat};
+
+/// A descriptor that is neither `Send` nor `Sync`. Workers have descriptor tables of their own (see
+/// [`super::thread`]), so its number would mean another file on another thread.
+#[derive(Debug)]
+pub struct Fd(File, PhantomData<*const ()>);
+
+impl Fd {
+    pub(super) fn new(fd: OwnedFd) -> Self {
+        Self(fd.into(), PhantomData)
+    }
+
+    pub fn stat(&self) -> io::Result<Stat> {
+        Stat::at(self.as_fd(), b"")
+    }
+
+    /// Fills `buffer` from `offset`. What lies past the end of the file reads as zeros.
+    pub fn read_padded(&self, mut buffer: &mut [u8], mut offset: u64) -> io::Result<()> {
+        while !buffer.is_empty() {
+            match self.read_at(buffer, offset) {
+                Ok(0) => break,
+                Ok(count) => {
+                    buffer = &mut buffer[count..];
+                    offset += count as u64;
+                }
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        buffer.fill(0);
+        Ok(())
+    }
+
+    pub fn set_mtime(&self, mtime: Nanos, atime: Option<Nanos>) -> io::Result<()> {
+        let omitted = Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT };
+        let times = Timestamps {
+            last_access: atime.map_or(omitted, timespec),
+            last_modification: timespec(mtime),
+        };
+        Ok(rustix::fs::futimens(self, &times)?)
+    }
+
+    /// Starts writing the file's dirty pages, without waiting. Files started together have their
+    /// blocks allocated in one transaction of the filesystem, which one flush then commits.
+    pub fn start_writeback(&self) -> io::Result<()> {
+        // SAFETY: the call takes integers only, and the descriptor is open.
+        let status =
+            unsafe { libc::sync_file_range(self.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
+        super::unless(&[super::Errno::NOSYS], super::checked(status)).map(drop)
+    }
+
+    /// Flushes the whole filesystem that holds this file.
+    pub fn sync_filesystem(&self) -> io::Result<()> {
+        Ok(rustix::fs::syncfs(self)?)
+    }
+}
+
+fn timespec(time: Nanos) -> Timespec {
+    Timespec { tv_sec: time.div_euclid(NANOS) as i64, tv_nsec: time.rem_euclid(NANOS) as _ }
+}
+
+impl Deref for Fd {
+    type Target = File;
+
+    fn deref(&self) -> &File {
+        &self.0
+    }
+}
+
+impl AsFd for Fd {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}

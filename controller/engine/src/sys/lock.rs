@@ -1,0 +1,30 @@
+//! Byte-range locks that belong to an open file, and so end with its process.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+
+use super::Errno;
+
+/// False if someone else holds part of `range`.
+pub fn try_lock(file: &File, range: Range<i64>) -> io::Result<bool> {
+    Ok(super::unless(&[Errno::AGAIN], set(file, libc::F_WRLCK, range))?.is_some())
+}
+
+pub fn unlock(file: &File, range: Range<i64>) -> io::Result<()> {
+    set(file, libc::F_UNLCK, range)
+}
+
+fn set(file: &File, kind: libc::c_int, range: Range<i64>) -> io::Result<()> {
+    let lock = libc::flock {
+        l_type: kind as _,
+        l_whence: libc::SEEK_SET as _,
+        l_start: range.start,
+        l_len: range.end - range.start,
+        l_pid: 0,
+    };
+    // SAFETY: the descriptor is open, and the kernel only reads `lock`, which outlives the call.
+    super::checked(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &raw const lock) })
+        .map(drop)
+}

@@ -1,0 +1,54 @@
+//! Extended attributes, which include POSIX ACLs.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use rustix::fs::{XattrFlags, fgetxattr, flistxattr, fremovexattr, fsetxattr};
+
+use super::Errno;
+use super::fd::Fd;
+
+pub type Xattrs = BTreeMap<Vec<u8>, Vec<u8>>;
+
+pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+pub const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
+pub const CAPABILITIES: &[u8] = b"security.capability";
+pub const SELINUX_LABEL: &[u8] = b"security.selinux";
+
+/// The kernel derives these from one inode's content, so they would be wrong on another.
+const DERIVED: [&[u8]; 2] = [b"security.ima", b"security.evm"];
+
+/// The kernel's bound on a value, and on the list of names.
+const LONGEST: usize = 64 << 10;
+
+pub fn read(file: &Fd) -> io::Result<Xattrs> {
+    let names = fetch(|buffer| flistxattr(file, buffer))?.unwrap_or_default();
+    let mut all = Xattrs::new();
+    for name in names.split(|&byte| byte == 0) {
+        if !name.is_empty()
+            && !DERIVED.contains(&name)
+            && let Some(value) = fetch(|buffer| fgetxattr(file, name, buffer))?
+        {
+            all.insert(name.to_vec(), value);
+        }
+    }
+    Ok(all)
+}
+
+fn fetch(call: impl Fn(&mut [u8]) -> Result<usize, Errno>) -> io::Result<Option<Vec<u8>>> {
+    let fill = |buffer: &mut [u8]| call(buffer).map(|length| buffer[..length].to_vec());
+    let fetched = match fill(&mut [0; 256]) {
+        Err(Errno::RANGE) => fill(&mut vec![0; LONGEST]),
+        other => other,
+    };
+    super::unless(&[Errno::OPNOTSUPP, Errno::NODATA], fetched.map_err(Into::into))
+}
+
+pub fn set(file: &Fd, name: &[u8], value: &[u8]) -> io::Result<()> {
+    Ok(fsetxattr(file, name, value, XattrFlags::empty())?)
+}
+
+pub fn remove(file: &Fd, name: &[u8]) -> io::Result<()> {
+    let removed = fremovexattr(file, name).map_err(Into::into);
+    super::unless(&[Errno::OPNOTSUPP, Errno::NODATA], removed).map(drop)
+}

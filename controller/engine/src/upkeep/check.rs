@@ -1,0 +1,195 @@
+//! Verifying a store, and reporting late writes.
+
+use std::path::PathBuf;
+
+use super::orphans::unrecorded_forks;
+use crate::commit::late::{self, Care, Watched};
+use crate::error::Result;
+use crate::fork::ancestor;
+use crate::notice::Phase;
+use crate::store::Store;
+use crate::store::db::Durability;
+use crate::store::key::Key;
+use crate::store::layout::REGISTRY;
+use crate::store::record::{Retention, Watch};
+use crate::sys::stat::Nanos;
+
+/// How many files are in memory at once.
+const BATCH: usize = 4096;
+
+/// Something that needs a person's attention.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Finding {
+    /// What sort of thing it is.
+    pub kind: FindingKind,
+    /// The base that it concerns, or the registry.
+    pub path: PathBuf,
+    /// The file in the store: where a late version can be read.
+    pub file: PathBuf,
+    /// A sentence that names the path and the way out.
+    pub message: String,
+}
+
+/// The sorts of [`Finding`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum FindingKind {
+    /// A version holds a write that the live file lacks.
+    LateVersion,
+    /// A version's file is gone.
+    MissingVersion,
+    /// A fork's file is gone.
+    MissingFork,
+    /// A fork's ancestor is gone or damaged.
+    DamagedAncestor,
+    /// A fork is on disk, and not in the registry.
+    UnrecordedFork,
+    /// The registry is damaged.
+    DamagedRegistry,
+}
+
+impl FindingKind {
+    /// Its name in JSON.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::LateVersion => "late_version",
+            Self::MissingVersion => "missing_version",
+            Self::MissingFork => "missing_fork",
+            Self::DamagedAncestor => "damaged_ancestor",
+            Self::UnrecordedFork => "unrecorded_fork",
+            Self::DamagedRegistry => "damaged_registry",
+        }
+    }
+}
+
+fn finding(store: &Store, kind: FindingKind, path: &Key, file: &Key, predicate: String) -> Finding {
+    let (path, file) = (store.layout.path(path), store.layout.path(file));
+    Finding { kind, message: format!("{} {predicate}", path.display()), path, file }
+}
+
+pub fn check(store: &Store) -> Result<Vec<Finding>> {
+    if let Some(damage) = store.db.damage()?.first() {
+        let (registry, predicate) =
+            (Key::new(REGISTRY), format!("is damaged ({damage}); run `forkfs recover`"));
+        return Ok(vec![finding(
+            store,
+            FindingKind::DamagedRegistry,
+            &registry,
+            &registry,
+            predicate,
+        )]);
+    }
+    inspect_spent_files(store)?;
+    let mut findings = check_versions(store)?;
+    for late in store.db.read(|tables| tables.late_versions())? {
+        let (number, file) = (late.number, store.layout.path(&late.file));
+        let predicate = format!(
+            "lacks a write that is kept in its version {number}, at {}; take what you need, then `forkfs purge -d {number}` the file",
+            file.display()
+        );
+        findings.push(finding(store, FindingKind::LateVersion, &late.path, &late.file, predicate));
+    }
+    findings.extend(check_forks(store)?);
+    for fork in unrecorded_forks(store)? {
+        let predicate =
+            format!("has a fork {} that the registry lacks; run `forkfs recover`", fork.name);
+        findings.push(finding(
+            store,
+            FindingKind::UnrecordedFork,
+            &fork.base,
+            &fork.file,
+            predicate,
+        ));
+    }
+    Ok(findings)
+}
+
+fn inspect_spent_files(store: &Store) -> Result<()> {
+    for watch in [Watch::Unswept, Watch::Reachable] {
+        let mut after = (0, 0);
+        loop {
+            let waves =
+                store.db.read(|tables| tables.waves_due(watch, after, Nanos::MAX, BATCH))?;
+            let Some(last) = waves.last() else { break };
+            after = (last.commit, last.first);
+            let mut files = late::watched_in(store, &waves)?;
+            files.retain(|file| file.spent);
+            late::inspect(store, &files, Care::Thorough)?;
+        }
+    }
+    Ok(())
+}
+
+/// Marks the late ones, and reports the missing.
+fn check_versions(store: &Store) -> Result<Vec<Finding>> {
+    let (mut findings, mut after) = (Vec::new(), None);
+    loop {
+        let page = store.db.read(|tables| tables.versions_after(after.as_ref(), BATCH))?;
+        let written = store.each(Phase::Upkeep, &page, |worker, _, it| {
+            late::is_written(worker, it, Care::Thorough)
+        })?;
+        for (version, written) in page.iter().zip(written) {
+            if written == Some(true) && version.retention != Retention::Late {
+                let file = Watched { version: version.clone(), spent: false };
+                store
+                    .db
+                    .write_urgently(Durability::Eventually, |tables| late::record(tables, &file))?;
+            // Another process may have purged it since the page was read.
+            } else if written.is_none()
+                && store
+                    .db
+                    .read(|tables| tables.version_in(&version.path, &version.file))?
+                    .is_some()
+            {
+                let predicate = format!(
+                    "has lost its version {0}; `forkfs purge -d {0}` forgets it",
+                    version.number
+                );
+                findings.push(finding(
+                    store,
+                    FindingKind::MissingVersion,
+                    &version.path,
+                    &version.file,
+                    predicate,
+                ));
+            }
+        }
+        after = page.last().cloned();
+        if after.is_none() {
+            return Ok(findings);
+        }
+    }
+}
+
+fn check_forks(store: &Store) -> Result<Vec<Finding>> {
+    let forks = store.db.read(|tables| tables.forks())?;
+    let flaws = store.each(Phase::Upkeep, &forks, |worker, _, fork| {
+        Ok(if !worker.exists(&fork.file)? {
+            Some((FindingKind::MissingFork, "is gone; reset or discard it"))
+        } else if !ancestor::is_intact(worker, fork)? {
+            Some((
+                FindingKind::DamagedAncestor,
+                "has lost its ancestor; it can be committed, but not merged",
+            ))
+        } else {
+            None
+        })
+    })?;
+    let mut findings = Vec::new();
+    for (fork, (kind, flaw)) in
+        forks.iter().zip(flaws).filter_map(|(fork, flaw)| Some((fork, flaw?)))
+    {
+        // Another process may have committed or reset it since the list was read.
+        if store.db.read(|tables| tables.pack_of(&fork.name, &fork.base))? == Some(fork.pack) {
+            findings.push(finding(
+                store,
+                kind,
+                &fork.base,
+                &fork.file,
+                format!("has a fork {} that {flaw}", fork.name),
+            ));
+        }
+    }
+    Ok(findings)
+}

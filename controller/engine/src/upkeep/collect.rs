@@ -1,0 +1,154 @@
+//! Collection: small steps after operations, or everything at once.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::{expire, orphans};
+use crate::commit::sweep::{self, GRACE, Sweep};
+use crate::commit::{self, CommitOptions, Patience};
+use crate::error::{Error, Result};
+use crate::fork::select::Selected;
+use crate::fork::status::status;
+use crate::store::Store;
+use crate::store::create::refill_reserve;
+use crate::store::db::Durability;
+use crate::store::layout::Token;
+use crate::store::operation::Lock;
+use crate::store::record::{CommitKind, Purpose, Watch};
+use crate::sys::stat::{self, NANOS, Nanos};
+
+/// The least time between steps.
+const INTERVAL: Nanos = NANOS;
+
+/// How many files a step takes on beyond twice those committed since the last, which is what lets
+/// it keep up with any load.
+const STEP: usize = 64;
+
+/// How many files are in memory at once.
+const BATCH: usize = 4096;
+
+/// What collection removed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Collected {
+    /// Expired versions.
+    pub versions: usize,
+    /// Old, unchanged forks.
+    pub forks: usize,
+    /// Files and directories that nothing referred to.
+    pub leftovers: usize,
+    /// The space that all it deleted took up. Blocks that were shared count too.
+    pub bytes: u64,
+}
+
+pub fn step(store: &Store) -> Result<()> {
+    let now = stat::now();
+    let (last, since) = store.db.read(|tables| tables.last_collection())?;
+    if (now - last).abs() < INTERVAL {
+        return Ok(());
+    }
+    let Some(collector) = store.collector()? else { return Ok(()) };
+    let work = store.db.write(Durability::Eventually, |tables| {
+        let (newest, work) = tables.work_since(since)?;
+        tables.set_last_collection(now, newest).map(|()| work)
+    })?;
+    collect(store, &collector, Some(STEP + 2 * work)).map(drop)
+}
+
+pub fn everything(store: &Store) -> Result<Collected> {
+    let collector = wait_for_collector(store)?;
+    if let Some(end) = store.db.read(|tables| tables.latest_end())? {
+        std::thread::sleep(
+            Duration::from_nanos((end + GRACE - stat::now()).clamp(0, GRACE) as u64),
+        );
+    }
+    let mut collected = collect(store, &collector, None)?;
+    collected.leftovers = orphans::condemn(store, window_start(store))?;
+    collected.bytes += store.empty_garbage()?;
+    store.db.shrink_log()?;
+    refill_reserve(&store.site())?;
+    Ok(collected)
+}
+
+/// Another process's step is short.
+fn wait_for_collector(store: &Store) -> Result<Lock<'_>> {
+    for _ in 0..500 {
+        if let Some(collector) = store.collector()? {
+            return Ok(collector);
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    Err(store.claimed())
+}
+
+fn window_start(store: &Store) -> Nanos {
+    stat::now() - GRACE.max(store.config.undo_window.as_nanos() as Nanos)
+}
+
+/// Takes on about `budget` files of each sort, or all.
+fn collect(store: &Store, collector: &Lock, budget: Option<usize>) -> Result<Collected> {
+    let (most, expired) = (budget.unwrap_or(usize::MAX >> 1), window_start(store));
+    let (mut collected, graced) = (Collected::default(), stat::now() - GRACE);
+    if budget.is_none() {
+        collected.bytes +=
+            sweep_due(store, collector, Watch::Reachable, graced, Sweep::Early, most)?;
+    }
+    collected.bytes += sweep_due(store, collector, Watch::Unswept, graced, Sweep::Early, most)?;
+    collected.bytes += sweep_due(store, collector, Watch::Reachable, expired, Sweep::Last, most)?;
+    expire::expire(store, collector, expired, most, &mut collected)?;
+    store
+        .db
+        .write_urgently(Durability::Eventually, |tables| tables.forget_commits(expired, most))?;
+    collected.forks = drop_old_forks(store, budget.map_or(most, |_| STEP))?;
+    refill_reserve(&store.site())?;
+    Ok(collected)
+}
+
+fn sweep_due(
+    store: &Store,
+    collector: &Lock,
+    watch: Watch,
+    time: Nanos,
+    kind: Sweep,
+    mut most: usize,
+) -> Result<u64> {
+    let (mut after, mut freed) = ((0, 0), 0);
+    loop {
+        let waves =
+            store.db.read(|tables| tables.waves_due(watch, after, time, most.min(BATCH)))?;
+        let Some(last) = waves.last() else { return Ok(freed) };
+        after = (last.commit, last.first);
+        most = most.saturating_sub(waves.iter().map(|wave| wave.entries.len()).sum());
+        freed += sweep::sweep(store, collector, &waves, kind)?;
+    }
+}
+
+/// They go by way of a commit that may change nothing, so a write that races with it is kept.
+fn drop_old_forks(store: &Store, most: usize) -> Result<usize> {
+    let oldest = Token::first_at(stat::now() - store.config.fork_max_age.as_nanos() as Nanos);
+    let old = store.db.read(|tables| {
+        let forks = tables.forks_older_than(oldest, most)?;
+        forks.into_iter().map(|fork| Selected::of(tables, fork)).collect::<Result<Vec<_>, _>>()
+    })?;
+    let mut by_name: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    for (status, fork) in status(store, &old)?.into_iter().zip(old) {
+        if status.changes == Default::default() && !status.base_changed {
+            by_name.entry(status.fork.name).or_default().push(commit::plan::Idle(fork));
+        }
+    }
+    let (options, mut dropped) = (CommitOptions { skip_busy: true, ..CommitOptions::default() }, 0);
+    for (name, forks) in by_name {
+        let purpose = Purpose {
+            kind: CommitKind::Commit,
+            name: Some(name),
+            keeps_forks: false,
+            undoes: None,
+        };
+        match commit::run(store, &purpose, &forks, &options, Patience::default()) {
+            Ok(report) => dropped += report.unchanged.len(),
+            Err(Error::NotFound(_)) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(dropped)
+}

@@ -1,0 +1,96 @@
+//! Versions whose undo window has ended.
+
+use std::collections::BTreeMap;
+
+use super::collect::Collected;
+use crate::commit::late::Care;
+use crate::commit::sweep::{Verdict, judge};
+use crate::error::Result;
+use crate::history::limit;
+use crate::notice::{NoticeKind, Phase};
+use crate::store::Store;
+use crate::store::db::{Durability, Sql, Tables};
+use crate::store::operation::Lock;
+use crate::store::record::{Retention, VersionRecord};
+use crate::sys::stat::{self, Nanos};
+
+/// Small enough for the reserve to hold its transaction.
+const BATCH: usize = 512;
+
+/// Deals with up to `most` versions that were kept by `time`.
+pub fn expire(
+    store: &Store,
+    _: &Lock,
+    time: Nanos,
+    mut most: usize,
+    collected: &mut Collected,
+) -> Result<()> {
+    loop {
+        let due = store
+            .db
+            .read(|tables| tables.versions_kept(Retention::Window, time, most.min(BATCH)))?;
+        if due.is_empty() {
+            return Ok(());
+        }
+        most -= due.len();
+        let (within, surplus) = store.db.read(|tables| split_by_limit(tables, due))?;
+        let verdicts = store.each(Phase::Upkeep, &surplus, |worker, _, version| {
+            judge(worker, version, Care::Thorough, |_| Ok(()))
+        })?;
+        collected.versions += store.db.write_urgently(Durability::Now, |tables| {
+            within.iter().try_for_each(|version| {
+                tables.set_retention(version, Retention::Limit, version.kept)
+            })?;
+            surplus
+                .iter()
+                .zip(&verdicts)
+                .map(|(version, verdict)| dispose(tables, version, verdict))
+                .sum::<Sql<usize>>()
+        })?;
+        for (version, _) in surplus.iter().zip(&verdicts).filter(|it| matches!(it.1, Verdict::Late))
+        {
+            let predicate =
+                format!("has a late write in version {}, which is kept", version.number);
+            store.notify(NoticeKind::LateVersion, &version.path, predicate);
+        }
+        collected.bytes += store.empty_garbage()?;
+    }
+}
+
+/// Those of `due` that their directory's limit keeps; and the rest, with older versions of the same
+/// paths that the limit no longer keeps.
+fn split_by_limit(
+    tables: &Tables,
+    due: Vec<VersionRecord>,
+) -> Sql<(Vec<VersionRecord>, Vec<VersionRecord>)> {
+    let limits = tables.limits()?;
+    let mut by_path: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    for version in due {
+        by_path.entry(version.path.clone()).or_default().push(version);
+    }
+    let (mut within, mut surplus) = (Vec::new(), Vec::new());
+    for (path, due) in by_path {
+        let room = limit::inherited(&limits, &path).saturating_sub(1) as usize;
+        let mut former = if room > 0 { tables.versions_of(&path)? } else { Vec::new() };
+        former.retain(|version| version.retention != Retention::Late);
+        let kept = former.split_off(former.len().saturating_sub(room));
+        let oldest_kept = kept.first().map_or(u64::MAX, |version| version.number);
+        for version in due {
+            if version.number >= oldest_kept { &mut within } else { &mut surplus }.push(version);
+        }
+        surplus.extend(former.into_iter().filter(|version| version.retention == Retention::Limit));
+    }
+    Ok((within, surplus))
+}
+
+/// Returns 1 if the version went.
+fn dispose(tables: &Tables, version: &VersionRecord, verdict: &Verdict) -> Sql<usize> {
+    match verdict {
+        Verdict::Late => tables.set_retention(version, Retention::Late, version.kept).map(|()| 0),
+        // Its holder may yet write to it, so its window starts again.
+        Verdict::Open => tables.set_retention(version, Retention::Window, stat::now()).map(|()| 0),
+        Verdict::Gone | Verdict::Unknown | Verdict::Free => {
+            tables.remove_version(version).map(usize::from)
+        }
+    }
+}

@@ -1,0 +1,8 @@
+//! Looking after a store: recovery, collection, checks and repair.
+
+pub mod check;
+pub mod collect;
+mod expire;
+mod orphans;
+pub mod rebuild;
+pub mod recover;

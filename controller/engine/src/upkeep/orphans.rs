@@ -1,0 +1,177 @@
+//! Files in the store that the registry does not know.
+//!
+//! Each search lists the files first, then the markers, and asks the registry last. A file of an
+//! operation that is under way is then seen either with its marker or with its record.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+
+use super::recover::marked;
+use crate::error::Result;
+use crate::notice::{NoticeKind, Phase};
+use crate::store::Store;
+use crate::store::crew::Worker;
+use crate::store::db::Durability;
+use crate::store::key::Key;
+use crate::store::layout::{self, ANCESTORS, FORKS, LOST, Token, forks_dir_of};
+use crate::store::pack::read_index;
+use crate::store::record::ForkRecord;
+use crate::sys::stat::Nanos;
+
+/// The entries of `dirs` whose operations have ended, oldest first.
+fn ended(store: &Store, dirs: impl IntoIterator<Item = Key>) -> Result<Vec<(Token, Key)>> {
+    let (site, mut found) = (store.site(), Vec::new());
+    for dir in dirs {
+        found.extend(
+            site.list(&dir)?
+                .into_iter()
+                .filter_map(|key| Some((Token::of_name(key.split().1)?, key))),
+        );
+    }
+    let marked = marked(store)?;
+    found.retain(|(token, _)| !marked.contains(token));
+    found.sort();
+    Ok(found)
+}
+
+fn unused_packs(store: &Store) -> Result<Vec<Key>> {
+    let packs = ended(store, [Key::new(ANCESTORS)])?;
+    store.db.read(|tables| {
+        let unused =
+            packs.into_iter().map(|(token, key)| Ok((!tables.uses_pack(token)?).then_some(key)));
+        unused.filter_map(Result::transpose).collect()
+    })
+}
+
+fn index_of(worker: &Worker, pack: &Key) -> Result<Vec<ForkRecord>> {
+    let Some(open) = worker.open(pack)? else { return Ok(Vec::new()) };
+    Ok(read_index(&open.file, open.stat.size)
+        .map_err(worker.cannot("read", pack))?
+        .unwrap_or_default())
+}
+
+/// Forks that are on disk and in the index of a pack, and not in the registry.
+pub fn unrecorded_forks(store: &Store) -> Result<Vec<ForkRecord>> {
+    let indexes = store
+        .each(Phase::Upkeep, &unused_packs(store)?, |worker, _, pack| index_of(worker, pack))?;
+    // A later pack holds a later ancestor of the same fork.
+    let newest: HashMap<_, _> =
+        indexes.into_iter().flatten().map(|fork| (fork.file.clone(), fork)).collect();
+    let unknown = store.db.read(|tables| {
+        let (garbage, watched): (HashSet<_>, _) =
+            (tables.garbage()?.into_iter().collect(), marked(store));
+        let mut unknown = Vec::new();
+        for fork in newest.into_values() {
+            if !garbage.contains(&fork.file) && tables.fork_at(&fork.file)?.is_none() {
+                unknown.push(fork);
+            }
+        }
+        // A commit that has ended has its marker until it has taken its forks away.
+        for commit in
+            watched.iter().flatten().filter_map(|&token| tables.commit_of(token).transpose())
+        {
+            let leaving: HashSet<_> = tables
+                .entries(commit?.id)?
+                .into_iter()
+                .filter_map(|it| Some(it.fork?.file))
+                .collect();
+            unknown.retain(|fork| !leaving.contains(&fork.file));
+        }
+        Ok(watched.map(|_| unknown))
+    })??;
+    let (site, mut forks) = (store.site(), Vec::new());
+    for fork in unknown {
+        if forks_dir_of(&fork.file).is_some() && site.exists(&fork.file)? {
+            forks.push(fork);
+        }
+    }
+    forks.sort_by_key(|fork| std::cmp::Reverse(fork.pack));
+    Ok(forks)
+}
+
+/// Puts unrecorded forks back in the registry, and returns how many. Where a newer fork has taken
+/// the name, the older is set aside.
+pub fn adopt_forks(store: &Store) -> Result<usize> {
+    let forks = unrecorded_forks(store)?;
+    if forks.is_empty() {
+        return Ok(0);
+    }
+    let outdated = store.db.write(Durability::Now, |tables| {
+        let mut outdated = Vec::new();
+        for fork in &forks {
+            match tables.fork(&fork.name, &fork.base)? {
+                None => tables.add_fork(fork)?,
+                Some(newer) if newer.file != fork.file => outdated.push(fork.file.clone()),
+                Some(_) => {}
+            }
+        }
+        Ok(outdated)
+    })?;
+    set_aside(store, &outdated)?;
+    Ok(forks.len() - outdated.len())
+}
+
+/// Moves files to `lost/`, from where nothing deletes them.
+pub fn set_aside(store: &Store, files: &[Key]) -> Result<()> {
+    if files.is_empty() {
+        return Ok(());
+    }
+    let (site, dir) = (store.site(), Key::new(format!("{LOST}/{}", Token::fresh())));
+    for file in files {
+        let place = dir.join(file.beneath(b".").unwrap_or_default());
+        site.make_dirs(&place.parent())?;
+        site.rename(file, &place)?;
+    }
+    let predicate = format!(
+        "holds {} files or directories that the registry no longer knew; delete it when you have looked",
+        files.len()
+    );
+    store.notify(NoticeKind::Leftover, &dir, predicate);
+    Ok(())
+}
+
+pub fn unknown_slots(store: &Store) -> Result<Vec<(Token, Key)>> {
+    let mut slots = ended(store, layout::shards())?;
+    let (versions, watched) =
+        store.db.read(|tables| Ok((tables.version_files()?, tables.watched_tokens()?)))?;
+    let (versions, watched): (HashSet<_>, HashSet<_>) =
+        (versions.into_iter().collect(), watched.into_iter().collect());
+    slots.retain(|(token, slot)| !watched.contains(token) && !versions.contains(slot));
+    Ok(slots)
+}
+
+/// The directories in `forks/` that have no fork in them.
+pub fn deserted_dirs(store: &Store) -> Result<Vec<Key>> {
+    let dirs = ended(store, [Key::new(FORKS)])?;
+    store.db.read(|tables| {
+        let deserted =
+            dirs.into_iter().map(|(_, dir)| Ok((!tables.has_forks_in(&dir)?).then_some(dir)));
+        deserted.filter_map(Result::transpose).collect()
+    })
+}
+
+/// Makes garbage of the orphans that nobody has touched since `time`, and returns how many. It
+/// spares whatever `recover` could make a fork of.
+pub fn condemn(store: &Store, time: Nanos) -> Result<usize> {
+    let (packs, dirs) = (unused_packs(store)?, deserted_dirs(store)?);
+    let forks = unrecorded_forks(store)?;
+    let spared: BTreeSet<_> = forks
+        .iter()
+        .flat_map(|fork| [Some(fork.pack.pack()), forks_dir_of(&fork.file)])
+        .flatten()
+        .collect();
+    let (site, mut doomed) = (store.site(), packs);
+    for (_, slot) in unknown_slots(store)? {
+        doomed.extend(site.stat(&slot)?.is_some_and(|stat| stat.ctime <= time).then_some(slot));
+    }
+    for dir in dirs {
+        let entries = site.entries_beneath(&dir)?;
+        doomed.extend(
+            entries.iter().all(|(_, stat)| stat.is_dir() || stat.ctime <= time).then_some(dir),
+        );
+    }
+    doomed.retain(|file| !spared.contains(file));
+    store.db.write_urgently(Durability::Now, |tables| {
+        doomed.iter().try_for_each(|file| tables.add_garbage(file))
+    })?;
+    Ok(doomed.len())
+}

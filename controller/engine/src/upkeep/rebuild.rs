@@ -1,0 +1,107 @@
+//! Making a new registry when the old one is damaged or gone. It deletes nothing.
+
+use super::orphans;
+use super::recover::Recovery;
+use crate::error::{Context, Error, Problem, Result};
+use crate::store::db::{Db, Durability, REBUILD_HINT};
+use crate::store::key::Key;
+use crate::store::layout::{LOST, Layout, REGISTRY, Token, WORK};
+use crate::store::record::VersionRecord;
+use crate::store::site::Site;
+use crate::store::{Store, create};
+use crate::sys::lock;
+
+pub use super::orphans::adopt_forks;
+
+/// Exists from before the old registry is moved until all that it knew is safe.
+const UNFINISHED: &str = "./rebuilding";
+
+/// What could be read of the old registry.
+#[derive(Default)]
+pub struct Salvage {
+    versions: Vec<VersionRecord>,
+    limits: Vec<(Key, u32)>,
+}
+
+fn is_damage(error: &Error) -> bool {
+    error.problem().is_some_and(|problem| problem.hint() == Some(REBUILD_HINT))
+}
+
+/// Replaces the registry with an empty one if it is damaged. [`refill`] must follow.
+pub fn replace_if_damaged(layout: &Layout) -> Result<Option<Salvage>> {
+    let _alone = create::lock(&layout.dir)?;
+    let site = Site::new(layout);
+    create::make_dirs(&site)?;
+    let salvage = match Db::open(layout).map(|db| (db.damage(), db)) {
+        Ok((Ok(damage), _)) if damage.is_empty() => {
+            return Ok(site.exists(&Key::new(UNFINISHED))?.then(Salvage::default));
+        }
+        Ok((Err(error), _)) | Err(error) if !is_damage(&error) => return Err(error),
+        Ok((_, db)) => db.salvage(),
+        Err(_) => Default::default(),
+    };
+    let locks = create::open_locks(layout)?;
+    if !lock::try_lock(&locks, 0..i64::MAX).cannot("lock", &layout.dir)? {
+        let problem =
+            Problem::about(&layout.dir, "can't be rebuilt while another forkfs is working in it");
+        return Err(Error::Store(problem.with_hint("try again when that has ended")));
+    }
+    site.make_dirs(&Key::new(UNFINISHED))?;
+    let lost = Key::new(format!("{LOST}/{}", Token::fresh()));
+    // The log goes first: a new registry must never meet the old one's.
+    for file in ["-wal", "-shm", ""].map(|suffix| Key::new(REGISTRY).with_suffix(suffix)) {
+        if site.exists(&file)? {
+            site.make_dirs(&lost)?;
+            site.rename(&file, &lost.join(file.split().1))?;
+        }
+    }
+    clear_work(&site)?;
+    Db::create(layout)?;
+    Ok(Some(Salvage { versions: salvage.0, limits: salvage.1 }))
+}
+
+/// With no journal, recovery would take the slots of a marked commit, and the forks of a draft pack,
+/// for those of an operation that never got anywhere.
+fn clear_work(site: &Site) -> Result<()> {
+    for entry in site.list(&Key::new(WORK))? {
+        match Token::of_name(entry.split().1) {
+            Some(token) if entry == token.draft_pack() && !site.exists(&token.draft_forks())? => {
+                site.rename(&entry, &token.pack())?;
+            }
+            Some(token) if entry == token.marker() => site.remove(&entry)?,
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+/// Records what can be placed, and sets the rest aside, where collection won't take it.
+pub fn refill(store: &Store, salvage: Salvage, recovery: &mut Recovery) -> Result<()> {
+    let (site, mut versions) = (store.site(), Vec::new());
+    for version in salvage.versions {
+        if version.file.is_in_store() && site.exists(&version.file).unwrap_or(false) {
+            versions.push(VersionRecord { source: None, ..version });
+        }
+    }
+    store.db.write(Durability::Now, |tables| {
+        salvage.limits.iter().try_for_each(|(dir, most)| tables.set_limit(dir, *most))?;
+        versions.iter().try_for_each(|version| tables.add_version(version))
+    })?;
+    recovery.forks_found += adopt_forks(store)?;
+    let mut unknown = orphans::deserted_dirs(store)?;
+    unknown.extend(orphans::unknown_slots(store)?.into_iter().map(|(_, slot)| slot));
+    orphans::set_aside(store, &unknown)?;
+    (recovery.rebuilt, recovery.versions_found) = (true, versions.len());
+    site.remove(&Key::new(UNFINISHED))
+}
+
+/// Collection must not run on a registry that is still to be refilled.
+pub fn refuse_if_unfinished(store: &Store) -> Result<()> {
+    if !store.site().exists(&Key::new(UNFINISHED))? {
+        return Ok(());
+    }
+    let dir = &store.layout.dir;
+    Err(Error::Store(
+        Problem::about(dir, "is half rebuilt").with_hint("run `forkfs recover` again"),
+    ))
+}
