@@ -1,0 +1,346 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use forkfs::{CommitMode, Purge};
+
+const OVERVIEW: &str = "\
+Examples:
+  forkfs fork nginx.conf draft
+  $EDITOR \"$(forkfs path nginx.conf draft)\"
+  forkfs diff draft
+  forkfs commit draft        # or: forkfs discard draft
+  forkfs undo
+
+Exit codes: 0 done, 1 error, 2 usage, 3 busy, 4 conflict, 5 not found";
+
+/// Fork files, work on the forks with any tool, then commit them all or nothing
+#[derive(Parser)]
+#[command(name = "forkfs", version, after_help = OVERVIEW, max_term_width = 100)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub global: Global,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Options of every command")]
+pub struct Global {
+    /// Print one JSON document, on failure too
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// Print no progress, notices or confirmations
+    #[arg(long, short, global = true)]
+    pub quiet: bool,
+    /// Use this store rather than the nearest .forkfs [env: FORKFS_STORE]
+    #[arg(long, global = true, value_name = "DIR")]
+    pub store: Option<PathBuf>,
+    /// Whether to use the system service
+    #[arg(long, global = true, value_name = "WHEN", default_value = "auto")]
+    pub service: Service,
+    /// Flush nothing: safe against a killed process, not against a power cut
+    #[arg(long, global = true)]
+    pub no_sync: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Service {
+    Auto,
+    Off,
+    Always,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make forks, and print their paths
+    #[command(
+        override_usage = "forkfs fork [OPTIONS] PATH... NAME",
+        after_help = "\
+Examples:
+  forkfs fork nginx.conf draft
+  git ls-files -z '*.c' | forkfs fork --files-from - -0 rename
+  forkfs fork nginx.conf variant --from draft"
+    )]
+    Fork {
+        #[command(flatten)]
+        forks: Forks,
+        /// Start from this fork of each file, and commit into it
+        #[arg(long, value_name = "FORK")]
+        from: Option<String>,
+    },
+    /// Print the path of a fork
+    #[command(
+        override_usage = "forkfs path [OPTIONS] [PATH] NAME",
+        after_help = "\
+Examples:
+  $EDITOR \"$(forkfs path nginx.conf draft)\""
+    )]
+    Path(Forks),
+    /// Move the changes in forks into their bases, as one transaction
+    #[command(
+        override_usage = "forkfs commit [OPTIONS] [PATH...] NAME",
+        after_help = "\
+Examples:
+  forkfs commit nginx.conf draft
+  forkfs commit rename --skip-busy     # every fork called rename that is free
+  forkfs commit draft --mode interactive --timeout 2m"
+    )]
+    Commit {
+        #[command(flatten)]
+        forks: Forks,
+        #[command(flatten)]
+        how: Transaction,
+        /// Commit what is free, list the rest, and exit 3 if there is any
+        #[arg(long)]
+        skip_busy: bool,
+        /// Merge text that changed on both sides
+        #[arg(long)]
+        merge: bool,
+        /// Keep the forks, to go on working in them
+        #[arg(long)]
+        keep: bool,
+    },
+    /// Drop forks, with whatever was done in them
+    #[command(
+        override_usage = "forkfs discard [OPTIONS] [PATH...] NAME",
+        after_help = "\
+Examples:
+  forkfs discard nginx.conf draft
+  forkfs discard rename"
+    )]
+    Discard {
+        #[command(flatten)]
+        forks: Forks,
+        /// Go on although a fork is in use or has forks
+        #[arg(long)]
+        force: bool,
+    },
+    /// Start forks again from their bases, at the same paths
+    #[command(
+        override_usage = "forkfs reset [OPTIONS] [PATH...] NAME",
+        after_help = "\
+Examples:
+  forkfs reset nginx.conf draft"
+    )]
+    Reset {
+        #[command(flatten)]
+        forks: Forks,
+        /// Start from this fork, and commit into it from now on
+        #[arg(long, value_name = "FORK")]
+        from: Option<String>,
+        /// Go on although a fork is in use or has forks
+        #[arg(long)]
+        force: bool,
+    },
+    /// List the forks in the store
+    #[command(after_help = "\
+Examples:
+  forkfs list
+  forkfs list --json | jq -r '.forks[].path'")]
+    List,
+    /// Describe a fork
+    #[command(
+        override_usage = "forkfs show [OPTIONS] [PATH] NAME",
+        after_help = "\
+Examples:
+  forkfs show nginx.conf draft"
+    )]
+    Show(Forks),
+    /// Show what a fork changed, as a patch that `git apply` takes
+    #[command(
+        override_usage = "forkfs diff [OPTIONS] [PATH] NAME",
+        after_help = "\
+Examples:
+  forkfs diff nginx.conf draft
+  forkfs diff rename --stat"
+    )]
+    Diff {
+        #[command(flatten)]
+        forks: Forks,
+        /// Count the changed lines of each file
+        #[arg(long, conflicts_with = "name_status")]
+        stat: bool,
+        /// List the changed files
+        #[arg(long)]
+        name_status: bool,
+    },
+    /// List commits, newest first
+    #[command(after_help = "\
+Examples:
+  forkfs log -n 5")]
+    Log {
+        /// How many to list
+        #[arg(short = 'n', long = "max-count", value_name = "COUNT", default_value_t = 20)]
+        count: usize,
+    },
+    /// Reverse a commit
+    #[command(after_help = "\
+Examples:
+  forkfs undo        # the newest commit; again for the one before it
+  forkfs undo 12     # if 12 is itself an undo, this redoes its commit")]
+    Undo {
+        /// A commit's id, from `forkfs log`
+        id: Option<u64>,
+        #[command(flatten)]
+        how: Transaction,
+    },
+    /// List a file's versions
+    #[command(after_help = "\
+Examples:
+  forkfs versions nginx.conf")]
+    Versions {
+        /// The file, which may have been deleted
+        file: PathBuf,
+    },
+    /// Make a former version the live file
+    #[command(after_help = "\
+Examples:
+  forkfs restore nginx.conf 0")]
+    Restore {
+        /// The file, which may have been deleted
+        file: PathBuf,
+        /// A version's number, from `forkfs versions`
+        #[arg(value_name = "N")]
+        number: u64,
+        #[command(flatten)]
+        how: Transaction,
+    },
+    /// Delete versions of a file, and renumber the rest from 0
+    #[command(after_help = "\
+Examples:
+  forkfs purge nginx.conf           # all but the live file
+  forkfs purge -k 3 nginx.conf
+  forkfs purge -d 0-4 nginx.conf")]
+    Purge {
+        /// Keep the N newest, the live file included [default: 1]
+        #[arg(short, long, value_name = "N", conflicts_with = "delete")]
+        keep: Option<u64>,
+        /// Delete version A, or A to B
+        #[arg(short, long, value_name = "A[-B]", value_parser = range)]
+        delete: Option<Purge>,
+        /// The file, which may have been deleted
+        file: PathBuf,
+    },
+    /// Print or set how many versions the files under a directory keep past the undo window
+    #[command(after_help = "\
+Examples:
+  forkfs dirmaxv -s 10 etc     # the live file and nine former versions
+  forkfs dirmaxv etc/nginx")]
+    Dirmaxv {
+        /// Set the limit, which subdirectories inherit
+        #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u32).range(..=i64::from(i32::MAX)))]
+        set: Option<u32>,
+        /// The directory
+        dir: PathBuf,
+    },
+    /// Name the processes that have a file open or mapped, or are running it
+    #[command(after_help = "\
+Examples:
+  forkfs holders nginx.conf
+  sudo forkfs holders /etc/nginx     # other users' processes too")]
+    Holders {
+        /// A file, or a directory for the files under it
+        path: PathBuf,
+    },
+    /// Finish interrupted work, and rebuild a damaged registry
+    #[command(after_help = "\
+Examples:
+  forkfs recover")]
+    Recover,
+    /// Verify the store and report late writes; exit 1 on a finding
+    #[command(after_help = "\
+Examples:
+  forkfs check || echo 'a write needs your attention'")]
+    Check,
+    /// Free the space of expired versions, leftovers and old, unchanged forks
+    #[command(after_help = "\
+Examples:
+  forkfs gc")]
+    Gc,
+    /// Say what this host and filesystem offer, and how to get the rest
+    #[command(after_help = "\
+Examples:
+  forkfs doctor /srv/project")]
+    Doctor {
+        /// A directory on the filesystem to try
+        #[arg(default_value = ".")]
+        dir: PathBuf,
+    },
+    /// Set your default for files in use
+    #[command(after_help = "\
+Examples:
+  forkfs set-mode interactive")]
+    SetMode {
+        /// agent refuses at once; interactive waits, then refuses; force waits, then goes on
+        #[arg(value_name = "agent|interactive|force")]
+        mode: CommitMode,
+    },
+    /// List the steps at which FORKFS_FAULT=STEP[:N]=kill|stop|EIO|ENOSPC can strike
+    #[command(after_help = "\
+Examples:
+  forkfs crash-points
+  FORKFS_FAULT=commit.exchange:2=kill forkfs commit draft")]
+    CrashPoints,
+    /// Print a completion script
+    #[command(after_help = "\
+Examples:
+  forkfs completions bash > ~/.local/share/bash-completion/completions/forkfs")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+#[derive(Args)]
+pub struct Forks {
+    /// The bases, then the forks' name. Without a base, every fork of that name
+    #[arg(required = true, value_name = "PATH... NAME", value_hint = clap::ValueHint::AnyPath)]
+    pub words: Vec<OsString>,
+    /// Read the bases from FILE, one a line; - is standard input
+    #[arg(long, value_name = "FILE")]
+    pub files_from: Option<PathBuf>,
+    /// The paths in FILE are separated by NUL
+    #[arg(short = '0', long, requires = "files_from")]
+    pub null: bool,
+}
+
+#[derive(Args)]
+pub struct Transaction {
+    /// On a file in use: refuse at once; wait 45 s, then refuse; wait 5 s, then go on [env: FORKFS_MODE]
+    #[arg(long, value_name = "agent|interactive|force")]
+    pub mode: Option<CommitMode>,
+    /// How long to wait in interactive and force mode: seconds, or such as 200ms or 2m
+    #[arg(long, value_name = "TIME", value_parser = forkfs::parse_duration)]
+    pub timeout: Option<Duration>,
+    /// Win a conflict; what the base had becomes a version
+    #[arg(long)]
+    pub overwrite: bool,
+    /// Rewrite the file rather than replace it: for hard links and bind mounts
+    #[arg(long)]
+    pub in_place: bool,
+    /// Say what would be done, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+}
+
+fn range(text: &str) -> Result<Purge, &'static str> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    match (first.parse(), last.parse()) {
+        (Ok(first), Ok(last)) if first <= last => Ok(Purge::Range(first, last)),
+        _ => Err("write one version number, or a rising range such as 0-4"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_definition_is_consistent() {
+        super::Cli::command().debug_assert();
+    }
+}

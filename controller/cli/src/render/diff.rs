@@ -1,0 +1,68 @@
+//! Patches and their summaries.
+
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+
+use forkfs::{DiffStatus, FileDiff};
+
+use super::screen::{Colour, Screen, escaped};
+use super::text::counted;
+use crate::report::DiffStyle;
+
+const LONGEST_BAR: usize = 40;
+
+pub fn write(screen: &mut Screen, diffs: &[FileDiff], style: DiffStyle) -> io::Result<()> {
+    match style {
+        DiffStyle::Patch => diffs.iter().try_for_each(|diff| patch(screen, &diff.patch)),
+        DiffStyle::NameStatus => diffs.iter().try_for_each(|diff| {
+            screen.raw(if diff.status == DiffStatus::Deleted { b"D\t" } else { b"M\t" })?;
+            screen.line(diff.name.as_os_str().as_bytes())
+        }),
+        DiffStyle::Stat => stat(screen, diffs),
+    }
+}
+
+fn patch(screen: &mut Screen, patch: &[u8]) -> io::Result<()> {
+    if !screen.is_terminal() {
+        return screen.raw(patch);
+    }
+    let mut in_hunks = false;
+    for line in patch.split_inclusive(|&byte| byte == b'\n') {
+        if line == b"GIT binary patch\n" {
+            return screen.line("Binary files differ");
+        }
+        in_hunks |= line.starts_with(b"@@");
+        let colour = match line.first() {
+            _ if !in_hunks => Some(Colour::Bold),
+            Some(b'@') => Some(Colour::Cyan),
+            Some(b'+') => Some(Colour::Green),
+            Some(b'-') => Some(Colour::Red),
+            _ => None,
+        };
+        screen.paint(colour, escaped(line.strip_suffix(b"\n").unwrap_or(line), true).as_bytes())?;
+        screen.raw(b"\n")?;
+    }
+    Ok(())
+}
+
+fn stat(screen: &mut Screen, diffs: &[FileDiff]) -> io::Result<()> {
+    let name_width = |diff: &FileDiff| diff.name.to_string_lossy().chars().count();
+    let Some(widest) = diffs.iter().map(name_width).max() else { return Ok(()) };
+    let most = diffs.iter().map(|diff| diff.insertions + diff.deletions).max().unwrap_or(0);
+    let scaled = |lines: usize| (lines * LONGEST_BAR).div_ceil(most.max(LONGEST_BAR));
+    let digits = most.to_string().len().max(3);
+    for diff in diffs {
+        let count =
+            if diff.binary { "Bin".into() } else { (diff.insertions + diff.deletions).to_string() };
+        screen.part(None, [b" ", diff.name.as_os_str().as_bytes()].concat())?;
+        screen
+            .part(None, format!("{} | {count:>digits$} ", " ".repeat(widest - name_width(diff))))?;
+        screen.part(Some(Colour::Green), "+".repeat(scaled(diff.insertions)))?;
+        screen.part(Some(Colour::Red), "-".repeat(scaled(diff.deletions)))?;
+        screen.raw(b"\n")?;
+    }
+    let insertions = counted(diffs.iter().map(|diff| diff.insertions).sum(), "insertion");
+    let deletions = counted(diffs.iter().map(|diff| diff.deletions).sum(), "deletion");
+    screen
+        .line(format!(" {} changed, {insertions}(+), {deletions}(-)", counted(diffs.len(), "file")))
+}
