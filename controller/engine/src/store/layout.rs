@@ -56,7 +56,7 @@ const DIGITS: usize = 16;
 
 impl Token {
     pub fn fresh() -> Self {
-        Self(Self::first_at(stat::now()).0 | fastrand::i64(..1 << RANDOM_BITS))
+        Self(Self::first_at(stat::now()).0 | fastrand::i64(0..1 << RANDOM_BITS))
     }
 
     pub fn first_at(time: Nanos) -> Self {
