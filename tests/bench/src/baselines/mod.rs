@@ -1,0 +1,15 @@
+//! What forkfs is measured against. Each gives a set of files new content, durably.
+
+pub mod floors;
+pub mod fstx;
+pub mod plain;
+
+use std::path::Path;
+
+use rustix::fs::{CWD, RenameFlags, renameat_with};
+
+use crate::Result;
+
+fn exchange(one: &Path, other: &Path) -> Result<()> {
+    Ok(renameat_with(CWD, one, CWD, other, RenameFlags::EXCHANGE)?)
+}

@@ -1,0 +1,106 @@
+//! Measures forkfs against baselines taken in the same run. `tests/bench/run` starts it.
+//!
+//! A [`jobs::Job`] runs on a fresh [`volume::Volume`] and returns [`figure::Figure`]s, which
+//! [`report`] lays out as tables. To add a workload, add a file under `jobs/`.
+
+mod baselines;
+mod figure;
+mod files;
+mod holder;
+mod jobs;
+mod report;
+mod site;
+mod volume;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Instant;
+
+use clap::{Parser, ValueEnum};
+
+use jobs::Job;
+use report::Column;
+use site::Site;
+use volume::{Filesystem, Volume};
+
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+/// Measures forkfs on loop images, and prints the figures as Markdown.
+#[derive(Parser)]
+#[command(bin_name = "tests/bench/run", override_usage = "tests/bench/run [OPTIONS]")]
+#[command(after_help = "Example:\n  tests/bench/run --rows commit,busy --fs xfs --rounds 3")]
+struct Settings {
+    /// The rows to measure, separated by commas [default: all]
+    #[arg(long, value_delimiter = ',')]
+    rows: Vec<Job>,
+    /// The filesystems, separated by commas [default: all]
+    #[arg(long, value_delimiter = ',')]
+    fs: Vec<Filesystem>,
+    /// How often each side is measured [default: 3 for long rows, more for short ones]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
+    rounds: Option<u16>,
+    /// Multiplies the size of every workload
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=100))]
+    scale: u16,
+    /// Rewrites this scale's tables in docs/performance.md
+    #[arg(long, conflicts_with_all = ["rows", "fs"])]
+    update_docs: bool,
+
+    #[arg(long, hide = true, default_value = "forkfs")]
+    forkfs: PathBuf,
+    #[arg(long, hide = true, default_value = "fstx")]
+    fstx: PathBuf,
+    #[arg(long, hide = true, default_value = ".")]
+    images: PathBuf,
+    #[arg(long, hide = true, default_value = "docs/performance.md")]
+    page: PathBuf,
+    /// Acts as a holder of this file, for the `busy` row
+    #[arg(long, hide = true)]
+    hold: Option<PathBuf>,
+}
+
+fn main() -> ExitCode {
+    let settings = Settings::parse();
+    let outcome = match &settings.hold {
+        Some(path) => holder::hold(path),
+        None => run(&settings),
+    };
+    if let Err(error) = outcome {
+        eprintln!("error: {error}");
+        return ExitCode::FAILURE;
+    }
+    ExitCode::SUCCESS
+}
+
+fn run(settings: &Settings) -> Result<()> {
+    if settings.update_docs {
+        // Missing markers should not cost a whole run.
+        report::with_tables(&settings.page, settings.scale, "")?;
+    }
+    let columns = or_all(&settings.fs).iter().map(|&fs| measure(settings, fs));
+    let tables = report::tables(&columns.collect::<Result<Vec<_>>>()?);
+    print!("{tables}");
+    if settings.update_docs {
+        let page = report::with_tables(&settings.page, settings.scale, &tables)?;
+        std::fs::write(&settings.page, page)?;
+    }
+    Ok(())
+}
+
+fn measure(settings: &Settings, filesystem: Filesystem) -> Result<Column> {
+    let mut figures = Vec::new();
+    for job in or_all(&settings.rows) {
+        let start = Instant::now();
+        // A fresh volume, so that a row reads the same alone as after the others.
+        let volume = Volume::mount(filesystem, &settings.images, settings.scale)?;
+        let measured = job.run(&Site::new(settings, volume.path()));
+        figures.extend(measured.map_err(|error| format!("{job:?} on {filesystem}: {error}"))?);
+        drop(volume);
+        eprintln!("{filesystem}: {job:?} took {:.1?}", start.elapsed());
+    }
+    Ok(Column { filesystem, figures })
+}
+
+fn or_all<T: ValueEnum>(chosen: &[T]) -> &[T] {
+    if chosen.is_empty() { T::value_variants() } else { chosen }
+}

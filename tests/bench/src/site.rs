@@ -1,0 +1,118 @@
+//! What a job is given: a volume, the programs to measure, and a clock.
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use crate::files::Files;
+use crate::{Result, Settings};
+
+/// The name of every fork.
+pub const NAME: &str = "bench";
+
+/// One side of a comparison: does a round's work, and returns what it measured.
+pub type Side<'a> = &'a mut dyn FnMut() -> Result<Duration>;
+
+pub struct Site<'a> {
+    settings: &'a Settings,
+    root: PathBuf,
+}
+
+impl<'a> Site<'a> {
+    pub fn new(settings: &'a Settings, root: PathBuf) -> Self {
+        Self { settings, root }
+    }
+
+    pub fn scaled(&self, size: usize) -> usize {
+        size * usize::from(self.settings.scale)
+    }
+
+    pub fn rounds(&self, default: usize) -> usize {
+        self.settings.rounds.map_or(default, usize::from)
+    }
+
+    /// A path on the volume, outside every directory of [`Files`].
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.root.join(name)
+    }
+
+    pub fn files(&self, name: &str, count: usize) -> Result<Files> {
+        Files::create(self.path(name), count)
+    }
+
+    /// The `forkfs` command, run in the directory of `files` and deaf to the user's settings.
+    pub fn forkfs(&self, files: &Files, args: &[&str]) -> Command {
+        self.forkfs_under(&[], files, args)
+    }
+
+    /// As [`Self::forkfs`], but started by `wrapper`, such as `strace` and its flags.
+    pub fn forkfs_under(&self, wrapper: &[&str], files: &Files, args: &[&str]) -> Command {
+        let mut command = Command::new(&self.settings.forkfs);
+        if let [program, flags @ ..] = wrapper {
+            command = Command::new(program);
+            command.args(flags).arg(&self.settings.forkfs);
+        }
+        for variable in ["FORKFS_MODE", "FORKFS_STORE", "FORKFS_FAULT"] {
+            command.env_remove(variable);
+        }
+        command.env("XDG_CONFIG_HOME", self.path("no-config"));
+        command.current_dir(&files.dir).args(args);
+        command
+    }
+
+    pub fn fstx(&self) -> Command {
+        Command::new(&self.settings.fstx)
+    }
+
+    /// Writes the list of `files` that `--files-from` takes, and returns its path.
+    pub fn list(&self, files: &Files) -> Result<String> {
+        let list = files.dir.with_extension("list");
+        let lines = files.names().map(|name| name + "\n");
+        fs::write(&list, lines.collect::<String>())?;
+        Ok(list.display().to_string())
+    }
+
+    /// Flushes the volume, so that no side pays for what another left unwritten.
+    pub fn settle(&self) -> Result<()> {
+        Ok(rustix::fs::syncfs(File::open(&self.root)?)?)
+    }
+
+    /// Times `work`, starting with a warm cache and nothing dirty.
+    pub fn time<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<Duration> {
+        self.settle()?;
+        stopwatch(work)
+    }
+
+    /// Runs each side once a round, and returns each side's times. The order rotates, so that
+    /// drift and the wake of another side fall on all alike.
+    pub fn interleave<const N: usize>(
+        &self,
+        default_rounds: usize,
+        sides: [Side; N],
+    ) -> Result<[Vec<Duration>; N]> {
+        let mut times = [const { Vec::new() }; N];
+        for round in 0..self.rounds(default_rounds) {
+            for side in (round..round + N).map(|turn| turn % N) {
+                times[side].push(sides[side]()?);
+            }
+        }
+        Ok(times)
+    }
+}
+
+pub fn stopwatch<T>(work: impl FnOnce() -> Result<T>) -> Result<Duration> {
+    let start = Instant::now();
+    work()?;
+    Ok(start.elapsed())
+}
+
+/// Runs a command that must succeed, and returns what it printed.
+pub fn succeed(command: &mut Command) -> Result<String> {
+    let output = command.output().map_err(|error| format!("{command:?}: {error}"))?;
+    if !output.status.success() {
+        let said = String::from_utf8_lossy(&output.stderr);
+        return Err(format!("{command:?}: {}\n{said}", output.status).into());
+    }
+    Ok(String::from_utf8(output.stdout)?)
+}
