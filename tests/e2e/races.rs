@@ -1,0 +1,6 @@
+//! Other processes act while a commit runs: none of their writes is lost, and nobody hangs.
+
+mod appender;
+mod late;
+mod rivals;
+mod stopped;
