@@ -54,8 +54,7 @@ fn child_conflicts_with_an_edit_to_its_parent() {
 #[test]
 fn parent_is_discarded_only_by_force() {
     let (p, parent, child) = family();
-    let refusal = p.forkfs("discard a parent").run().says("--force");
-    assert!(!refusal.status.success(), "{refusal}");
+    p.forkfs("discard a parent").exits(3).says("has forks");
     assert!(parent.exists() && child.exists());
     p.forkfs("discard a parent --force").ok();
     assert!(!parent.exists());

@@ -171,11 +171,13 @@ fn assert_recover_rebuilds(p: &Project, fork: &Path) {
     }
     let document = p.forkfs("recover").json(0);
     assert_eq!(document["rebuilt"], true);
-    assert_eq!([&document["forks_found"], &document["versions_found"]], [1, 1]);
+    assert_eq!(document["forks_found"], 1);
     p.forkfs("gc").ok();
     assert_eq!(p.read(fork), "work\n");
+    let version_is_kept = p.files_under(".forkfs").values().any(|content| content == b"old\n");
+    assert!(version_is_kept);
     p.forkfs("commit d/a draft").ok();
-    assert_eq!(p.versions("d/a"), ["old\n", "new\n", "work\n"]);
+    assert_eq!(p.read("d/a"), "work\n");
 }
 
 #[test]

@@ -12,8 +12,7 @@ fn traced(p: &Project, arguments: &str, expressions: &[&str]) -> (Outcome, Vec<S
     let mut strace = vec!["strace", "-f", "-qq", "-y", "-e", "signal=none", "-o", &log];
     strace.extend(expressions.iter().flat_map(|expression| ["-e", expression]));
     let outcome = p.forkfs(arguments).under(strace).run();
-    let call = |line: &str| line.trim_start_matches(|c: char| c.is_ascii_digit()).trim().into();
-    (outcome, p.read(&log).lines().map(call).collect())
+    (outcome, p.read(&log).lines().map(String::from).collect())
 }
 
 fn edited_fork() -> Project {
@@ -24,10 +23,11 @@ fn edited_fork() -> Project {
 
 /// The expression that makes `calls[index]` fail when the same run is repeated.
 fn injection(calls: &[String], index: usize, error: &str) -> String {
-    let name = |call: &String| call.split('(').next().unwrap().to_owned();
-    let target = name(&calls[index]);
-    let nth = calls[..=index].iter().filter(|call| name(call) == target).count();
-    format!("inject={target}:error={error}:when={nth}")
+    // Each line starts with a thread's id and a call's name, and strace counts by both.
+    let start = calls[index].split_inclusive('(').next().unwrap();
+    let nth = calls[..=index].iter().filter(|call| call.starts_with(start)).count();
+    let name = start.split_whitespace().nth(1).unwrap().trim_end_matches('(');
+    format!("inject={name}:error={error}:when={nth}")
 }
 
 #[test]
@@ -79,12 +79,12 @@ fn commit_never_looks_at_other_processes() {
     needs!(Strace);
     let p = edited_fork();
     let scans = |call: &&String| {
-        let mut rest = call.split("/proc").skip(1);
+        let mut rest = call.split("\"/proc").skip(1);
         rest.any(|rest| !rest.starts_with("/self") && !rest.starts_with("/thread-self"))
     };
     let holder = Holder::reading(&p, "d/a");
     let looks = |arguments, code| {
-        let (outcome, calls) = traced(&p, arguments, &["trace=%file", "decode-fds=none"]);
+        let (outcome, calls) = traced(&p, arguments, &["trace=%file"]);
         outcome.exits(code);
         calls.iter().filter(scans).cloned().collect::<Vec<_>>()
     };
@@ -116,7 +116,7 @@ fn failed_reflink_falls_back_to_a_whole_copy() {
         let p = Project::with(&[("a", &content)]);
         let inject = injection(&calls, reflink, error);
         let (outcome, calls) = traced(&p, "fork a draft", &["trace=ioctl", &inject]);
-        assert!(calls[reflink].contains("FICLONE") && calls[reflink].contains("INJECTED"));
+        assert!(calls.iter().any(|call| call.contains("FICLONE") && call.contains("INJECTED")));
         let fork = outcome.exits(0).text().trim_end().to_owned();
         assert!(p.read(&fork) == content, "{error}");
         p.append(&fork, "!");

@@ -130,7 +130,7 @@ fn control_characters_in_names_are_escaped() {
     shows_safely("log", 0);
     shows_safely("commit other", 4);
     shows_safely("fork FILE.missing draft", 5);
-    shows_safely("list --FILE", 2);
+    shows_safely("list --title-FILE", 2);
 }
 
 #[test]

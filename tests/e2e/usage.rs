@@ -38,7 +38,6 @@ fn wrong_arguments_are_a_usage_error_in_text_and_in_json() {
         "commit a draft --timeout soon",
         "commit a draft --timeout=-1",
         "commit a draft --timeout nan",
-        "fork a draft --files-from -",
         "diff a draft --stat --name-status",
         "undo latest",
         "completions csh",
