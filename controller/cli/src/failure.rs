@@ -72,7 +72,9 @@ impl Failure {
             many => format!("{} files are in use", many.len()),
         };
         let hint = match busy.first().map(|first| first.reason) {
-            Some(BusyReason::HasForks) => "commit or discard those forks first".to_owned(),
+            Some(BusyReason::HasForks) => {
+                "commit or discard those forks first, or go on with --force".to_owned()
+            }
             Some(BusyReason::Held) if holders.is_empty() => {
                 format!("`forkfs holders PATH` says by whom; {held_hint}")
             }

@@ -44,7 +44,14 @@ impl Selection {
         let mut paths: Vec<PathBuf> = words.into_iter().map(Into::into).collect();
         let all = paths.is_empty() && files_from.is_none();
         if let Some(file) = files_from {
-            paths.extend(path_list::read(&file, null)?);
+            if !paths.is_empty() {
+                let failure = Failure::new(
+                    Kind::Usage,
+                    "there are paths both in arguments and in --files-from",
+                );
+                return Err(failure.hint("put them all in one place, and the fork's name last"));
+            }
+            paths = path_list::read(&file, null)?;
         }
         Ok(Self { paths: (!all).then_some(paths), name })
     }
@@ -237,8 +244,10 @@ impl<'a> Invocation<'a> {
 
     fn dirmaxv(&mut self, dir: &Path, set: Option<u32>) -> Outcome {
         if !dir.is_dir() {
-            let failure =
-                Failure::new(Kind::NotFound, format!("{} is not a directory", dir.display()));
+            let failure = Failure::new(
+                if dir.exists() { Kind::Usage } else { Kind::NotFound },
+                format!("{} is not a directory", dir.display()),
+            );
             return Err(failure.at(dir).hint("check the path"));
         }
         let limit = match set {

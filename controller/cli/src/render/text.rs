@@ -36,11 +36,11 @@ pub fn write(screen: &mut Screen, report: &Report, quiet: bool) -> io::Result<()
         }
         Report::Diff(diffs, style) => diff::write(screen, diffs, *style),
         Report::Commit { report, verb, dry_run } => {
-            if *dry_run {
-                paths(screen, "would change ", &report.committed)?;
-            }
             paths(screen, "skipped ", &report.skipped)?;
-            confirm(screen, committed(screen, report, *verb, *dry_run))
+            if *dry_run && !report.committed.is_empty() {
+                return paths(screen, "would change ", &report.committed);
+            }
+            confirm(screen, committed(screen, report, *verb))
         }
         Report::Log(commits) => commits.iter().try_for_each(|commit| log_entry(screen, commit)),
         Report::Versions(_, all) => versions(screen, all),
@@ -85,10 +85,12 @@ fn paths(screen: &mut Screen, prefix: &str, paths: &[PathBuf]) -> io::Result<()>
     paths.iter().try_for_each(|path| screen.line([prefix.as_bytes(), screen.short(path)].concat()))
 }
 
-fn committed(screen: &Screen, report: &CommitReport, verb: Verb, dry_run: bool) -> Vec<u8> {
+fn committed(screen: &Screen, report: &CommitReport, verb: Verb) -> Vec<u8> {
+    if report.committed.is_empty() && report.unchanged.is_empty() {
+        return "committed nothing".into();
+    }
     let start = match verb {
         _ if report.committed.is_empty() => "nothing to change in ",
-        _ if dry_run => "a dry run: nothing was done to ",
         Verb::Commit => "committed ",
         Verb::Undo => "put back ",
         Verb::Restore => "restored ",
@@ -227,7 +229,7 @@ fn recovered(recovery: &Recovery) -> String {
 fn freed(Collected { versions, forks, leftovers, bytes, .. }: &Collected) -> String {
     let (versions, forks) = (counted(*versions, "version"), counted(*forks, "fork"));
     format!(
-        "freed {}: {versions}, {forks}, {}",
+        "freed {} in all; removed {versions}, {forks} and {}",
         HumanBytes(*bytes),
         counted(*leftovers, "leftover")
     )

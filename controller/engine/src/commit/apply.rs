@@ -3,13 +3,14 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::changeset::{Refusal, Rules};
-use super::{exchange, rewrite};
+use super::rewrite;
 use crate::error::{BusyReason, ConflictReason, Error, Result};
 use crate::fault::Step;
 use crate::file::state::Seen;
 use crate::notice::Notice;
 use crate::store::claim::Probed;
 use crate::store::crew::{Found, Open, Worker};
+use crate::store::exchange;
 use crate::store::key::Key;
 use crate::store::layout::Token;
 use crate::store::record::{Action, Entry};
@@ -57,7 +58,7 @@ pub fn wave(
             continue;
         }
         let found = worker.stat(&entry.target)?;
-        group.push(Claim::take(worker, entry, token.slot(index), found, rules)?);
+        group.push(Claim::take(worker, entry, token.slot(index, &entry.target), found, rules)?);
         // The next path may be another link to this inode, and its claim would meet this one.
         if group.len() == size || found.is_some_and(|stat| stat.links > 1) {
             apply(&mut group)?;

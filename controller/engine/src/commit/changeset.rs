@@ -1,7 +1,5 @@
 //! Step 1: what a commit will do. Nothing is written or flushed, and most refusals end here.
 
-use std::collections::HashSet;
-
 use super::{CommitOptions, CommitReport};
 use crate::config::CommitMode;
 use crate::error::{BusyReason, Conflict, ConflictReason, Error, Problem, Result};
@@ -223,13 +221,11 @@ impl Changeset {
     /// Looks at every request, so that a refusal lists all that is in the way.
     pub fn plan<R: Request>(
         store: &Store,
-        purpose: &Purpose,
         requests: &[&R],
         rules: &Rules,
     ) -> Result<Self, Refusal> {
-        let paths =
-            requests.iter().map(|it| (it.target(), it.fork().map(|fork| (&fork.base, &fork.file))));
-        let mut holds = store.db.read(|tables| held_by_others(tables, purpose, paths))?;
+        let paths = requests.iter().map(|it| (it.target(), it.fork().map(|fork| &fork.file)));
+        let mut holds = store.db.read(|tables| held_by_others(tables, paths))?;
         if !holds.is_empty() {
             return Err(Refusal::Busy(holds));
         }
@@ -280,28 +276,15 @@ impl Changeset {
     }
 }
 
-/// What another commit, or a fork's own forks, keep from being committed. Each path is a target,
-/// with the base and file of its fork.
+/// What other commits have claimed. Each path is a target, with its fork's file.
 pub fn held_by_others<'a>(
     tables: &Tables,
-    purpose: &Purpose,
-    paths: impl Iterator<Item = (&'a Key, Option<(&'a Key, &'a Key)>)>,
+    paths: impl Iterator<Item = (&'a Key, Option<&'a Key>)>,
 ) -> Sql<Vec<Hold>> {
     let claimed = tables.claimed_paths()?;
-    let parents: HashSet<_> = match &purpose.name {
-        Some(name) if !purpose.keeps_forks => {
-            tables.bases_with_children(name)?.into_iter().collect()
-        }
-        _ => HashSet::new(),
-    };
     let holds = paths.filter_map(|(target, fork)| {
-        let (held, reason) = match fork {
-            _ if claimed.contains(target) => (target, BusyReason::Claimed),
-            Some((_, file)) if claimed.contains(file) => (file, BusyReason::Claimed),
-            Some((base, file)) if parents.contains(base) => (file, BusyReason::HasForks),
-            _ => return None,
-        };
-        Some(Hold { target: target.clone(), held: held.clone(), reason })
+        let held = [target].into_iter().chain(fork).find(|path| claimed.contains(path))?;
+        Some(Hold { target: target.clone(), held: held.clone(), reason: BusyReason::Claimed })
     });
     Ok(holds.collect())
 }

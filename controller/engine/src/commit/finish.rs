@@ -17,13 +17,9 @@ use crate::store::operation::Operation;
 use crate::store::record::{
     Action, CommitRecord, CommitState, Consumed, Entry, ForkRecord, Retention,
 };
+use crate::store::slot::retired_fork;
 use crate::sys::dir::Dir;
 use crate::sys::{Errno, stat, unless};
-
-/// Where a committed fork waits for late writes.
-pub fn retired_fork(slot: &Key) -> Key {
-    slot.with_suffix(".fork")
-}
 
 /// Makes both ends of every rename durable.
 pub fn flush_dirs(store: &Store, step: Step, token: Token, entries: &[Entry]) -> Result<()> {
@@ -31,7 +27,7 @@ pub fn flush_dirs(store: &Store, step: Step, token: Token, entries: &[Entry]) ->
     let renames = entries.iter().enumerate().filter(|(_, entry)| renamed(entry));
     let mut dirs = BTreeSet::new();
     for (index, entry) in renames {
-        dirs.extend([entry.target.parent(), token.slot(index).parent()]);
+        dirs.extend([entry.target.parent(), token.shard(index)]);
     }
     store.site().flush(step, &[], &dirs)
 }
@@ -56,7 +52,7 @@ pub fn record_end(store: &Store, commit: &CommitRecord, entries: &[Entry]) -> Re
     let ended = store.db.write_urgently(durability, |tables| {
         for (index, entry) in entries.iter().enumerate() {
             if let Some(before) = entry.action.before() {
-                let slot = commit.token.slot(index);
+                let slot = commit.token.slot(index, &entry.target);
                 tables.add_version(&version(
                     commit,
                     index,
@@ -120,10 +116,12 @@ fn end_forks(
     let parents: HashSet<_> = tables.bases_with_children(name)?.into_iter().collect();
     for (index, entry) in entries.iter().enumerate() {
         let Some(consumed) = &entry.fork else { continue };
-        if !(commit.purpose.keeps_forks
-            || edited.contains(&consumed.file)
-            || parents.contains(&consumed.base))
-        {
+        if !commit.purpose.keeps_forks && !edited.contains(&consumed.file) {
+            if parents.contains(&consumed.base)
+                && let Some(parent) = tables.fork_at(&consumed.file)?
+            {
+                tables.pass_on_children(&parent)?;
+            }
             tables.remove_fork(&consumed.file)?;
             ended.retired.push(index);
         } else if let Some(fork) =
@@ -162,9 +160,13 @@ pub fn clean_up(
         ended.retired.iter().filter_map(|&index| Some((index, &entries[index].fork.as_ref()?.file)))
     };
     for (index, file) in retired() {
-        let moved = Step::Retire
-            .pass()
-            .and_then(|()| site.between(file, &retired_fork(&token.slot(index)), Dir::take_away));
+        let moved = Step::Retire.pass().and_then(|()| {
+            site.between(
+                file,
+                &retired_fork(&token.slot(index, &entries[index].target)),
+                Dir::take_away,
+            )
+        });
         unless(&[Errno::NOENT, Errno::NOTDIR, Errno::EXIST], moved)
             .map_err(site.cannot("take away", file))?;
     }

@@ -48,7 +48,11 @@ impl<'s> Intent<'s> {
         match written {
             Ok(Ok(id)) => commit.id = id,
             Ok(Err(refusal)) => {
-                store.tolerate(clear_slots(store, operation, entries.len()));
+                store.tolerate(clear_slots(
+                    store,
+                    operation,
+                    entries.iter().map(|entry| &entry.target),
+                ));
                 return Err(refusal);
             }
             Err(error) => {
@@ -120,11 +124,9 @@ impl Applied<'_> {
 
 /// What has come in the way since the plan. The write lock is held, so the answer stays true.
 fn objection(tables: &Tables, staged: &StagedChangeset, purpose: &Purpose) -> Sql<Option<Refusal>> {
-    let paths = staged
-        .entries
-        .iter()
-        .map(|it| (&it.target, it.fork.as_ref().map(|fork| (&fork.base, &fork.file))));
-    let holds: Vec<Hold> = held_by_others(tables, purpose, paths)?;
+    let paths =
+        staged.entries.iter().map(|it| (&it.target, it.fork.as_ref().map(|fork| &fork.file)));
+    let holds: Vec<Hold> = held_by_others(tables, paths)?;
     if !holds.is_empty() {
         return Ok(Some(Refusal::Busy(holds)));
     }

@@ -6,7 +6,6 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::finish::retired_fork;
 use crate::error::Result;
 use crate::file::content::Digest;
 use crate::file::state::ALWAYS_READ;
@@ -18,6 +17,7 @@ use crate::store::key::Key;
 use crate::store::record::{
     Action, CommitRecord, CommitState, Entry, Fingerprint, Retention, VersionRecord, Wave,
 };
+use crate::store::slot::retired_fork;
 use crate::sys::Errno;
 use crate::sys::stat;
 
@@ -38,7 +38,7 @@ pub struct Watched {
 }
 
 pub fn watched_by(commit: &CommitRecord, index: usize, entry: &Entry) -> Vec<Watched> {
-    let slot = commit.token.slot(index);
+    let slot = commit.token.slot(index, &entry.target);
     let watched = |file, fingerprint, spent| {
         let (path, source, kept) = (entry.target.clone(), Some((commit.id, index)), stat::now());
         let version = VersionRecord {

@@ -4,7 +4,6 @@
 
 mod apply;
 pub mod changeset;
-mod exchange;
 mod finish;
 mod intent;
 pub mod late;
@@ -107,8 +106,7 @@ pub fn run<R: Request>(
             Err(Refusal::Conflict(conflicts)) => return Err(Error::Conflict(conflicts)),
             Err(Refusal::Busy(holds)) => holds,
         };
-        let may_pass = holds.iter().any(|hold| hold.reason != BusyReason::HasForks);
-        if may_pass && !time_left().is_zero() {
+        if !time_left().is_zero() {
             wait(store, &holds, time_left)?;
         } else if patience.mode == CommitMode::Force && !rules.forced {
             rules.forced = true;
@@ -128,7 +126,7 @@ fn transact<R: Request>(
     requests: &[&R],
     rules: &Rules,
 ) -> Result<CommitReport, Refusal> {
-    let changeset = Changeset::plan(store, purpose, requests, rules)?;
+    let changeset = Changeset::plan(store, requests, rules)?;
     let mut report = changeset.report(&store.layout);
     if rules.options.dry_run || changeset.is_idle(purpose) {
         changeset.into_notices().for_each(|notice| store.post(notice));

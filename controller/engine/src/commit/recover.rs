@@ -5,16 +5,18 @@ use std::collections::HashSet;
 
 use super::finish::{self, Ended};
 use super::rollback::{self, Evidence};
-use super::{exchange, sweep};
+use super::sweep;
 use crate::error::Result;
 use crate::fault::Step;
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::db::Durability;
+use crate::store::exchange;
 use crate::store::key::Key;
-use crate::store::layout::{self, Token};
+use crate::store::layout::Token;
 use crate::store::operation::Operation;
 use crate::store::record::{Action, CommitRecord, CommitState, Entry};
+use crate::store::slot;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
@@ -55,7 +57,7 @@ fn decide(
     operation.mark()?;
     let applied = store.each(Phase::Apply, entries, |worker, index, entry| {
         let whole = matches!(entry.action, Action::Nothing | Action::Rewrite { .. })
-            || exchange::mend(worker, &token.slot(index), &entry.target)?.is_none();
+            || exchange::mend(worker, &token.slot(index, &entry.target), &entry.target)?.is_none();
         Ok(whole && evidence.is_applied(worker, index, entry)?)
     })?;
     if commit.state == CommitState::Pending && !applied.contains(&false) {
@@ -101,7 +103,7 @@ fn announce(store: &Store, commit: &CommitRecord, entries: &[Entry], outcome: &s
 pub fn abandon(store: &Store, operation: &Operation) -> Result<()> {
     let site = store.site();
     let mut slots = Vec::new();
-    for shard in layout::shards() {
+    for shard in slot::shards() {
         let own = |slot: &Key| Token::of_name(slot.split().1) == Some(operation.token);
         slots.extend(site.list(&shard)?.into_iter().filter(own));
     }

@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::io;
 
-use super::stage::new_content;
 use crate::error::Result;
 use crate::fault::Step;
 use crate::file::content::{self, BLOCK, Digest};
@@ -12,6 +11,7 @@ use crate::file::state::{Seen, State};
 use crate::notice::{Notice, NoticeKind};
 use crate::store::crew::{Open, Worker};
 use crate::store::key::Key;
+use crate::store::slot::new_content;
 use crate::sys::dir::Access;
 use crate::sys::fd::Fd;
 use crate::sys::stat::Nanos;

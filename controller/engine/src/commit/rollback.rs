@@ -1,8 +1,8 @@
 //! Putting every path back. A failing commit and recovery use the same code: it trusts no memory of
 //! how far the commit got, looks before each act, and so can be run any number of times.
 
+use super::finish;
 use super::rewrite::{self, Condition};
-use super::{exchange, finish};
 use crate::error::Result;
 use crate::fault::Step;
 use crate::file::state::{Seen, State};
@@ -10,6 +10,7 @@ use crate::notice::{NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::crew::{Open, Worker};
 use crate::store::db::Durability;
+use crate::store::exchange;
 use crate::store::key::Key;
 use crate::store::layout::{REGISTRY, Token};
 use crate::store::record::{
@@ -35,7 +36,7 @@ impl Evidence {
     /// Asks the slot and not the target: nobody else touches the slot, whatever has become of the
     /// target since. A rewrite leaves no such trace, and counts as applied only once it has ended.
     pub fn is_applied(self, worker: &Worker, index: usize, entry: &Entry) -> Result<bool> {
-        let slot = self.token.slot(index);
+        let slot = self.token.slot(index, &entry.target);
         Ok(match &entry.action {
             Action::Nothing => true,
             Action::Rewrite { .. } => false,
@@ -150,7 +151,7 @@ fn move_back(
     if matches!(entry.action, Action::Nothing | Action::Rewrite { .. }) {
         return Ok(Vec::new());
     }
-    let (slot, target) = (evidence.token.slot(index), &entry.target);
+    let (slot, target) = (evidence.token.slot(index, &entry.target), &entry.target);
     let left_over = exchange::mend(worker, &slot, target)?;
     let mut left: Vec<_> =
         left_over.into_iter().map(|file| LeftAlone { index, kept: Some(file) }).collect();
@@ -216,7 +217,14 @@ fn revert_rewrites(
     saving.mark()?;
     let conditions =
         store.each(Phase::RollBack, &rewrites, |worker, _, &(index, target, before, after)| {
-            rewrite::examine(worker, target, &token.slot(index), before, after, &copies.slot(index))
+            rewrite::examine(
+                worker,
+                target,
+                &token.slot(index, target),
+                before,
+                after,
+                &copies.slot(index, target),
+            )
         })?;
     let found: Vec<_> = rewrites.into_iter().zip(conditions).collect();
     store.db.write_urgently(Durability::Now, |tables| {
@@ -225,7 +233,7 @@ fn revert_rewrites(
                 commit,
                 index,
                 &entries[index],
-                &copies.slot(index),
+                &copies.slot(index, &entries[index].target),
                 saved,
                 Retention::Window,
             )),
@@ -237,7 +245,7 @@ fn revert_rewrites(
         Phase::RollBack,
         &found,
         |worker, _, &((index, target, before, _), ref condition)| {
-            let slot = token.slot(index);
+            let slot = token.slot(index, target);
             let expected = match condition {
                 Condition::Old => return Ok(None),
                 Condition::Whole(digest) => Some(*digest),

@@ -18,6 +18,7 @@ use crate::store::key::Key;
 use crate::store::layout::Token;
 use crate::store::operation::Operation;
 use crate::store::record::{Action, Entry, Staged};
+use crate::store::slot::new_content;
 use crate::sys::fd::Fd;
 use crate::sys::identity::Identity;
 use crate::sys::stat::{self, Nanos};
@@ -34,11 +35,6 @@ pub struct StagedChangeset<'s> {
     pub(super) notices: Vec<Notice>,
 }
 
-/// Where a rewrite's new content waits.
-pub fn new_content(slot: &Key) -> Key {
-    slot.with_suffix(".new")
-}
-
 impl Changeset {
     pub fn stage<'s>(
         self,
@@ -50,7 +46,11 @@ impl Changeset {
         let actions = match self.fill_slots(store, operation.token, rules) {
             Ok(actions) => actions,
             Err(refusal) => {
-                store.tolerate(clear_slots(store, &operation, self.items.len()));
+                store.tolerate(clear_slots(
+                    store,
+                    &operation,
+                    self.items.iter().map(|item| &item.target),
+                ));
                 return Err(refusal);
             }
         };
@@ -79,7 +79,7 @@ impl Changeset {
         let actions = store.spread(Some(Phase::Stage), &self.items, |worker, first, wave| {
             let stage = |(item, index): (&Item, usize)| {
                 let mtime = item.after.as_ref().map_or(start, |content| mtime(content.order));
-                stage(worker, item, &token.slot(index), mtime, rules.options.in_place)
+                stage(worker, item, &token.slot(index, &item.target), mtime, rules.options.in_place)
             };
             wave.iter().zip(first..).map(stage).collect::<Result<Vec<_>, Refusal>>()
         })?;
@@ -87,10 +87,9 @@ impl Changeset {
         for (index, (action, _)) in
             actions.iter().enumerate().filter(|(_, it)| it.0.after().is_some())
         {
-            files.extend(
-                matches!(action, Action::Rewrite { .. }).then(|| new_content(&token.slot(index))),
-            );
-            files.push(token.slot(index));
+            let slot = token.slot(index, &self.items[index].target);
+            files.extend(matches!(action, Action::Rewrite { .. }).then(|| new_content(&slot)));
+            files.push(slot);
         }
         store.progress(Phase::Flush, 0, files.len());
         // Recovery reads a missing slot as "not staged" or "moved", so the names must be durable too.
@@ -101,9 +100,13 @@ impl Changeset {
 }
 
 /// Ends an operation whose intent is known not to be in the journal.
-pub fn clear_slots(store: &Store, operation: &Operation, count: usize) -> Result<()> {
+pub fn clear_slots<'k>(
+    store: &Store,
+    operation: &Operation,
+    targets: impl Iterator<Item = &'k Key>,
+) -> Result<()> {
     let site = store.site();
-    for slot in (0..count).map(|index| operation.token.slot(index)) {
+    for slot in targets.enumerate().map(|(index, target)| operation.token.slot(index, target)) {
         site.remove(&new_content(&slot))?;
         site.remove(&slot)?;
     }

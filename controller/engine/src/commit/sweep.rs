@@ -3,7 +3,6 @@
 use std::collections::{BTreeSet, HashSet};
 
 use super::late::{self, Care, Watched};
-use super::stage::new_content;
 use crate::error::Result;
 use crate::fault::Step;
 use crate::notice::Phase;
@@ -14,6 +13,7 @@ use crate::store::key::Key;
 use crate::store::layout::WAVE;
 use crate::store::operation::Lock;
 use crate::store::record::{Action, CommitRecord, CommitState, Entry, VersionRecord, Watch, Wave};
+use crate::store::slot::new_content;
 use crate::sys::Errno;
 use crate::sys::dir::Access;
 use crate::sys::lease::{self, Lease};
@@ -156,7 +156,7 @@ fn sweep_entry(
         swept.freed += worker.stat(file)?.map_or(0, |stat| stat.allocated);
         worker.remove(file)
     };
-    let slot = commit.token.slot(index);
+    let slot = commit.token.slot(index, &entry.target);
     if matches!(entry.action, Action::Rewrite { .. }) {
         remove(&new_content(&slot))?;
         if commit.state == CommitState::RolledBack && !known_late.contains(&slot) {

@@ -81,7 +81,7 @@ impl Circumstances {
             let for_readers = (ancestor.mode & 0o444) >> 2;
             return ancestor.mode | if executable && !was_executable { for_readers } else { 0 };
         }
-        let cleared_in_passing = self.replaced || self.written && self.user != 0;
+        let cleared_in_passing = self.replaced || self.written;
         let kept = if cleared_in_passing { SET_ID } else { SET_ID & !made.mode };
         now.mode | ancestor.mode & kept
     }
@@ -118,7 +118,6 @@ mod tests {
         assert_eq!(mode_after(true, 1, 0o644, 0o755), 0o755);
         assert_eq!(mode_after(true, 1, 0o644, 0o600), 0o600);
         assert_eq!(mode_after(true, 1, 0o700, 0o755), 0o755);
-        assert_eq!(mode_after(false, 0, 0o4755, 0o755), 0o755);
     }
 
     #[test]

@@ -1,7 +1,8 @@
 //! Starting forks again, at the same paths.
 //!
-//! The fresh file goes in before its record. In between, the fork has new content and an old
-//! ancestor, which at worst is a conflict. The other order would let old edits overrule the base.
+//! Each fork is exchanged with a fresh copy, and then all are recorded at once. In between, a fork has
+//! new content and an old ancestor, which at worst is a conflict; the other order would let old edits
+//! overrule the base. Until the record, a failure or a crash is undone by exchanging them back.
 
 use std::collections::BTreeSet;
 
@@ -12,7 +13,9 @@ use super::select::{Selected, check_name, no_such_fork};
 use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
 use crate::store::Store;
+use crate::store::crew::Worker;
 use crate::store::db::{Durability, Sql, Tables};
+use crate::store::exchange;
 use crate::store::key::Key;
 use crate::store::layout::{Layout, Token, WORK};
 use crate::store::pack::read_index;
@@ -30,19 +33,18 @@ pub fn reset(
     let operation = store.begin()?;
     let token = operation.token;
     let orders = store.db.read(|tables| {
-        let order = |(fork, index)| {
-            order(tables, &store.layout, fork, from, token.draft_forks().join(format!("{index}")))
-        };
-        forks.iter().zip(0_usize..).map(order).collect::<Sql<Result<Vec<_>>>>()
+        let order = |(index, fork)| order(tables, &store.layout, fork, from, draft(token, index));
+        forks.iter().enumerate().map(order).collect::<Sql<Result<Vec<_>>>>()
     })??;
     let replaced = replace(store, token, &first.fork.name, &orders);
-    if replaced.is_err() {
-        store.tolerate(resume(store, token));
-    }
+    store.tolerate(resume(store, token).and_then(|()| store.empty_garbage().map(drop)));
     let Drafts { records, notices } = replaced?;
-    store.tolerate(create::resume(store, token).and_then(|()| store.empty_garbage().map(drop)));
     notices.into_iter().for_each(|notice| store.post(notice));
     Ok(records)
+}
+
+fn draft(token: Token, index: usize) -> Key {
+    token.draft_resets().join(index.to_string())
 }
 
 fn order(
@@ -80,35 +82,34 @@ fn order(
 fn replace(store: &Store, token: Token, name: &str, orders: &[Order]) -> Result<Drafts> {
     let site = store.site();
     let pack = site.create(&token.draft_pack())?;
-    site.make_dirs(&token.draft_forks())?;
+    site.make_dirs(&token.draft_resets())?;
     let drafts = copy::copy(store, token, &pack, name, orders)?;
     let files: Vec<_> =
         orders.iter().map(|order| order.draft.clone()).chain([token.draft_pack()]).collect();
-    site.flush(Step::ForkFlush, &files, &BTreeSet::from([Key::new(WORK)]))?;
+    site.flush(Step::ForkFlush, &files, &BTreeSet::from([Key::new(WORK), token.draft_resets()]))?;
 
     // The user may have deleted a fork, directory and all.
     let parents: BTreeSet<_> = orders.iter().map(|order| order.file.parent()).collect();
     parents.iter().try_for_each(|parent| site.make_dirs(parent))?;
     for Order { draft, file, .. } in orders {
         Step::ResetExchange.pass().map_err(site.cannot("reset", file))?;
-        if site.stat(file)?.is_some_and(|stat| stat.is_dir()) {
-            site.remove(file)?;
+        match site.exists(file)? {
+            true => exchange::swap(&site, draft, file).map_err(site.cannot("reset", file))?,
+            false => site.rename(draft, file)?,
         }
-        site.rename(draft, file)?;
     }
-    record(store, &drafts.records)?;
+    record(store, token, &drafts.records, &drafts.records)?;
     Ok(drafts)
 }
 
-fn record(store: &Store, fresh: &[ForkRecord]) -> Result<()> {
-    let site = store.site();
-    let dirs = fresh.iter().flat_map(|fork| fork.file.parent().ancestors()).collect();
-    site.flush(Step::ResetRecord, &[], &dirs)?;
+/// Makes the exchanges of the `moved` forks durable, and gives the `fresh` ones their new ancestors.
+fn record(store: &Store, token: Token, moved: &[ForkRecord], fresh: &[ForkRecord]) -> Result<()> {
+    let dirs = moved.iter().flat_map(|fork| fork.file.parent().ancestors());
+    store.site().flush(Step::ResetRecord, &[], &dirs.chain([token.draft_resets()]).collect())?;
     store.db.write_urgently(Durability::Now, |tables| {
         let mut former = Vec::new();
         for fork in fresh {
-            // A later reset or commit has the last word.
-            if let Some(old) = tables.fork_at(&fork.file)?.filter(|old| old.pack < fork.pack) {
+            if let Some(old) = tables.fork_at(&fork.file)? {
                 tables.update_fork(fork)?;
                 former.push(Selected::of(tables, old)?);
             }
@@ -117,26 +118,42 @@ fn record(store: &Store, fresh: &[ForkRecord]) -> Result<()> {
     })
 }
 
-/// Ends an operation that made a pack, and failed or died: each fork that already has its fresh file
-/// gets its record, and the rest stay as they were.
+/// Ends an operation that made a pack, however far it got.
 pub fn resume(store: &Store, token: Token) -> Result<()> {
-    let key = token.draft_pack();
-    if store.site().exists(&token.draft_forks())? {
-        let replaced = store.on_worker(|worker| {
-            let Some(pack) = worker.open(&key)? else { return Ok(Vec::new()) };
-            let index =
-                read_index(&pack.file, pack.stat.size).map_err(worker.cannot("read", &key))?;
-            let mut replaced = Vec::new();
-            for fork in index.unwrap_or_default() {
-                if worker.identity(&fork.file)?.as_ref() == Some(&fork.origin.identity) {
-                    replaced.push(fork);
-                }
-            }
-            Ok(replaced)
-        })?;
-        if !replaced.is_empty() {
-            record(store, &replaced)?;
+    let site = store.site();
+    if site.exists(&token.draft_resets())? && !store.db.read(|tables| tables.uses_pack(token))? {
+        store.db.overrule_failed_write()?;
+        let (forks, edited) = store.on_worker(|worker| exchange_back(worker, token))?;
+        record(store, token, &forks, &edited)?;
+    }
+    site.remove(&token.draft_resets())?;
+    create::resume(store, token)
+}
+
+/// Returns the forks of the reset, and those whose fresh files someone has worked in since. These
+/// stay, and their reset stands.
+fn exchange_back(worker: &Worker, token: Token) -> Result<(Vec<ForkRecord>, Vec<ForkRecord>)> {
+    let (forks, mut edited) = (read_index(worker, &token.draft_pack())?, Vec::new());
+    for (index, fork) in forks.iter().enumerate() {
+        let (draft, fresh) = (draft(token, index), Some(&fork.origin.identity));
+        exchange::mend(worker, &draft, &fork.file)?;
+        let in_draft = worker.identity(&draft)?;
+        if in_draft.as_ref() == fresh
+            || in_draft.is_none() && worker.identity(&fork.file)?.as_ref() != fresh
+        {
+            continue;
+        }
+        let pristine = worker
+            .look(&fork.file, None)?
+            .is_some_and(|now| now.state == fork.origin.pristine().state);
+        if pristine && in_draft.is_some() {
+            exchange::swap(worker, &draft, &fork.file)
+                .map_err(worker.cannot("put back", &fork.file))?;
+        } else if pristine {
+            worker.rename(&fork.file, &draft)?;
+        } else {
+            edited.push(fork.clone());
         }
     }
-    create::resume(store, token)
+    Ok((forks, edited))
 }

@@ -48,6 +48,9 @@ fn choose<'h>(store: &Store, history: &'h History, which: Purge) -> Result<&'h [
         Err(Error::Usage(Problem::about(&store.layout.path(&history.key), predicate)))
     };
     match which {
+        Purge::Keep(0) if history.live.is_some() => refuse(
+            "counts as one of the versions to keep, since purge never deletes the live file".into(),
+        ),
         Purge::Keep(count) => {
             let former_kept = count.saturating_sub(history.live.is_some().into());
             Ok(&former[..(former.len() as u64).saturating_sub(former_kept) as usize])

@@ -32,8 +32,8 @@ pub fn undo(
     let reversals: Vec<_> = (entries.into_iter().enumerate())
         .filter(|(_, entry)| entry.action.changes_anything())
         .map(|(index, entry)| Reversal {
+            slot: commit.token.slot(index, &entry.target),
             target: entry.target,
-            slot: commit.token.slot(index),
             action: entry.action,
         })
         .collect();

@@ -11,6 +11,7 @@ use super::key::Key;
 use super::layout::{self, FORMAT, FORMAT_FILE, Layout};
 use super::locate::OVERRIDE_HINT;
 use super::site::Site;
+use super::slot;
 use crate::error::{Context, Error, Problem, Result};
 use crate::file::meta::SETGID;
 use crate::sys::dir::Dir;
@@ -138,7 +139,7 @@ fn make_private(dir: &Path, stat: &Stat) -> io::Result<()> {
 /// Tools that copy a project do not all keep empty directories.
 pub fn make_dirs(site: &Site) -> Result<()> {
     let dirs = [layout::FORKS, layout::ANCESTORS, layout::WORK].map(Key::new);
-    dirs.into_iter().chain(layout::shards()).try_for_each(|dir| site.make_dirs(&dir))
+    dirs.into_iter().chain(slot::shards()).try_for_each(|dir| site.make_dirs(&dir))
 }
 
 pub fn open_locks(layout: &Layout) -> Result<File> {

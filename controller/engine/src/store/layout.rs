@@ -8,7 +8,7 @@
 //! reserve                    space that is given up when the disk is full
 //! forks/<token>-<name>/…     the forks that one call made
 //! ancestors/<token>          their content at fork time, and an index that names their bases
-//! versions/<0-7>/<token>-<n> slots: staged content, and after the exchange what it displaced
+//! versions/<0-7>/…           slots: staged content, and after the exchange what it displaced
 //! work/<token>[.…]           exists while that operation has files that the registry may lack
 //! lost/                      what a rebuild could not place
 //! ```
@@ -39,13 +39,6 @@ pub const LOST: &str = "./lost";
 /// How many paths one worker takes at a time, and one row of the journal holds.
 pub const WAVE: usize = 256;
 
-/// Creating a file locks its directory, so neighbouring waves use different ones.
-const SHARDS: usize = 8;
-
-pub fn shards() -> impl Iterator<Item = Key> {
-    (0..SHARDS).map(|shard| Key::new(format!("{VERSIONS}/{shard}")))
-}
-
 /// Names an operation and every file that it makes. It comes from the clock and not from the
 /// registry, so it needs no write, and is not used again when a power cut takes rows away.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -75,11 +68,6 @@ impl Token {
         (1..i64::MAX).contains(&value).then_some(Self(value))
     }
 
-    pub fn slot(self, index: usize) -> Key {
-        let shard = (self.0 as usize).wrapping_add(index / WAVE) % SHARDS;
-        Key::new(format!("{VERSIONS}/{shard}/{self}-{index}"))
-    }
-
     pub fn forks_dir(self, name: &str) -> Key {
         Key::new(format!("{FORKS}/{self}-{name}"))
     }
@@ -94,6 +82,10 @@ impl Token {
 
     pub fn draft_pack(self) -> Key {
         self.marker().with_suffix(".ancestors")
+    }
+
+    pub fn draft_resets(self) -> Key {
+        self.marker().with_suffix(".resets")
     }
 
     pub fn draft_forks(self) -> Key {

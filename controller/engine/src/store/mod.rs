@@ -4,6 +4,7 @@ pub mod claim;
 pub mod create;
 pub mod crew;
 pub mod db;
+pub mod exchange;
 pub mod garbage;
 pub mod key;
 pub mod layout;
@@ -13,6 +14,7 @@ pub mod pack;
 pub mod record;
 pub mod resolve;
 pub mod site;
+pub mod slot;
 
 use std::cell::RefCell;
 use std::collections::VecDeque;

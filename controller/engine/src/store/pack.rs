@@ -5,13 +5,16 @@
 //! content … content | index | offset of the index (8 bytes) | BLAKE3 of the index (32 bytes)
 //! ```
 //!
-//! The index is the forks' records. Nothing reads it but a rebuild of the registry.
+//! The index is the forks' records. Only recovery reads it.
 
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use super::crew::Worker;
+use super::key::Key;
 use super::record::ForkRecord;
+use crate::error::Result;
 use crate::file::content::{self, BLOCK};
 use crate::sys::extent;
 use crate::sys::fd::Fd;
@@ -54,8 +57,15 @@ impl PackWriter {
     }
 }
 
-/// `None` if the pack is unfinished or damaged.
-pub fn read_index(pack: &Fd, size: u64) -> io::Result<Option<Vec<ForkRecord>>> {
+/// Empty if the pack is missing, unfinished or damaged.
+pub fn read_index(worker: &Worker, pack: &Key) -> Result<Vec<ForkRecord>> {
+    let Some(open) = worker.open(pack)? else { return Ok(Vec::new()) };
+    Ok(decode_index(&open.file, open.stat.size)
+        .map_err(worker.cannot("read", pack))?
+        .unwrap_or_default())
+}
+
+fn decode_index(pack: &Fd, size: u64) -> io::Result<Option<Vec<ForkRecord>>> {
     const LARGEST_INDEX: u64 = 1 << 30;
     let Some(end) = size.checked_sub(TRAILER) else { return Ok(None) };
     let trailer = content::read(pack, end..size)?;

@@ -137,7 +137,9 @@ fn drop_old_forks(store: &Store, most: usize) -> Result<usize> {
         }
     }
     let (options, mut dropped) = (CommitOptions { skip_busy: true, ..CommitOptions::default() }, 0);
-    for (name, forks) in by_name {
+    for (name, mut forks) in by_name {
+        let parents = store.db.read(|tables| tables.bases_with_children(&name))?;
+        forks.retain(|idle| !parents.contains(&idle.0.fork.base));
         let purpose = Purpose {
             kind: CommitKind::Commit,
             name: Some(name),

@@ -9,12 +9,12 @@ use super::recover::marked;
 use crate::error::Result;
 use crate::notice::{NoticeKind, Phase};
 use crate::store::Store;
-use crate::store::crew::Worker;
 use crate::store::db::Durability;
 use crate::store::key::Key;
-use crate::store::layout::{self, ANCESTORS, FORKS, LOST, Token, forks_dir_of};
+use crate::store::layout::{ANCESTORS, FORKS, LOST, Token, forks_dir_of};
 use crate::store::pack::read_index;
 use crate::store::record::ForkRecord;
+use crate::store::slot;
 use crate::sys::stat::Nanos;
 
 /// The entries of `dirs` whose operations have ended, oldest first.
@@ -42,17 +42,10 @@ fn unused_packs(store: &Store) -> Result<Vec<Key>> {
     })
 }
 
-fn index_of(worker: &Worker, pack: &Key) -> Result<Vec<ForkRecord>> {
-    let Some(open) = worker.open(pack)? else { return Ok(Vec::new()) };
-    Ok(read_index(&open.file, open.stat.size)
-        .map_err(worker.cannot("read", pack))?
-        .unwrap_or_default())
-}
-
 /// Forks that are on disk and in the index of a pack, and not in the registry.
 pub fn unrecorded_forks(store: &Store) -> Result<Vec<ForkRecord>> {
     let indexes = store
-        .each(Phase::Upkeep, &unused_packs(store)?, |worker, _, pack| index_of(worker, pack))?;
+        .each(Phase::Upkeep, &unused_packs(store)?, |worker, _, pack| read_index(worker, pack))?;
     // A later pack holds a later ancestor of the same fork.
     let newest: HashMap<_, _> =
         indexes.into_iter().flatten().map(|fork| (fork.file.clone(), fork)).collect();
@@ -130,7 +123,7 @@ pub fn set_aside(store: &Store, files: &[Key]) -> Result<()> {
 }
 
 pub fn unknown_slots(store: &Store) -> Result<Vec<(Token, Key)>> {
-    let mut slots = ended(store, layout::shards())?;
+    let mut slots = ended(store, slot::shards())?;
     let (versions, watched) =
         store.db.read(|tables| Ok((tables.version_files()?, tables.watched_tokens()?)))?;
     let (versions, watched): (HashSet<_>, HashSet<_>) =
@@ -166,7 +159,12 @@ pub fn condemn(store: &Store, time: Nanos) -> Result<usize> {
     for dir in dirs {
         let entries = site.entries_beneath(&dir)?;
         doomed.extend(
-            entries.iter().all(|(_, stat)| stat.is_dir() || stat.ctime <= time).then_some(dir),
+            entries
+                .iter()
+                .all(|(_, stat)| {
+                    stat.mount == store.mount.mount && (stat.is_dir() || stat.ctime <= time)
+                })
+                .then_some(dir),
         );
     }
     doomed.retain(|file| !spared.contains(file));

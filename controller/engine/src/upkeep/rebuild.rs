@@ -1,15 +1,18 @@
 //! Making a new registry when the old one is damaged or gone. It deletes nothing.
 
+use std::collections::HashMap;
+
 use super::orphans;
 use super::recover::Recovery;
 use crate::error::{Context, Error, Problem, Result};
+use crate::notice::Phase;
 use crate::store::db::{Db, Durability, REBUILD_HINT};
 use crate::store::key::Key;
 use crate::store::layout::{LOST, Layout, REGISTRY, Token, WORK};
-use crate::store::record::VersionRecord;
+use crate::store::record::{Fingerprint, Retention, VersionRecord};
 use crate::store::site::Site;
-use crate::store::{Store, create};
-use crate::sys::lock;
+use crate::store::{Store, create, slot};
+use crate::sys::{lock, stat};
 
 pub use super::orphans::adopt_forks;
 
@@ -65,7 +68,11 @@ pub fn replace_if_damaged(layout: &Layout) -> Result<Option<Salvage>> {
 fn clear_work(site: &Site) -> Result<()> {
     for entry in site.list(&Key::new(WORK))? {
         match Token::of_name(entry.split().1) {
-            Some(token) if entry == token.draft_pack() && !site.exists(&token.draft_forks())? => {
+            Some(token)
+                if entry == token.draft_pack()
+                    && !site.exists(&token.draft_forks())?
+                    && !site.exists(&token.draft_resets())? =>
+            {
                 site.rename(&entry, &token.pack())?;
             }
             Some(token) if entry == token.marker() => site.remove(&entry)?,
@@ -77,12 +84,7 @@ fn clear_work(site: &Site) -> Result<()> {
 
 /// Records what can be placed, and sets the rest aside, where collection won't take it.
 pub fn refill(store: &Store, salvage: Salvage, recovery: &mut Recovery) -> Result<()> {
-    let (site, mut versions) = (store.site(), Vec::new());
-    for version in salvage.versions {
-        if version.file.is_in_store() && site.exists(&version.file).unwrap_or(false) {
-            versions.push(VersionRecord { source: None, ..version });
-        }
-    }
+    let (site, versions) = (store.site(), versions_found(store, salvage.versions)?);
     store.db.write(Durability::Now, |tables| {
         salvage.limits.iter().try_for_each(|(dir, most)| tables.set_limit(dir, *most))?;
         versions.iter().try_for_each(|version| tables.add_version(version))
@@ -93,6 +95,29 @@ pub fn refill(store: &Store, salvage: Salvage, recovery: &mut Recovery) -> Resul
     orphans::set_aside(store, &unknown)?;
     (recovery.rebuilt, recovery.versions_found) = (true, versions.len());
     site.remove(&Key::new(UNFINISHED))
+}
+
+/// The slots that the old registry or their own names can place, oldest first. For the latter the
+/// undo window starts again, since nobody knows which of them were late.
+fn versions_found(store: &Store, salvaged: Vec<VersionRecord>) -> Result<Vec<VersionRecord>> {
+    let salvaged: HashMap<_, _> = salvaged.into_iter().map(|it| (it.file.clone(), it)).collect();
+    let found =
+        store.each(Phase::Upkeep, &orphans::unknown_slots(store)?, |worker, _, (_, file)| {
+            if let Some(version) = salvaged.get(file) {
+                return Ok(Some(VersionRecord { source: None, ..version.clone() }));
+            }
+            let Some(path) = slot::path_of(file) else { return Ok(None) };
+            Ok(worker.look(file, None)?.map(|seen| VersionRecord {
+                path,
+                number: 0,
+                file: file.clone(),
+                source: None,
+                kept: stat::now(),
+                retention: Retention::Window,
+                fingerprint: Fingerprint::of(&seen),
+            }))
+        })?;
+    Ok(found.into_iter().flatten().collect())
 }
 
 /// Collection must not run on a registry that is still to be refilled.

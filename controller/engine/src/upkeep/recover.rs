@@ -59,7 +59,7 @@ fn resume(store: &Store, token: Token, recovery: &mut Recovery) -> Result<()> {
     let unfinished = store.db.read(|tables| tables.unfinished_commits())?;
     let is_commit =
         site.exists(&token.marker())? || unfinished.iter().any(|commit| commit.token == token);
-    if !is_commit && !site.exists(&token.draft_pack())? && !site.exists(&token.draft_forks())? {
+    if !is_commit && !marked(store)?.contains(&token) {
         return Ok(());
     }
     Step::RecoverBegin.pass().map_err(site.cannot("recover", &token.marker()))?;

@@ -165,6 +165,14 @@ impl Db {
         Ok(lines.into_iter().filter(|line: &String| line != "ok").collect())
     }
 
+    /// A write whose flush failed can lie in the log unseen, and come back after a crash. This
+    /// writes over it, and must come before anything is undone on the ground that it failed.
+    pub fn overrule_failed_write(&self) -> Result<()> {
+        self.write_urgently(Durability::Now, |tables| {
+            tables.0.pragma_update(None, "user_version", FORMAT)
+        })
+    }
+
     pub fn salvage(&self) -> (Vec<VersionRecord>, Vec<(Key, u32)>) {
         Tables(&self.connection).salvage_history()
     }

@@ -5,16 +5,13 @@
 
 use std::io;
 
+use super::key::Key;
+use super::site::Site;
+use super::slot::aside;
 use crate::error::Result;
 use crate::fault::Step;
-use crate::store::key::Key;
-use crate::store::site::Site;
 use crate::sys::dir::{Dir, NO_RENAME_FLAGS};
 use crate::sys::{Errno, unless};
-
-fn aside(slot: &Key) -> Key {
-    slot.with_suffix(".aside")
-}
 
 /// After an error, [`mend`] must be called.
 pub fn swap(site: &Site, slot: &Key, target: &Key) -> io::Result<()> {
