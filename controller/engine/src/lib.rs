@@ -65,3 +65,8 @@ pub use store::record::{CommitKind, Method};
 pub use upkeep::check::{Finding, FindingKind};
 pub use upkeep::collect::Collected;
 pub use upkeep::recover::Recovery;
+
+/// Compiles the manual's example.
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/library.md")]
+struct Manual;
