@@ -55,7 +55,7 @@ fn limit_needs_a_directory_and_a_count() {
     let p = Project::with(&[("a", "")]);
     p.forkfs("dirmaxv -s 3 missing").exits(5);
     p.forkfs("dirmaxv -s -1 .").exits(2);
-    p.forkfs("dirmaxv -s 3 a").exits(5).says("directory");
+    p.forkfs("dirmaxv -s 3 a").exits(2).says("directory");
 }
 
 #[test]
