@@ -109,7 +109,8 @@ fn furnish(layout: &Layout, stat: &Stat) -> Result<()> {
     let site = Site::new(layout);
     open_locks(layout)?;
     make_private(&layout.dir, stat).cannot("set the mode of", &layout.dir)?;
-    write(layout, "./.gitignore", "*\n")?;
+    // Anchored, so that tools which read ignore files above a fork do not skip the whole fork.
+    write(layout, "./.gitignore", "/*\n")?;
     make_dirs(&site)?;
     Db::create(layout)?;
     refill_reserve(&site)?;
