@@ -45,6 +45,8 @@ pub enum NoticeKind {
     Restored,
     /// An interrupted commit was finished or rolled back.
     Recovered,
+    /// An interrupted operation could not be ended. Its paths are busy until it is.
+    Unrecovered,
     /// Something could not be cleaned up yet, or files were left beside a fork.
     Leftover,
 }
@@ -62,6 +64,7 @@ impl NoticeKind {
             Self::ForkKept => "fork_kept",
             Self::Restored => "restored",
             Self::Recovered => "recovered",
+            Self::Unrecovered => "unrecovered",
             Self::Leftover => "leftover",
         }
     }

@@ -12,7 +12,7 @@ use crate::store::layout::Layout;
 use crate::store::locate::{self, Places};
 use crate::store::{Store, create};
 use crate::upkeep::rebuild;
-use crate::upkeep::recover::Recovery;
+use crate::upkeep::recover::{Recovery, recover_fully};
 
 /// How to open a store, where [`ForkRegistry::init`] does not do.
 ///
@@ -89,7 +89,7 @@ impl Options {
         if let Some(salvage) = salvage {
             rebuild::refill(&store, salvage, &mut recovery)?;
         }
-        crate::upkeep::recover::recover(&store, &mut recovery)?;
+        recover_fully(&store, &mut recovery)?;
         recovery.forks_found += rebuild::adopt_forks(&store)?;
         Ok(Some((ForkRegistry::new(store), recovery)))
     }
@@ -120,8 +120,8 @@ impl Options {
     fn open_at(self, dir: PathBuf) -> Result<ForkRegistry> {
         let store = Store::open(self.ensure(dir)?, self.observer)?;
         rebuild::refuse_if_unfinished(&store)?;
-        let mut registry = ForkRegistry::new(store);
-        registry.recover()?;
+        let registry = ForkRegistry::new(store);
+        registry.ready()?;
         Ok(registry)
     }
 }

@@ -257,7 +257,9 @@ impl ForkRegistry {
 
     /// Finishes interrupted work, as every call does. [`Options::repair`] also mends damage.
     pub fn recover(&mut self) -> Result<Recovery> {
-        self.recover_now()
+        self.store.db.verify_in_place()?;
+        let mut recovery = Recovery::default();
+        recover::recover_fully(&self.store, &mut recovery).map(|()| recovery)
     }
 
     /// Reads everything that the store keeps, and reports late writes and damage.
@@ -270,14 +272,9 @@ impl ForkRegistry {
         collect::everything(self.ready()?)
     }
 
-    fn recover_now(&self) -> Result<Recovery> {
+    pub(crate) fn ready(&self) -> Result<&Store> {
         self.store.db.verify_in_place()?;
-        let mut recovery = Recovery::default();
-        recover::recover(&self.store, &mut recovery).map(|()| recovery)
-    }
-
-    fn ready(&self) -> Result<&Store> {
-        self.recover_now().map(|_| &self.store)
+        recover::recover_in_passing(&self.store).map(|()| &self.store)
     }
 
     /// Operations that fill the store also pay for a step of collection.

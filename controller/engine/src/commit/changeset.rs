@@ -72,6 +72,8 @@ pub struct Item {
     pub before: Option<Seen>,
     pub after: Option<Content>,
     pub fork: Option<Consumed>,
+    /// The target stays as it is because it already has what was wanted.
+    pub relied_on: bool,
     /// For the caller, if the commit goes through.
     pub notices: Vec<Notice>,
 }
@@ -152,7 +154,7 @@ impl<'k> Target<'k> {
     ) -> Result<Item, Refusal> {
         let mut item = Item::unchanged(self.key);
         if self.state() == after.as_ref().map(|content| &content.state) {
-            return Ok(item);
+            return Ok(Item { relied_on: after.is_some(), ..item });
         }
         if self.lease == Lease::InUse && !rules.forced {
             return Err(Refusal::busy(self.key, self.key, BusyReason::Held));
@@ -204,7 +206,14 @@ impl<'k> Target<'k> {
 
 impl Item {
     pub fn unchanged(target: &Key) -> Self {
-        Self { target: target.clone(), before: None, after: None, fork: None, notices: Vec::new() }
+        Self {
+            target: target.clone(),
+            before: None,
+            after: None,
+            fork: None,
+            relied_on: false,
+            notices: Vec::new(),
+        }
     }
 
     pub fn changes_anything(&self) -> bool {

@@ -29,7 +29,7 @@ pub fn flush_dirs(store: &Store, step: Step, token: Token, entries: &[Entry]) ->
     for (index, entry) in renames {
         dirs.extend([entry.target.parent(), token.shard(index)]);
     }
-    store.site().flush(step, &[], &dirs)
+    store.flush(step, &[], &dirs)
 }
 
 /// What became of a commit's forks.

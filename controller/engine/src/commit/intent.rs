@@ -7,12 +7,12 @@ use super::stage::{StagedChangeset, clear_slots};
 use super::{apply, finish, rollback, sweep};
 use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
-use crate::fork::select::no_such_fork;
+use crate::fork::select::{Selected, no_such_fork};
 use crate::notice::Phase;
 use crate::store::db::{Durability, Sql, Tables};
 use crate::store::key::Key;
 use crate::store::layout::REGISTRY;
-use crate::store::record::{CommitRecord, CommitState, Purpose};
+use crate::store::record::{CommitRecord, CommitState, Consumed, Purpose};
 use crate::sys::stat;
 
 /// A commit that is in the journal.
@@ -37,6 +37,7 @@ impl<'s> Intent<'s> {
             undone_by: None,
             home: store.home.clone(),
         };
+        store.progress(Phase::Apply, 0, entries.len());
         let written =
             Step::Intent.pass().map_err(store.site().cannot("write to", &Key::new(REGISTRY)));
         let written = written.and_then(|()| {
@@ -101,7 +102,7 @@ impl<'s> Intent<'s> {
         }
         store.tolerate(operation.unmark());
         if !exposed {
-            store.tolerate(sweep::sweep_now(store, id));
+            store.tolerate(sweep::sweep_now(store, id, sweep::Sweep::Unexposed));
         }
         refusal
     }
@@ -138,12 +139,18 @@ fn objection(tables: &Tables, staged: &StagedChangeset, purpose: &Purpose) -> Sq
         ));
     }
     let name = purpose.name.as_deref().unwrap_or_default();
-    for fork in staged.entries.iter().filter_map(|entry| entry.fork.as_ref()) {
+    for (target, fork) in
+        staged.entries.iter().filter_map(|it| Some((&it.target, it.fork.as_ref()?)))
+    {
         let base = || staged.store.layout.path(&fork.base);
         let error = match tables.pack_of(name, &fork.base)? {
-            Some(pack) if pack == fork.pack => continue,
+            Some(pack) if pack == fork.pack && still_commits_into(tables, fork, target)? => {
+                continue;
+            }
             Some(_) => {
-                let predicate = format!("had its fork {name} reset or committed in the meantime");
+                let predicate = format!(
+                    "had its fork {name}, or that fork's parent, changed by another command"
+                );
                 Error::NotFound(
                     Problem::about(&base(), predicate)
                         .with_hint("look at the fork, and commit again"),
@@ -154,6 +161,15 @@ fn objection(tables: &Tables, staged: &StagedChangeset, purpose: &Purpose) -> Sq
         return Ok(Some(error.into()));
     }
     Ok(None)
+}
+
+/// A fork passes to its grandparent when its parent goes. It gains a parent only with a new pack.
+fn still_commits_into(tables: &Tables, fork: &Consumed, target: &Key) -> Sql<bool> {
+    if !target.is_in_store() {
+        return Ok(true);
+    }
+    let selected = tables.fork_at(&fork.file)?.map(|record| Selected::of(tables, record));
+    Ok(selected.transpose()?.is_some_and(|now| now.target == *target))
 }
 
 fn stuck(refusal: Refusal, error: &Error) -> Error {

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 
 use super::finish::{self, Ended};
 use super::rollback::{self, Evidence};
-use super::sweep;
+use super::sweep::{self, Sweep};
 use crate::error::Result;
 use crate::fault::Step;
 use crate::notice::{Notice, NoticeKind, Phase};
@@ -69,13 +69,7 @@ fn decide(
     }
     rollback::roll_back(store, commit, entries)?;
     operation.unmark()?;
-    let exposed = entries
-        .iter()
-        .zip(applied)
-        .any(|(entry, applied)| applied && entry.action.changes_anything());
-    if !exposed && commit.state == CommitState::Pending {
-        store.tolerate(sweep::sweep_now(store, commit.id));
-    }
+    store.tolerate(sweep::sweep_now(store, commit.id, Sweep::Early));
     announce(store, commit, entries, "rolled back");
     Ok(Outcome::RolledBack)
 }
@@ -115,7 +109,7 @@ pub fn abandon(store: &Store, operation: &Operation) -> Result<()> {
                 .filter(|slot| !versions.contains(slot))
                 .try_for_each(|slot| tables.add_garbage(slot))
         })?;
-        store.empty_garbage()?;
+        store.tolerate(store.empty_garbage().map(drop));
     }
     operation.unmark()
 }

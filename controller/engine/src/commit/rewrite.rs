@@ -1,7 +1,10 @@
 //! `--in-place`: writing new content into the target's own inode, and taking it out again.
+//!
+//! The name of the file that holds the new content says how far the target's rewrite has got, so
+//! that a rollback never takes someone's edit to an untouched or finished file for its own work.
 
-use std::collections::BTreeSet;
 use std::io;
+use std::time::{Duration, Instant};
 
 use crate::error::Result;
 use crate::fault::Step;
@@ -11,11 +14,20 @@ use crate::file::state::{Seen, State};
 use crate::notice::{Notice, NoticeKind};
 use crate::store::crew::{Open, Worker};
 use crate::store::key::Key;
-use crate::store::slot::new_content;
+use crate::store::slot::{Rewritten, new_content};
 use crate::sys::dir::Access;
 use crate::sys::fd::Fd;
 use crate::sys::stat::Nanos;
 use crate::sys::{Errno, extent, unless};
+
+/// How long a rollback waits for a writer to close the target.
+const PATIENCE: Duration = Duration::from_millis(500);
+
+/// Only "partly" must be durable: a rollback that wrongly believes it merely looks harder.
+fn advance(worker: &Worker, slot: &Key, from: Rewritten, to: Rewritten) -> Result<()> {
+    worker.rename(&new_content(slot, from), &new_content(slot, to))?;
+    if to == Rewritten::Partly { worker.flush_dir(&slot.parent()) } else { Ok(()) }
+}
 
 /// `file` is the target, claimed. It is truncated last, so that it is never empty and keeps the
 /// blocks that a rollback needs.
@@ -27,16 +39,22 @@ pub fn apply(
     (before, after): (&Seen, &State),
     mtime: Nanos,
 ) -> Result<Option<Notice>> {
-    let (old, new) = (worker.open_present(slot)?, worker.open_present(&new_content(slot))?);
-    let written = content::overwrite(&new.file, file, 0..after.size / 2)
-        .and_then(|()| Step::Rewrite.pass())
-        .and_then(|()| content::overwrite(&new.file, file, after.size / 2..after.size))
-        .and_then(|()| complete(worker, file, after, mtime));
+    let (old, new) =
+        (worker.open_present(slot)?, worker.open_present(&new_content(slot, Rewritten::Not))?);
+    advance(worker, slot, Rewritten::Not, Rewritten::Partly)?;
+    let written =
+        overwrite(&new.file, file, after.size).and_then(|()| complete(worker, file, after, mtime));
     if written.is_err() {
         // While it is still claimed: a later rollback has to save the torn file first, for which a
         // full disk has no room.
         restore(worker, &old.file, file, before).map_err(worker.cannot("put back", target))?;
     }
+    advance(
+        worker,
+        slot,
+        Rewritten::Partly,
+        if written.is_ok() { Rewritten::Wholly } else { Rewritten::Not },
+    )?;
     let meta = written.map_err(worker.cannot("rewrite", target))?;
     let notice = |lost| {
         Notice::about(
@@ -48,14 +66,18 @@ pub fn apply(
     Ok(after.meta.losses(&meta).map(notice))
 }
 
+fn overwrite(from: &Fd, to: &Fd, size: u64) -> io::Result<()> {
+    content::overwrite(from, to, 0..size / 2)?;
+    Step::Rewrite.pass()?;
+    content::overwrite(from, to, size / 2..size)
+}
+
 fn restore(worker: &Worker, backup: &Fd, to: &Fd, before: &Seen) -> io::Result<()> {
     let size = before.state.size;
     to.set_len(size)?;
     // Where blocks are shared, a write needs new ones and a reflink needs none.
     if size <= BLOCK || !extent::reflink(backup, size, to, 0)? {
-        content::overwrite(backup, to, 0..size / 2)?;
-        Step::Rewrite.pass()?;
-        content::overwrite(backup, to, size / 2..size)?;
+        overwrite(backup, to, size)?;
     }
     complete(worker, to, &before.state, before.stamp.mtime).map(drop)
 }
@@ -73,9 +95,10 @@ fn complete(worker: &Worker, to: &Fd, state: &State, mtime: Nanos) -> io::Result
 
 /// How a rollback finds the target of a rewrite.
 pub enum Condition {
-    Old,
-    /// It has this content, which is the old or the new, and other things to put back.
-    Whole(Digest),
+    /// The commit has not touched it, or has been taken out of it.
+    Untouched,
+    /// The commit has left this content in it.
+    Ours { progress: Rewritten, digest: Digest },
     /// Every byte is the old or the new one, as a rewrite that was cut short leaves them. It has
     /// been copied, because it may be someone's edit that only looks so.
     Torn(Seen),
@@ -91,19 +114,27 @@ pub fn examine(
     after: &State,
     copy: &Key,
 ) -> Result<Condition> {
+    let progress = match (
+        worker.exists(&new_content(slot, Rewritten::Partly))?,
+        worker.exists(&new_content(slot, Rewritten::Wholly))?,
+    ) {
+        (true, _) => Rewritten::Partly,
+        (_, true) => Rewritten::Wholly,
+        _ => return Ok(Condition::Untouched),
+    };
     let Some(open) = worker.open(target)? else { return Ok(Condition::Foreign) };
     let now = State::of(&open.file, &open.stat).map_err(worker.cannot("read", target))?;
-    if now.digest == before.state.digest {
-        // Writing clears set-id bits, so a rollback that was cut short may have left them off.
-        let ours = |meta: &Meta| now.meta.mode | SET_ID == meta.mode | SET_ID;
-        let rewritten =
-            now.meta != before.state.meta && (ours(&after.meta) || ours(&before.state.meta));
-        return Ok(if rewritten { Condition::Whole(now.digest) } else { Condition::Old });
-    } else if now.digest == after.digest {
-        return Ok(Condition::Whole(now.digest));
+    // A write clears set-id bits, and a rollback may have had to make the file writable.
+    let blur = SET_ID | 0o200;
+    let our_mode =
+        [&before.state, after].iter().any(|it| it.meta.mode | blur == now.meta.mode | blur);
+    let partly = progress == Rewritten::Partly;
+    if our_mode && (now.digest == after.digest || partly && now.digest == before.state.digest) {
+        return Ok(Condition::Ours { progress, digest: now.digest });
     }
-    let (old, new) = (worker.open_present(slot)?, worker.open_present(&new_content(slot))?);
-    match is_torn(&open, &old, &new).map_err(worker.cannot("read", target))? {
+    let (old, new) =
+        (worker.open_present(slot)?, worker.open_present(&new_content(slot, progress))?);
+    match our_mode && partly && is_torn(&open, &old, &new).map_err(worker.cannot("read", target))? {
         true => save(worker, target, &open, copy).map(Condition::Torn),
         false => Ok(Condition::Foreign),
     }
@@ -135,35 +166,51 @@ fn save(worker: &Worker, target: &Key, open: &Open, copy: &Key) -> Result<Seen> 
     let saved = content::duplicate(&open.file, &open.stat, &file, true)
         .and_then(|_| Meta::of(&open.file, &open.stat)?.apply(&file))
         .and_then(|_| Seen::of(&file, &file.stat()?, None));
-    let saved = saved.map_err(worker.cannot("save", target))?;
-    worker.flush(
-        Step::RollbackFlush,
-        std::slice::from_ref(copy),
-        &BTreeSet::from([copy.parent()]),
-    )?;
-    Ok(saved)
+    saved.map_err(worker.cannot("save", target))
 }
 
-/// Puts the old content back, if the target's is still `expected`.
+/// Puts the old content back. False if the target's is no longer `expected`, or someone keeps it
+/// open for writing: there is no displaced file here to catch their write.
 pub fn revert(
     worker: &Worker,
     target: &Key,
     slot: &Key,
     before: &Seen,
-    expected: Digest,
+    (progress, expected): (Rewritten, Digest),
 ) -> Result<bool> {
     let _turn = worker.turn(worker.stat(target)?.as_ref());
+    let failed = worker.cannot("put back", target);
+    if !prepare(worker, target)? {
+        return Ok(false);
+    }
     let Some(Open { file, .. }) = worker.open_for(target, Access::ReadWrite)? else {
         return Ok(false);
     };
     worker.lease(target, &file)?;
+    if file.stat().and_then(|stat| Digest::of_range(&file, 0..stat.size)).map_err(&failed)?
+        != expected
+    {
+        return Ok(false);
+    }
     let old = worker.open_present(slot)?;
-    let reverted = (|| {
-        let unchanged = Digest::of_range(&file, 0..file.stat()?.size)? == expected;
-        if unchanged {
-            restore(worker, &old.file, &file, before)?;
+    advance(worker, slot, progress, Rewritten::Partly)?;
+    restore(worker, &old.file, &file, before).map_err(&failed)?;
+    advance(worker, slot, Rewritten::Partly, Rewritten::Not).map(|()| true)
+}
+
+/// Waits for writers to leave, and takes back a mode of the commit's that forbids writing.
+fn prepare(worker: &Worker, target: &Key) -> Result<bool> {
+    let Some(Open { file, stat }) = worker.open(target)? else { return Ok(false) };
+    let start = Instant::now();
+    while worker.has_writer(target, &file)? {
+        if start.elapsed() > PATIENCE {
+            return Ok(false);
         }
-        Ok(unchanged)
-    })();
-    reverted.map_err(worker.cannot("put back", target))
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    if stat.mode & 0o200 == 0 {
+        unless(&[Errno::PERM], file.set_mode(stat.mode | 0o200))
+            .map_err(worker.cannot("put back", target))?;
+    }
+    Ok(true)
 }

@@ -2,6 +2,7 @@
 //! how far the commit got, looks before each act, and so can be run any number of times.
 
 use super::finish;
+use super::recover::abandon;
 use super::rewrite::{self, Condition};
 use crate::error::Result;
 use crate::fault::Step;
@@ -13,9 +14,11 @@ use crate::store::db::Durability;
 use crate::store::exchange;
 use crate::store::key::Key;
 use crate::store::layout::{REGISTRY, Token};
+use crate::store::operation::Operation;
 use crate::store::record::{
     Action, CommitRecord, CommitState, Entry, Fingerprint, Retention, Staged, VersionRecord,
 };
+use crate::store::slot::Rewritten;
 use crate::sys::Errno;
 use crate::sys::dir::Dir;
 use crate::sys::stat;
@@ -117,7 +120,7 @@ pub fn roll_back(store: &Store, commit: &CommitRecord, entries: &[Entry]) -> Res
     for LeftAlone { index, kept } in left {
         let kept = if kept.is_some() { "; its former content is a late version" } else { "" };
         let predicate =
-            format!("was changed while a commit was half applied, and is left as it is{kept}");
+            format!("was written to while a commit was half applied, and is left as it is{kept}");
         store.notify(NoticeKind::LateVersion, &entries[index].target, predicate);
     }
     Ok(())
@@ -213,10 +216,41 @@ fn revert_rewrites(
         return Ok(Vec::new());
     }
     let (token, saving) = (commit.token, store.begin()?);
-    let copies = saving.token;
+    let examined = examine_rewrites(store, commit, entries, &rewrites, &saving);
+    store.tolerate(if examined.is_ok() { saving.unmark() } else { abandon(store, &saving) });
+    let found: Vec<_> = rewrites.into_iter().zip(examined?).collect();
+    let left = store.each(
+        Phase::RollBack,
+        &found,
+        |worker, _, &((index, target, before, _), ref condition)| {
+            let slot = token.slot(index, target);
+            let expected = match condition {
+                Condition::Untouched => return Ok(None),
+                Condition::Ours { progress, digest } => Some((*progress, *digest)),
+                Condition::Torn(saved) => Some((Rewritten::Partly, saved.state.digest)),
+                Condition::Foreign => None,
+            };
+            Step::RollbackPath.pass().map_err(worker.cannot("put back", target))?;
+            let reverted =
+                expected.map(|expected| rewrite::revert(worker, target, &slot, before, expected));
+            Ok((reverted.transpose()? != Some(true))
+                .then_some(LeftAlone { index, kept: Some(slot) }))
+        },
+    )?;
+    Ok(left.into_iter().flatten().collect())
+}
+
+fn examine_rewrites(
+    store: &Store,
+    commit: &CommitRecord,
+    entries: &[Entry],
+    rewrites: &[(usize, &Key, &Seen, &State)],
+    saving: &Operation,
+) -> Result<Vec<Condition>> {
+    let (token, copies) = (commit.token, saving.token);
     saving.mark()?;
     let conditions =
-        store.each(Phase::RollBack, &rewrites, |worker, _, &(index, target, before, after)| {
+        store.each(Phase::RollBack, rewrites, |worker, _, &(index, target, before, after)| {
             rewrite::examine(
                 worker,
                 target,
@@ -226,38 +260,31 @@ fn revert_rewrites(
                 &copies.slot(index, target),
             )
         })?;
-    let found: Vec<_> = rewrites.into_iter().zip(conditions).collect();
-    store.db.write_urgently(Durability::Now, |tables| {
-        found.iter().try_for_each(|&((index, ..), ref condition)| match condition {
-            Condition::Torn(saved) => tables.add_version(&version(
-                commit,
-                index,
-                &entries[index],
-                &copies.slot(index, &entries[index].target),
-                saved,
-                Retention::Window,
-            )),
-            _ => Ok(()),
-        })
-    })?;
-    saving.unmark()?;
-    let left = store.each(
-        Phase::RollBack,
-        &found,
-        |worker, _, &((index, target, before, _), ref condition)| {
-            let slot = token.slot(index, target);
-            let expected = match condition {
-                Condition::Old => return Ok(None),
-                Condition::Whole(digest) => Some(*digest),
-                Condition::Torn(saved) => Some(saved.state.digest),
-                Condition::Foreign => None,
-            };
-            Step::RollbackPath.pass().map_err(worker.cannot("put back", target))?;
-            let reverted =
-                expected.map(|digest| rewrite::revert(worker, target, &slot, before, digest));
-            Ok((reverted.transpose()? != Some(true))
-                .then_some(LeftAlone { index, kept: Some(slot) }))
-        },
-    )?;
-    Ok(left.into_iter().flatten().collect())
+    let torn = rewrites.iter().zip(&conditions).filter_map(|(&(index, target, ..), condition)| {
+        let Condition::Torn(saved) = condition else { return None };
+        Some(version(
+            commit,
+            index,
+            &entries[index],
+            &copies.slot(index, target),
+            saved,
+            Retention::Window,
+        ))
+    });
+    let torn: Vec<_> = torn.collect();
+    if !torn.is_empty() {
+        let files: Vec<_> = torn.iter().map(|version| version.file.clone()).collect();
+        store.flush(Step::RollbackFlush, &files, &files.iter().map(Key::parent).collect())?;
+        store.db.write_urgently(Durability::Now, |tables| {
+            torn.iter().try_for_each(|it| tables.add_version(it))
+        })?;
+    }
+    for version in torn {
+        store.notify(
+            NoticeKind::Recovered,
+            &version.path,
+            "was half rewritten; what it held is its newest former version",
+        );
+    }
+    Ok(conditions)
 }

@@ -18,7 +18,7 @@ use crate::store::key::Key;
 use crate::store::layout::Token;
 use crate::store::operation::Operation;
 use crate::store::record::{Action, Entry, Staged};
-use crate::store::slot::new_content;
+use crate::store::slot::{Rewritten, new_content};
 use crate::sys::fd::Fd;
 use crate::sys::identity::Identity;
 use crate::sys::stat::{self, Nanos};
@@ -88,13 +88,20 @@ impl Changeset {
             actions.iter().enumerate().filter(|(_, it)| it.0.after().is_some())
         {
             let slot = token.slot(index, &self.items[index].target);
-            files.extend(matches!(action, Action::Rewrite { .. }).then(|| new_content(&slot)));
+            files.extend(
+                matches!(action, Action::Rewrite { .. })
+                    .then(|| new_content(&slot, Rewritten::Not)),
+            );
             files.push(slot);
         }
+        // A fork whose edit the base already has is about to go, so the base's copy must last.
+        files.extend(
+            self.items.iter().filter(|item| item.relied_on).map(|item| item.target.clone()),
+        );
         store.progress(Phase::Flush, 0, files.len());
         // Recovery reads a missing slot as "not staged" or "moved", so the names must be durable too.
         let dirs: BTreeSet<_> = files.iter().map(Key::parent).collect();
-        store.site().flush(Step::FlushContent, &files, &dirs)?;
+        store.flush(Step::FlushContent, &files, &dirs)?;
         Ok(actions)
     }
 }
@@ -107,7 +114,7 @@ pub fn clear_slots<'k>(
 ) -> Result<()> {
     let site = store.site();
     for slot in targets.enumerate().map(|(index, target)| operation.token.slot(index, target)) {
-        site.remove(&new_content(&slot))?;
+        site.remove(&new_content(&slot, Rewritten::Not))?;
         site.remove(&slot)?;
     }
     operation.unmark()
@@ -129,7 +136,7 @@ fn stage(
     };
     Step::Stage.pass().map_err(&failed)?;
     if let Some(before) = item.before.clone().filter(|_| in_place) {
-        fill(worker, target, content, &new_content(slot))?;
+        fill(worker, target, content, &new_content(slot, Rewritten::Not))?;
         back_up(worker, target, &before, slot)?;
         return Ok((Action::Rewrite { before, after: content.state.clone(), mtime }, None));
     }

@@ -1,6 +1,6 @@
 //! Deleting what ended commits have spent: committed forks, and staged files that were rolled back.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::late::{self, Care, Watched};
 use crate::error::Result;
@@ -13,11 +13,11 @@ use crate::store::key::Key;
 use crate::store::layout::WAVE;
 use crate::store::operation::Lock;
 use crate::store::record::{Action, CommitRecord, CommitState, Entry, VersionRecord, Watch, Wave};
-use crate::store::slot::new_content;
+use crate::store::slot::{Rewritten, new_content};
 use crate::sys::Errno;
 use crate::sys::dir::Access;
 use crate::sys::lease::{self, Lease};
-use crate::sys::stat::{NANOS, Nanos};
+use crate::sys::stat::{self, NANOS, Nanos, Stat};
 
 /// How long a spent file waits for an `open` that had resolved its old name and has yet to reach the
 /// inode, where a lease would see it. That stretch of the kernel does not wait for user space.
@@ -29,6 +29,8 @@ pub enum Sweep {
     Early,
     /// The undo window has ended: keeps only what is known to be open.
     Last,
+    /// The same, for files that never had a name outside the store, and so need no grace.
+    Unexposed,
 }
 
 /// What is known of a watched file.
@@ -82,15 +84,16 @@ pub fn judge(
 #[derive(Default)]
 struct Swept {
     late: Vec<Watched>,
-    reachable: bool,
+    /// What its wave still needs, if anything.
+    watch: Option<Watch>,
     freed: u64,
 }
 
-/// Sweeps a commit none of whose staged files ever had a name outside the store.
-pub fn sweep_now(store: &Store, commit: u64) -> Result<()> {
+/// Sweeps a commit that has just been rolled back, unless someone else is collecting.
+pub fn sweep_now(store: &Store, commit: u64, kind: Sweep) -> Result<()> {
     let Some(collector) = store.collector()? else { return Ok(()) };
     let waves = store.db.read(|tables| tables.watched_waves(commit))?;
-    sweep(store, &collector, &waves, Sweep::Last).map(drop)
+    sweep(store, &collector, &waves, kind).map(drop)
 }
 
 /// Returns the bytes that it freed.
@@ -98,22 +101,29 @@ pub fn sweep(store: &Store, _: &Lock, waves: &[Wave], kind: Sweep) -> Result<u64
     if waves.is_empty() {
         return Ok(0);
     }
-    let (commits, known) = store
+    let marked = store.marked()?;
+    let (mut commits, known) = store
         .db
         .read(|tables| Ok((late::commits_of(tables, waves)?, late::late_files(tables)?)))?;
-    let entries = waves
-        .iter()
-        .filter_map(|wave| Some((wave, commits.get(&wave.commit)?)))
-        .flat_map(|(wave, commit)| {
+    // One that still has its marker has yet to take its forks away.
+    commits.retain(|_, commit| !marked.contains(&commit.token));
+    let waves: Vec<_> =
+        waves.iter().filter_map(|wave| Some((wave, commits.get(&wave.commit)?))).collect();
+    let entries: Vec<_> = (waves.iter())
+        .flat_map(|&(wave, commit)| {
             wave.entries.iter().zip(wave.first..).map(move |(entry, index)| (commit, index, entry))
-        });
-    let entries: Vec<_> = entries.collect();
+        })
+        .collect();
     let swept = store.each(Phase::Upkeep, &entries, |worker, _, &(commit, index, entry)| {
         sweep_entry(worker, commit, index, entry, &known, kind)
     })?;
-    let reachable = entries.iter().zip(&swept).filter(|(_, swept)| swept.reachable);
-    let reachable: HashSet<_> =
-        reachable.map(|((commit, index, _), _)| (commit.id, index - index % WAVE)).collect();
+    let mut watches = HashMap::new();
+    for ((commit, index, _), watch) in
+        entries.iter().zip(&swept).filter_map(|(entry, it)| Some((entry, it.watch?)))
+    {
+        let most = watches.entry((commit.id, index - index % WAVE)).or_insert(watch);
+        *most = watch.min(*most);
+    }
     let packs: BTreeSet<_> =
         entries.iter().filter_map(|(.., entry)| Some(entry.fork.as_ref()?.pack)).collect();
 
@@ -134,9 +144,11 @@ pub fn sweep(store: &Store, _: &Lock, waves: &[Wave], kind: Sweep) -> Result<u64
             .iter()
             .flat_map(|swept| &swept.late)
             .try_for_each(|file| late::record(tables, file))?;
-        waves.iter().try_for_each(|wave| {
-            let reachable = reachable.contains(&(wave.commit, wave.first));
-            tables.set_watch(wave, if reachable { Watch::Reachable } else { Watch::Settled })
+        waves.iter().try_for_each(|(wave, _)| {
+            tables.set_watch(
+                wave,
+                watches.get(&(wave.commit, wave.first)).copied().unwrap_or(Watch::Settled),
+            )
         })
     })?;
     Ok(freed)
@@ -158,18 +170,29 @@ fn sweep_entry(
     };
     let slot = commit.token.slot(index, &entry.target);
     if matches!(entry.action, Action::Rewrite { .. }) {
-        remove(&new_content(&slot))?;
+        Rewritten::ALL
+            .into_iter()
+            .try_for_each(|progress| remove(&new_content(&slot, progress)))?;
         if commit.state == CommitState::RolledBack && !known_late.contains(&slot) {
             remove(&slot)?;
         }
     }
     for file in late::watched_by(commit, index, entry) {
-        if known_late.contains(&file.version.file) || !file.spent && kind == Sweep::Last {
+        if known_late.contains(&file.version.file) || !file.spent && kind != Sweep::Early {
+            continue;
+        }
+        // The rename that took its name away set its ctime.
+        let young = |stat: Stat| (stat::now() - GRACE..stat::now() + GRACE).contains(&stat.ctime);
+        if file.spent
+            && kind != Sweep::Unexposed
+            && worker.stat(&file.version.file)?.is_some_and(young)
+        {
+            swept.watch = Some(Watch::Unswept);
             continue;
         }
         let done_with = |verdict: &Verdict| match verdict {
             Verdict::Open => false,
-            Verdict::Unknown => kind == Sweep::Last,
+            Verdict::Unknown => kind != Sweep::Early,
             _ => true,
         };
         let care = if file.spent { Care::Thorough } else { Care::Quick };
@@ -178,7 +201,8 @@ fn sweep_entry(
         };
         match judge(worker, &file.version, care, dispose)? {
             Verdict::Late => swept.late.push(file),
-            verdict => swept.reachable |= !done_with(&verdict),
+            verdict if !done_with(&verdict) => swept.watch = swept.watch.or(Some(Watch::Reachable)),
+            _ => {}
         }
     }
     Ok(swept)

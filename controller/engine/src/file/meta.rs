@@ -1,8 +1,7 @@
 //! Mode, owner and extended attributes.
 
-use std::fs::Permissions;
 use std::io;
-use std::os::unix::fs::{PermissionsExt, fchown};
+use std::os::unix::fs::fchown;
 
 use serde::{Deserialize, Serialize};
 
@@ -44,9 +43,7 @@ impl Meta {
         let lost = |bit, kept| if kept { 0 } else { bit };
         let mode =
             self.mode & !lost(SETUID, now.uid == self.uid) & !lost(SETGID, now.gid == self.gid);
-        if mode != now.mode
-            && unless(REFUSALS, file.set_permissions(Permissions::from_mode(mode)))?.is_some()
-        {
+        if mode != now.mode && unless(REFUSALS, file.set_mode(mode))?.is_some() {
             now.mode = mode;
             // The kernel may drop the set-group bit silently, and rewrites an ACL's mask.
             if mode & SETGID != 0 || !now.xattrs.is_empty() {

@@ -77,7 +77,7 @@ pub fn save(store: &Store, token: Token, forks: &[Selected]) -> Result<()> {
     writer.finish(&pack, &saved).map_err(site.cannot("write", &key))?;
     // Either side may have been written to while it was copied.
     let intact = store.each(Phase::Upkeep, &saved, |worker, _, fork| is_intact(worker, fork))?;
-    site.flush(Step::ForkFlush, std::slice::from_ref(&key), &BTreeSet::from([Key::new(WORK)]))?;
+    store.flush(Step::ForkFlush, std::slice::from_ref(&key), &BTreeSet::from([Key::new(WORK)]))?;
     store.db.write(Durability::Eventually, |tables| {
         for (fork, intact) in saved.iter().zip(intact) {
             if intact && tables.pack_of(&fork.name, &fork.base)? == Some(token) {

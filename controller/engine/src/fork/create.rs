@@ -141,7 +141,7 @@ fn make(store: &Store, token: Token, name: &str, orders: &[Order]) -> Result<Dra
         parents.iter().flat_map(|parent| parent.ancestors().filter(|dir| dir.as_bytes() != b"."));
     let files: Vec<_> =
         orders.iter().map(|order| order.file.clone()).chain([token.draft_pack()]).collect();
-    site.flush(Step::ForkFlush, &files, &dirs.chain([Key::new(WORK)]).collect())?;
+    store.flush(Step::ForkFlush, &files, &dirs.chain([Key::new(WORK)]).collect())?;
 
     Step::ForkRecord.pass().map_err(site.cannot("record", &dir))?;
     store.db.write(Durability::Now, |tables| record(tables, &store.layout, &drafts.records))??;
@@ -184,7 +184,7 @@ pub fn resume(store: &Store, token: Token) -> Result<()> {
                 continue;
             }
             store.db.write_urgently(Durability::Now, |tables| tables.add_garbage(&dir))?;
-            store.empty_garbage()?;
+            store.tolerate(store.empty_garbage().map(drop));
         }
     }
     site.remove(&token.draft_pack())

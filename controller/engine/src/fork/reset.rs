@@ -10,16 +10,18 @@ use super::copy::{self, Drafts, Order};
 use super::create;
 use super::discard::{refuse_if_busy, release_packs};
 use super::select::{Selected, check_name, no_such_fork};
-use crate::error::{Error, Problem, Result};
+use crate::error::{Busy, BusyReason, Error, Problem, Result};
 use crate::fault::Step;
+use crate::file::state::State;
 use crate::store::Store;
-use crate::store::crew::Worker;
+use crate::store::crew::{Found, Worker};
 use crate::store::db::{Durability, Sql, Tables};
 use crate::store::exchange;
 use crate::store::key::Key;
 use crate::store::layout::{Layout, Token, WORK};
 use crate::store::pack::read_index;
 use crate::store::record::ForkRecord;
+use crate::sys::dir::Access;
 
 pub fn reset(
     store: &Store,
@@ -32,15 +34,30 @@ pub fn reset(
     refuse_if_busy(store, forks, force)?;
     let operation = store.begin()?;
     let token = operation.token;
-    let orders = store.db.read(|tables| {
+    let orders = store.db.write(Durability::Eventually, |tables| {
         let order = |(index, fork)| order(tables, &store.layout, fork, from, draft(token, index));
-        forks.iter().enumerate().map(order).collect::<Sql<Result<Vec<_>>>>()
+        let orders = forks.iter().enumerate().map(order).collect::<Sql<Result<Vec<_>>>>()?;
+        Ok(if orders.is_ok() { hold(store, tables, token, forks)?.and(orders) } else { orders })
     })??;
     let replaced = replace(store, token, &first.fork.name, &orders);
     store.tolerate(resume(store, token).and_then(|()| store.empty_garbage().map(drop)));
     let Drafts { records, notices } = replaced?;
     notices.into_iter().for_each(|notice| store.post(notice));
     Ok(records)
+}
+
+/// Keeps commits, discards and other resets away from the forks, if they are still as selected.
+fn hold(store: &Store, tables: &Tables, token: Token, forks: &[Selected]) -> Sql<Result<()>> {
+    let claimed = tables.claimed_paths()?;
+    for Selected { fork, .. } in forks {
+        if claimed.contains(&fork.file)
+            || tables.pack_of(&fork.name, &fork.base)? != Some(fork.pack)
+        {
+            let busy = Busy { path: store.layout.path(&fork.file), reason: BusyReason::Claimed };
+            return Ok(Err(store.refuse(vec![busy])));
+        }
+    }
+    forks.iter().try_for_each(|it| tables.add_hold(token, &it.fork.file)).map(Ok)
 }
 
 fn draft(token: Token, index: usize) -> Key {
@@ -86,7 +103,11 @@ fn replace(store: &Store, token: Token, name: &str, orders: &[Order]) -> Result<
     let drafts = copy::copy(store, token, &pack, name, orders)?;
     let files: Vec<_> =
         orders.iter().map(|order| order.draft.clone()).chain([token.draft_pack()]).collect();
-    site.flush(Step::ForkFlush, &files, &BTreeSet::from([Key::new(WORK), token.draft_resets()]))?;
+    store.flush(
+        Step::ForkFlush,
+        &files,
+        &BTreeSet::from([Key::new(WORK), token.draft_resets()]),
+    )?;
 
     // The user may have deleted a fork, directory and all.
     let parents: BTreeSet<_> = orders.iter().map(|order| order.file.parent()).collect();
@@ -98,14 +119,17 @@ fn replace(store: &Store, token: Token, name: &str, orders: &[Order]) -> Result<
             false => site.rename(draft, file)?,
         }
     }
-    record(store, token, &drafts.records, &drafts.records)?;
+    flush_dirs(store, token, &drafts.records)?;
+    record(store, &drafts.records)?;
     Ok(drafts)
 }
 
-/// Makes the exchanges of the `moved` forks durable, and gives the `fresh` ones their new ancestors.
-fn record(store: &Store, token: Token, moved: &[ForkRecord], fresh: &[ForkRecord]) -> Result<()> {
-    let dirs = moved.iter().flat_map(|fork| fork.file.parent().ancestors());
-    store.site().flush(Step::ResetRecord, &[], &dirs.chain([token.draft_resets()]).collect())?;
+fn flush_dirs(store: &Store, token: Token, forks: &[ForkRecord]) -> Result<()> {
+    let dirs = forks.iter().flat_map(|fork| fork.file.parent().ancestors());
+    store.flush(Step::ResetRecord, &[], &dirs.chain([token.draft_resets()]).collect())
+}
+
+fn record(store: &Store, fresh: &[ForkRecord]) -> Result<()> {
     store.db.write_urgently(Durability::Now, |tables| {
         let mut former = Vec::new();
         for fork in fresh {
@@ -123,37 +147,40 @@ pub fn resume(store: &Store, token: Token) -> Result<()> {
     let site = store.site();
     if site.exists(&token.draft_resets())? && !store.db.read(|tables| tables.uses_pack(token))? {
         store.db.overrule_failed_write()?;
-        let (forks, edited) = store.on_worker(|worker| exchange_back(worker, token))?;
-        record(store, token, &forks, &edited)?;
+        flush_dirs(store, token, &store.on_worker(|worker| exchange_back(worker, token))?)?;
     }
     site.remove(&token.draft_resets())?;
-    create::resume(store, token)
+    create::resume(store, token)?;
+    if store.db.read(|tables| tables.holding_tokens())?.contains(&token) {
+        store.db.write_urgently(Durability::Eventually, |tables| tables.remove_holds(token))?;
+    }
+    Ok(())
 }
 
-/// Returns the forks of the reset, and those whose fresh files someone has worked in since. These
-/// stay, and their reset stands.
-fn exchange_back(worker: &Worker, token: Token) -> Result<(Vec<ForkRecord>, Vec<ForkRecord>)> {
-    let (forks, mut edited) = (read_index(worker, &token.draft_pack())?, Vec::new());
-    for (index, fork) in forks.iter().enumerate() {
-        let (draft, fresh) = (draft(token, index), Some(&fork.origin.identity));
-        exchange::mend(worker, &draft, &fork.file)?;
-        let in_draft = worker.identity(&draft)?;
-        if in_draft.as_ref() == fresh
-            || in_draft.is_none() && worker.identity(&fork.file)?.as_ref() != fresh
+/// Returns the forks of the reset. A fresh file that someone has opened or changed stays, under its
+/// old ancestor.
+fn exchange_back(worker: &Worker, token: Token) -> Result<Vec<ForkRecord>> {
+    let forks = read_index(worker, &token.draft_pack())?;
+    for (index, ForkRecord { file, origin, .. }) in forks.iter().enumerate() {
+        let draft = draft(token, index);
+        exchange::mend(worker, &draft, file)?;
+        if worker.identity(file)?.as_ref() != Some(&origin.identity) {
+            continue;
+        }
+        let claimed = worker.claim(file, worker.stat(file)?, Access::Read)?;
+        let Found::File(open) = &claimed.found else { continue };
+        if claimed.in_use()
+            || State::of(&open.file, &open.stat).map_err(worker.cannot("read", file))?
+                != origin.pristine().state
         {
             continue;
         }
-        let pristine = worker
-            .look(&fork.file, None)?
-            .is_some_and(|now| now.state == fork.origin.pristine().state);
-        if pristine && in_draft.is_some() {
-            exchange::swap(worker, &draft, &fork.file)
-                .map_err(worker.cannot("put back", &fork.file))?;
-        } else if pristine {
-            worker.rename(&fork.file, &draft)?;
-        } else {
-            edited.push(fork.clone());
+        match worker.exists(&draft)? {
+            true => {
+                exchange::swap(worker, &draft, file).map_err(worker.cannot("put back", file))?
+            }
+            false => worker.rename(file, &draft)?,
         }
     }
-    Ok((forks, edited))
+    Ok(forks)
 }

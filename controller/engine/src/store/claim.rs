@@ -1,10 +1,8 @@
 //! Asking whether a file is in use, and keeping others out of it.
 
-use std::collections::HashSet;
 use std::sync::MutexGuard;
 
 use super::crew::{Found, Open, Worker};
-use super::db::{Sql, Tables};
 use super::key::Key;
 use crate::error::Result;
 use crate::sys::dir::Access;
@@ -49,20 +47,5 @@ impl Worker<'_> {
             lease::release(&open.file, probed.lease).map_err(self.cannot("lease", key))?;
         }
         Ok(probed)
-    }
-}
-
-impl Tables<'_> {
-    /// The bases and forks of commits that have not ended. They may be half applied, so nothing
-    /// else may be decided from them.
-    pub fn claimed_paths(&self) -> Sql<HashSet<Key>> {
-        let mut claimed = HashSet::new();
-        for commit in self.unfinished_commits()? {
-            for entry in self.entries(commit.id)? {
-                claimed.extend(entry.fork.map(|fork| fork.file));
-                claimed.insert(entry.target);
-            }
-        }
-        Ok(claimed)
     }
 }

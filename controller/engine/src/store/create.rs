@@ -15,6 +15,7 @@ use super::slot;
 use crate::error::{Context, Error, Problem, Result};
 use crate::file::meta::SETGID;
 use crate::sys::dir::Dir;
+use crate::sys::fd::sync_filesystem;
 use crate::sys::filesystem::Filesystem;
 use crate::sys::stat::Stat;
 use crate::sys::{ABSENT, Errno, extent, process, unless, xattr};
@@ -162,7 +163,7 @@ fn flush_dir(layout: &Layout, dir: &Path) -> Result<()> {
     }
     let flushed = match unless(&[Errno::ACCESS], File::open(dir)).cannot("open", dir)? {
         Some(file) => file.sync_all(),
-        None => Dir::open(&layout.dir).and_then(|store| store.reopen()?.sync_filesystem()),
+        None => File::open(&layout.dir).and_then(|store| sync_filesystem(&store)),
     };
     flushed.cannot("flush", dir)
 }

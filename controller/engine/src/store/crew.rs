@@ -122,6 +122,10 @@ impl Worker<'_> {
         lease::take(file, &self.thread).map_err(self.cannot("lease", key))
     }
 
+    pub fn has_writer(&self, key: &Key, file: &Fd) -> Result<bool> {
+        lease::has_writer(file, &self.thread).map_err(self.cannot("lease", key))
+    }
+
     /// Two paths may be links to one inode, and workers would then take each other for holders. So
     /// they open files that have several links in turn.
     pub fn turn(&self, stat: Option<&Stat>) -> Option<MutexGuard<'_, ()>> {

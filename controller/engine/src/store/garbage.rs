@@ -20,16 +20,20 @@ impl Store {
         if garbage.is_empty() {
             return Ok(0);
         }
-        let sizes = self.each(Phase::Upkeep, &garbage, |worker, _, file| {
-            Step::CollectRemove.pass().map_err(worker.cannot("remove", file))?;
-            let size = worker.stat(file)?.map_or(0, |stat| stat.allocated);
-            worker.remove(file).map(|()| size)
+        let outcomes = self.each(Phase::Upkeep, &garbage, |worker, _, file| {
+            let passed = Step::CollectRemove.pass().map_err(worker.cannot("remove", file));
+            let size = passed
+                .and_then(|()| worker.stat(file))
+                .map(|stat| stat.map_or(0, |it| it.allocated));
+            Ok(size.and_then(|size| worker.remove(file).map(|()| size)))
         })?;
-        self.prune_dirs(&garbage)?;
+        // What can't be deleted stays garbage, and does not hold up the rest.
+        let gone = || garbage.iter().zip(&outcomes).filter(|it| it.1.is_ok()).map(|it| it.0);
+        self.prune_dirs(gone())?;
         self.db.write_urgently(Durability::Eventually, |tables| {
-            garbage.iter().try_for_each(|file| tables.remove_garbage(file))
+            gone().try_for_each(|file| tables.remove_garbage(file))
         })?;
-        Ok(sizes.iter().sum())
+        outcomes.into_iter().sum()
     }
 
     /// Removes the directories that forks at `files` have left empty.

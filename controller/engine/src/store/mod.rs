@@ -5,6 +5,7 @@ pub mod create;
 pub mod crew;
 pub mod db;
 pub mod exchange;
+mod flush;
 pub mod garbage;
 pub mod key;
 pub mod layout;
@@ -44,7 +45,8 @@ pub struct Store {
     pub mount: Stat,
     /// See [`record::CommitRecord::home`].
     pub home: Identity,
-    locks: File,
+    /// Any file on the store's filesystem, open since before the first write.
+    witness: File,
     observer: Option<Box<dyn Observer>>,
     notices: RefCell<VecDeque<Notice>>,
     busy: RefCell<Vec<Busy>>,
@@ -55,7 +57,7 @@ impl Store {
     pub fn open(layout: Layout, observer: Option<Box<dyn Observer>>) -> Result<Self> {
         let config = Config::load(&layout.dir)?;
         let db = Db::open(&layout)?;
-        let locks = create::open_locks(&layout)?;
+        let witness = create::open_locks(&layout)?;
         let (site, key) = (Site::new(&layout), Key::new(LOCKS));
         let identities = site.at(&key, |dir, name| {
             let file = dir.open_file(name, Access::Read)?;
@@ -63,7 +65,7 @@ impl Store {
         });
         let (mount, home) = identities.map_err(site.cannot("look at", &key))?;
         let (notices, busy) = Default::default();
-        Ok(Self { layout, db, config, mount, home, locks, observer, notices, busy })
+        Ok(Self { layout, db, config, mount, home, witness, observer, notices, busy })
     }
 
     pub fn site(&self) -> Site<'_> {
@@ -84,7 +86,10 @@ impl Store {
 
     pub fn post(&self, notice: Notice) {
         let mut notices = self.notices.borrow_mut();
-        if notices.len() == MOST_NOTICES {
+        // Recovery tries again at each call, and fails in the same words.
+        if notices.back() == Some(&notice) {
+            return;
+        } else if notices.len() == MOST_NOTICES {
             notices.pop_front();
         }
         notices.push_back(notice);

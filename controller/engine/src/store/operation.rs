@@ -1,10 +1,13 @@
 //! Liveness. An operation is alive exactly while it holds the lock on its byte of `locks`.
 
+use std::collections::BTreeSet;
+use std::fs::File;
 use std::ops::Range;
 
 use super::Store;
+use super::create::open_locks;
 use super::key::Key;
-use super::layout::{LOCKS, Token};
+use super::layout::{LOCKS, Token, WORK};
 use crate::error::{Context, Result};
 use crate::sys::dir::Dir;
 use crate::sys::{Errno, lock, unless};
@@ -12,28 +15,32 @@ use crate::sys::{Errno, lock, unless};
 /// Tokens are positive, which leaves this byte free.
 const COLLECTOR: Range<i64> = 0..1;
 
-pub struct Lock<'s> {
-    store: &'s Store,
+/// Each lock has a descriptor of its own. One that lasted as long as the registry would be shared with
+/// every child that the caller has forked, which would keep a dead operation alive.
+pub struct Lock {
+    file: File,
     range: Range<i64>,
 }
 
-impl Drop for Lock<'_> {
+impl Drop for Lock {
     fn drop(&mut self) {
-        // Unlocking a whole range can't fail, and a lock that stayed would end with the registry.
-        lock::unlock(&self.store.locks, self.range.clone()).ok();
+        // Closing does it too, but not while a child that is about to exec has the descriptor.
+        lock::unlock(&self.file, self.range.clone()).ok();
     }
 }
 
 pub struct Operation<'s> {
     pub token: Token,
-    lock: Lock<'s>,
+    store: &'s Store,
+    _lock: Lock,
 }
 
 impl Store {
-    fn try_lock(&self, range: Range<i64>) -> Result<Option<Lock<'_>>> {
-        let taken = lock::try_lock(&self.locks, range.clone());
+    fn try_lock(&self, range: Range<i64>) -> Result<Option<Lock>> {
+        let file = open_locks(&self.layout)?;
+        let taken = lock::try_lock(&file, range.clone());
         let taken = taken.cannot("lock", &self.layout.path(&Key::new(LOCKS)))?;
-        Ok(taken.then(|| Lock { store: self, range }))
+        Ok(taken.then(|| Lock { file, range }))
     }
 
     pub fn begin(&self) -> Result<Operation<'_>> {
@@ -48,11 +55,21 @@ impl Store {
 
     /// Takes over an operation, unless it is alive.
     pub fn adopt(&self, token: Token) -> Result<Option<Operation<'_>>> {
-        Ok(self.try_lock(token.0..token.0.saturating_add(1))?.map(|lock| Operation { token, lock }))
+        Ok(self.try_lock(token.0..token.0.saturating_add(1))?.map(|_lock| Operation {
+            token,
+            store: self,
+            _lock,
+        }))
+    }
+
+    /// The operations that have a marker, alive or not.
+    pub fn marked(&self) -> Result<BTreeSet<Token>> {
+        let markers = self.site().list(&Key::new(WORK))?;
+        Ok(markers.iter().filter_map(|marker| Token::of_name(marker.split().1)).collect())
     }
 
     /// The right to delete what the store keeps. `None` if another process has it.
-    pub fn collector(&self) -> Result<Option<Lock<'_>>> {
+    pub fn collector(&self) -> Result<Option<Lock>> {
         self.try_lock(COLLECTOR)
     }
 }
@@ -60,12 +77,12 @@ impl Store {
 impl Operation<'_> {
     /// Tells recovery to look for this operation's slots. A link costs less than a new inode.
     pub fn mark(&self) -> Result<()> {
-        let (site, marker) = (self.lock.store.site(), self.token.marker());
+        let (site, marker) = (self.store.site(), self.token.marker());
         let linked = site.between(&Key::new(LOCKS), &marker, Dir::link);
         unless(&[Errno::EXIST], linked).map(drop).or_else(|_| site.create(&marker).map(drop))
     }
 
     pub fn unmark(&self) -> Result<()> {
-        self.lock.store.site().remove(&self.token.marker())
+        self.store.site().remove(&self.token.marker())
     }
 }

@@ -198,7 +198,7 @@ pub struct CommitRecord {
 }
 
 /// What is left to do about one wave of a commit that has ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Watch {
     /// It has spent files: committed forks, or staged files that were rolled back.
     Unswept = 0,
@@ -231,6 +231,8 @@ pub enum Retention {
     Limit = 1,
     /// It holds a write that no live file has, and only `purge` removes it.
     Late = 2,
+    /// A rebuild found it, and nobody knows whether it was late. Only `purge` removes it.
+    Found = 3,
 }
 
 #[derive(Clone, Debug)]

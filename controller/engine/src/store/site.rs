@@ -4,7 +4,6 @@
 //! directory that someone swaps for a link, or a damaged journal, can't lead a write elsewhere.
 
 use std::cell::RefCell;
-use std::collections::BTreeSet;
 use std::io;
 use std::path::PathBuf;
 use std::rc::Rc;
@@ -12,7 +11,6 @@ use std::rc::Rc;
 use super::key::{Key, anchor_of, rest_beneath};
 use super::layout::Layout;
 use crate::error::{Error, Result};
-use crate::fault::Step;
 use crate::sys::dir::{Access, Dir};
 use crate::sys::fd::Fd;
 use crate::sys::identity::Identity;
@@ -21,10 +19,6 @@ use crate::sys::{ABSENT, Errno, unless};
 
 /// How many directories stay open.
 const CACHED: usize = 6;
-
-/// Up to this many files and directories are flushed one by one. Beyond it one `syncfs` wins,
-/// although it flushes other people's data too.
-const FEW: usize = 24;
 
 pub struct Site<'a> {
     pub layout: &'a Layout,
@@ -156,8 +150,11 @@ impl<'a> Site<'a> {
                 Ok(_) if emptied => self.forget(),
                 Ok(_) => {}
                 Err(error) if error.kind() == io::ErrorKind::IsADirectory => {
-                    let entries =
-                        if self.is_mount_point(&key)? { vec![] } else { self.list(&key)? };
+                    if self.is_mount_point(&key)? {
+                        return Err(self.cannot("remove", &key)(Errno::BUSY.into()));
+                    }
+                    self.make_writable(&key)?;
+                    let entries = self.list(&key)?;
                     pending.push((key, true));
                     pending.extend(entries.into_iter().map(|entry| (entry, false)));
                 }
@@ -180,47 +177,19 @@ impl<'a> Site<'a> {
         Ok(found)
     }
 
+    /// Gives a directory's owner every right on it.
+    pub fn make_writable(&self, dir: &Key) -> Result<()> {
+        match self.stat(dir)? {
+            Some(stat) if stat.is_dir() && stat.mode & 0o700 != 0o700 => self
+                .at(dir, |parent, name| parent.set_mode(name, stat.mode | 0o700))
+                .map_err(self.cannot("set the mode of", dir)),
+            _ => Ok(()),
+        }
+    }
+
     fn is_mount_point(&self, dir: &Key) -> Result<bool> {
         let pair = self.stat_dir(dir)?.zip(self.stat_dir(&dir.parent())?);
         Ok(pair.is_some_and(|(dir, parent)| !dir.same_mount(&parent)))
-    }
-
-    /// Makes the content of `files` and the entries of `dirs` durable. The files are in the store,
-    /// and the directories on its filesystem. A flush that fails is never tried again: the kernel
-    /// may have dropped the pages, and would then report success.
-    pub fn flush(&self, step: Step, files: &[Key], dirs: &BTreeSet<Key>) -> Result<()> {
-        let store = Key::new(".");
-        step.pass().map_err(self.cannot("flush", &store))?;
-        if !self.layout.durable {
-            return Ok(());
-        }
-        if files.len() + dirs.len() <= FEW && self.flush_each(files, dirs)?.is_some() {
-            return Ok(());
-        }
-        let flushed = self.dir(b".").and_then(|dir| dir.reopen()?.sync_filesystem());
-        flushed.map_err(self.cannot("flush", &store))
-    }
-
-    /// `None` if one of them can't be opened: that takes read permission.
-    fn flush_each(&self, files: &[Key], dirs: &BTreeSet<Key>) -> Result<Option<()>> {
-        let open_file = |key| self.at(key, |dir, name| dir.open_file(name, Access::Read));
-        if files.len() > 1 {
-            for key in files {
-                let started = open_file(key).and_then(|file| file.start_writeback());
-                unless(&[Errno::ACCESS], started).map_err(self.cannot("flush", key))?;
-            }
-        }
-        let files = files.iter().map(|key| (key, open_file(key)));
-        let dirs =
-            dirs.iter().map(|key| (key, self.dir(key.as_bytes()).and_then(|dir| dir.reopen())));
-        for (key, opened) in files.chain(dirs) {
-            let unreachable = &[Errno::ACCESS, Errno::NOENT, Errno::NOTDIR, Errno::AGAIN];
-            let Some(file) = unless(unreachable, opened).map_err(self.cannot("flush", key))? else {
-                return Ok(None);
-            };
-            file.sync_all().map_err(self.cannot("flush", key))?;
-        }
-        Ok(Some(()))
     }
 }
 

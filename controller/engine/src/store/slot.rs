@@ -56,9 +56,26 @@ fn beside(slot: &Key, suffix: &str) -> Key {
     slot.parent().join(halves(slot).map_or(slot.split().1, |it| it.0)).with_suffix(suffix)
 }
 
-/// Where a rewrite's new content waits.
-pub fn new_content(slot: &Key) -> Key {
-    beside(slot, ".new")
+/// How far the rewrite of a target has got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rewritten {
+    Not,
+    Partly,
+    Wholly,
+}
+
+impl Rewritten {
+    pub const ALL: [Self; 3] = [Self::Not, Self::Partly, Self::Wholly];
+}
+
+/// Where a rewrite's new content is.
+pub fn new_content(slot: &Key, progress: Rewritten) -> Key {
+    let suffix = match progress {
+        Rewritten::Not => ".new",
+        Rewritten::Partly => ".writing",
+        Rewritten::Wholly => ".written",
+    };
+    beside(slot, suffix)
 }
 
 /// Where a committed fork waits for late writes.

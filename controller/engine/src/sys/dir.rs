@@ -1,7 +1,7 @@
 //! Directory descriptors. No call here follows a symlink, except [`Dir::open`].
 
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::path::Path;
 
 use rustix::fs::{self, AtFlags, Mode, OFlags, RenameFlags};
@@ -79,6 +79,13 @@ impl Dir {
 
     pub fn make_dir(&self, name: &[u8]) -> io::Result<()> {
         Ok(fs::mkdirat(&self.0, name, Mode::RWXU)?)
+    }
+
+    /// Goes through a descriptor, since `fchmodat` would follow a symlink.
+    pub fn set_mode(&self, name: &[u8], mode: u32) -> io::Result<()> {
+        let entry = self.open_at(name, OFlags::PATH)?;
+        let by_descriptor = format!("/proc/thread-self/fd/{}", entry.as_raw_fd());
+        Ok(fs::chmod(by_descriptor, Mode::from_raw_mode(mode))?)
     }
 
     pub fn remove_file(&self, name: &[u8]) -> io::Result<()> {

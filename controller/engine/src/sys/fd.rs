@@ -7,7 +7,7 @@ use std::ops::Deref;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 
-use rustix::fs::{Timespec, Timestamps, UTIME_OMIT};
+use rustix::fs::{Mode, Timespec, Timestamps, UTIME_OMIT};
 
 use super::stat::{NANOS, Nanos, Stat};
 
@@ -60,10 +60,14 @@ impl Fd {
         super::unless(&[super::Errno::NOSYS], super::checked(status)).map(drop)
     }
 
-    /// Flushes the whole filesystem that holds this file.
-    pub fn sync_filesystem(&self) -> io::Result<()> {
-        Ok(rustix::fs::syncfs(self)?)
+    pub fn set_mode(&self, mode: u32) -> io::Result<()> {
+        Ok(rustix::fs::fchmod(self, Mode::from_raw_mode(mode))?)
     }
+}
+
+/// Flushes the whole filesystem that holds `file`.
+pub fn sync_filesystem(file: &File) -> io::Result<()> {
+    Ok(rustix::fs::syncfs(file)?)
 }
 
 fn timespec(time: Nanos) -> Timespec {

@@ -39,13 +39,23 @@ pub fn take(file: &Fd, thread: &PrivateThread) -> io::Result<Lease> {
         Err(Errno::AGAIN) => return Ok(Lease::InUse),
         other => other?,
     }
+    set(file, thread, libc::F_WRLCK)
+}
+
+/// Whether anyone is known to have `file` open for writing. It must be open for reading only.
+pub fn has_writer(file: &Fd, thread: &PrivateThread) -> io::Result<bool> {
+    let lease = set(file, thread, libc::F_RDLCK)?;
+    release(file, lease).map(|()| lease == Lease::InUse)
+}
+
+fn set(file: &Fd, thread: &PrivateThread, kind: libc::c_int) -> io::Result<Lease> {
     // A lease that is broken raises SIGIO, which kills by default. The kernel keeps an owner that
     // is already set, so the signal goes to this thread alone, which blocks it.
     let owner = Owner { kind: F_OWNER_TID, id: thread.thread_id() };
     // SAFETY: `owner` has the layout of `struct f_owner_ex`, and is only read during the call.
     checked(unsafe { libc::fcntl(file.as_raw_fd(), F_SETOWN_EX, &raw const owner) })?;
     // SAFETY: the call takes integers only, and the descriptor is open.
-    match checked(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, libc::F_WRLCK) }) {
+    match checked(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, kind) }) {
         Ok(_) => Ok(Lease::Granted),
         Err(error) if super::is(&error, &[Errno::AGAIN]) => Ok(Lease::InUse),
         Err(error) if super::is(&error, &[Errno::ACCESS, Errno::INVAL]) => Ok(Lease::Unavailable),

@@ -57,12 +57,16 @@ pub fn step(store: &Store) -> Result<()> {
 
 pub fn everything(store: &Store) -> Result<Collected> {
     let collector = wait_for_collector(store)?;
-    if let Some(end) = store.db.read(|tables| tables.latest_end())? {
-        std::thread::sleep(
-            Duration::from_nanos((end + GRACE - stat::now()).clamp(0, GRACE) as u64),
-        );
-    }
+    let ended = store.db.read(|tables| tables.latest_end())?.unwrap_or(0);
+    let rest_of_grace = (ended + GRACE + GRACE / 20 - stat::now()).clamp(0, 2 * GRACE);
+    std::thread::sleep(Duration::from_nanos(rest_of_grace as u64));
     let mut collected = collect(store, &collector, None)?;
+    // Forks are taken away after their commit's end, so their grace can end a little later.
+    if !store.db.read(|tables| tables.waves_due(Watch::Unswept, (0, 0), ended, 1))?.is_empty() {
+        std::thread::sleep(Duration::from_nanos(GRACE as u64));
+        collected.bytes +=
+            sweep_due(store, &collector, Watch::Unswept, ended, Sweep::Early, usize::MAX)?;
+    }
     collected.leftovers = orphans::condemn(store, window_start(store))?;
     collected.bytes += store.empty_garbage()?;
     store.db.shrink_log()?;
@@ -71,7 +75,7 @@ pub fn everything(store: &Store) -> Result<Collected> {
 }
 
 /// Another process's step is short.
-fn wait_for_collector(store: &Store) -> Result<Lock<'_>> {
+fn wait_for_collector(store: &Store) -> Result<Lock> {
     for _ in 0..500 {
         if let Some(collector) = store.collector()? {
             return Ok(collector);

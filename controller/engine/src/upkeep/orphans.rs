@@ -5,7 +5,6 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use super::recover::marked;
 use crate::error::Result;
 use crate::notice::{NoticeKind, Phase};
 use crate::store::Store;
@@ -27,7 +26,7 @@ fn ended(store: &Store, dirs: impl IntoIterator<Item = Key>) -> Result<Vec<(Toke
                 .filter_map(|key| Some((Token::of_name(key.split().1)?, key))),
         );
     }
-    let marked = marked(store)?;
+    let marked = store.marked()?;
     found.retain(|(token, _)| !marked.contains(token));
     found.sort();
     Ok(found)
@@ -51,7 +50,7 @@ pub fn unrecorded_forks(store: &Store) -> Result<Vec<ForkRecord>> {
         indexes.into_iter().flatten().map(|fork| (fork.file.clone(), fork)).collect();
     let unknown = store.db.read(|tables| {
         let (garbage, watched): (HashSet<_>, _) =
-            (tables.garbage()?.into_iter().collect(), marked(store));
+            (tables.garbage()?.into_iter().collect(), store.marked());
         let mut unknown = Vec::new();
         for fork in newest.into_values() {
             if !garbage.contains(&fork.file) && tables.fork_at(&fork.file)?.is_none() {

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::orphans;
 use super::recover::Recovery;
 use crate::error::{Context, Error, Problem, Result};
-use crate::notice::Phase;
+use crate::notice::{NoticeKind, Phase};
 use crate::store::db::{Db, Durability, REBUILD_HINT};
 use crate::store::key::Key;
 use crate::store::layout::{LOST, Layout, REGISTRY, Token, WORK};
@@ -24,6 +24,8 @@ const UNFINISHED: &str = "./rebuilding";
 pub struct Salvage {
     versions: Vec<VersionRecord>,
     limits: Vec<(Key, u32)>,
+    /// The commits that had not ended.
+    interrupted: Vec<Token>,
 }
 
 fn is_damage(error: &Error) -> bool {
@@ -58,14 +60,15 @@ pub fn replace_if_damaged(layout: &Layout) -> Result<Option<Salvage>> {
             site.rename(&file, &lost.join(file.split().1))?;
         }
     }
-    clear_work(&site)?;
+    let interrupted = clear_work(&site)?;
     Db::create(layout)?;
-    Ok(Some(Salvage { versions: salvage.0, limits: salvage.1 }))
+    Ok(Some(Salvage { versions: salvage.0, limits: salvage.1, interrupted }))
 }
 
 /// With no journal, recovery would take the slots of a marked commit, and the forks of a draft pack,
 /// for those of an operation that never got anywhere.
-fn clear_work(site: &Site) -> Result<()> {
+fn clear_work(site: &Site) -> Result<Vec<Token>> {
+    let mut commits = Vec::new();
     for entry in site.list(&Key::new(WORK))? {
         match Token::of_name(entry.split().1) {
             Some(token)
@@ -75,16 +78,26 @@ fn clear_work(site: &Site) -> Result<()> {
             {
                 site.rename(&entry, &token.pack())?;
             }
-            Some(token) if entry == token.marker() => site.remove(&entry)?,
+            Some(token) if entry == token.marker() => {
+                site.remove(&entry).map(|()| commits.push(token))?
+            }
             _ => {}
         }
     }
-    Ok(())
+    Ok(commits)
 }
 
 /// Records what can be placed, and sets the rest aside, where collection won't take it.
 pub fn refill(store: &Store, salvage: Salvage, recovery: &mut Recovery) -> Result<()> {
-    let (site, versions) = (store.site(), versions_found(store, salvage.versions)?);
+    let (interrupted, slots): (Vec<_>, _) = orphans::unknown_slots(store)?
+        .into_iter()
+        .partition(|(token, _)| salvage.interrupted.contains(token));
+    for path in interrupted.iter().filter_map(|(_, slot)| slot::path_of(slot)) {
+        let predicate =
+            "was in a commit that may be half applied; commit its fork again, if it has one";
+        store.notify(NoticeKind::Unrecovered, &path, predicate);
+    }
+    let (site, versions) = (store.site(), versions_found(store, &slots, salvage.versions)?);
     store.db.write(Durability::Now, |tables| {
         salvage.limits.iter().try_for_each(|(dir, most)| tables.set_limit(dir, *most))?;
         versions.iter().try_for_each(|version| tables.add_version(version))
@@ -97,26 +110,28 @@ pub fn refill(store: &Store, salvage: Salvage, recovery: &mut Recovery) -> Resul
     site.remove(&Key::new(UNFINISHED))
 }
 
-/// The slots that the old registry or their own names can place, oldest first. For the latter the
-/// undo window starts again, since nobody knows which of them were late.
-fn versions_found(store: &Store, salvaged: Vec<VersionRecord>) -> Result<Vec<VersionRecord>> {
+/// The slots that the old registry or their own names can place, oldest first.
+fn versions_found(
+    store: &Store,
+    slots: &[(Token, Key)],
+    salvaged: Vec<VersionRecord>,
+) -> Result<Vec<VersionRecord>> {
     let salvaged: HashMap<_, _> = salvaged.into_iter().map(|it| (it.file.clone(), it)).collect();
-    let found =
-        store.each(Phase::Upkeep, &orphans::unknown_slots(store)?, |worker, _, (_, file)| {
-            if let Some(version) = salvaged.get(file) {
-                return Ok(Some(VersionRecord { source: None, ..version.clone() }));
-            }
-            let Some(path) = slot::path_of(file) else { return Ok(None) };
-            Ok(worker.look(file, None)?.map(|seen| VersionRecord {
-                path,
-                number: 0,
-                file: file.clone(),
-                source: None,
-                kept: stat::now(),
-                retention: Retention::Window,
-                fingerprint: Fingerprint::of(&seen),
-            }))
-        })?;
+    let found = store.each(Phase::Upkeep, slots, |worker, _, (_, file)| {
+        if let Some(version) = salvaged.get(file) {
+            return Ok(Some(VersionRecord { source: None, ..version.clone() }));
+        }
+        let Some(path) = slot::path_of(file) else { return Ok(None) };
+        Ok(worker.look(file, None)?.map(|seen| VersionRecord {
+            path,
+            number: 0,
+            file: file.clone(),
+            source: None,
+            kept: stat::now(),
+            retention: Retention::Found,
+            fingerprint: Fingerprint::of(&seen),
+        }))
+    })?;
     Ok(found.into_iter().flatten().collect())
 }
 

@@ -1,15 +1,13 @@
 //! Recovery: ending every operation whose process has died. It runs before each operation, and
 //! costs one query and one directory listing when there is nothing to do.
 
-use std::collections::BTreeSet;
-
 use crate::commit::recover::{self as commits, Outcome};
-use crate::error::Result;
+use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
 use crate::fork::reset;
+use crate::notice::{Notice, NoticeKind};
 use crate::store::Store;
-use crate::store::key::Key;
-use crate::store::layout::{Token, WORK};
+use crate::store::layout::Token;
 
 /// What recovery did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -29,25 +27,36 @@ pub struct Recovery {
     pub versions_found: usize,
 }
 
-/// The operations that have a marker, alive or not.
-pub fn marked(store: &Store) -> Result<BTreeSet<Token>> {
-    let markers = store.site().list(&Key::new(WORK))?;
-    Ok(markers.iter().filter_map(|marker| Token::of_name(marker.split().1)).collect())
-}
-
-pub fn recover(store: &Store, recovery: &mut Recovery) -> Result<()> {
-    let (unfinished, garbage) =
-        store.db.read(|tables| Ok((tables.unfinished_commits()?, tables.has_garbage()?)))?;
-    let mut tokens = marked(store)?;
-    tokens.extend(unfinished.iter().map(|commit| commit.token));
-    for token in tokens {
-        resume(store, token, recovery).map_err(|error| {
-            error
-                .hinting("this came up while recovering; mend the cause, then run `forkfs recover`")
-        })?;
-    }
+/// One operation that can't be ended does not keep the others from it, and its paths stay claimed.
+/// Returns what went wrong with those.
+fn recover(store: &Store, recovery: &mut Recovery) -> Result<Vec<Error>> {
+    let (unfinished, holding, garbage) = store.db.read(|tables| {
+        Ok((tables.unfinished_commits()?, tables.holding_tokens()?, tables.has_garbage()?))
+    })?;
+    let mut tokens = store.marked()?;
+    tokens.extend(unfinished.iter().map(|commit| commit.token).chain(holding));
+    let failures = tokens.into_iter().filter_map(|token| resume(store, token, recovery).err());
+    let hint = "this came up while recovering; mend the cause, then run `forkfs recover`";
+    let failures = failures.map(|error| error.hinting(hint)).collect();
     if garbage {
         store.tolerate(store.empty_garbage().map(drop));
+    }
+    Ok(failures)
+}
+
+/// For a caller who asked for recovery itself.
+pub fn recover_fully(store: &Store, recovery: &mut Recovery) -> Result<()> {
+    recover(store, recovery)?.into_iter().next().map_or(Ok(()), Err)
+}
+
+/// Before any other operation.
+pub fn recover_in_passing(store: &Store) -> Result<()> {
+    for error in recover(store, &mut Recovery::default())? {
+        let path = error.problem().and_then(Problem::path).unwrap_or(&store.layout.dir).to_owned();
+        let message = format!(
+            "an interrupted operation may be half done: {error}; mend that, then run `forkfs recover`"
+        );
+        store.post(Notice { kind: NoticeKind::Unrecovered, path, message });
     }
     Ok(())
 }
@@ -56,15 +65,16 @@ fn resume(store: &Store, token: Token, recovery: &mut Recovery) -> Result<()> {
     let Some(operation) = store.adopt(token)? else { return Ok(()) };
     // It may have ended by itself since it was listed.
     let site = store.site();
-    let unfinished = store.db.read(|tables| tables.unfinished_commits())?;
+    let (unfinished, holding) =
+        store.db.read(|tables| Ok((tables.unfinished_commits()?, tables.holding_tokens()?)))?;
     let is_commit =
         site.exists(&token.marker())? || unfinished.iter().any(|commit| commit.token == token);
-    if !is_commit && !marked(store)?.contains(&token) {
+    if !is_commit && !holding.contains(&token) && !store.marked()?.contains(&token) {
         return Ok(());
     }
     Step::RecoverBegin.pass().map_err(site.cannot("recover", &token.marker()))?;
     let outcome = if is_commit { commits::resume(store, &operation)? } else { Outcome::Cleaned };
-    store.tolerate(reset::resume(store, token));
+    reset::resume(store, token)?;
     *match outcome {
         Outcome::RolledForward => &mut recovery.rolled_forward,
         Outcome::RolledBack => &mut recovery.rolled_back,

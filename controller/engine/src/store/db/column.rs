@@ -85,4 +85,4 @@ macro_rules! numbered {
 
 numbered!(CommitState: Pending, Aborting, Done, RolledBack);
 numbered!(Watch: Unswept, Reachable, Settled);
-numbered!(Retention: Window, Limit, Late);
+numbered!(Retention: Window, Limit, Late, Found);

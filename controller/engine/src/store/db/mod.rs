@@ -5,6 +5,7 @@
 mod column;
 mod forks;
 mod garbage;
+mod holds;
 mod journal;
 mod versions;
 

@@ -44,11 +44,17 @@ CREATE TABLE versions (
     commit_id   INTEGER,
     entry       INTEGER,
     kept        INTEGER NOT NULL,
-    retention   INTEGER NOT NULL, -- 0 undo window, 1 directory's limit, 2 late
+    retention   INTEGER NOT NULL, -- 0 undo window, 1 directory's limit, 2 late, 3 found by a rebuild
     fingerprint BLOB NOT NULL,
     PRIMARY KEY (path, number)
 ) WITHOUT ROWID;
 CREATE INDEX versions_by_retention ON versions (retention, kept);
+
+-- Forks that a reset has to itself.
+CREATE TABLE holds (
+    token INTEGER NOT NULL,
+    path  BLOB NOT NULL
+);
 
 CREATE TABLE limits (
     dir  BLOB PRIMARY KEY,

@@ -98,7 +98,7 @@ impl Tables<'_> {
         kept: Nanos,
     ) -> Sql<()> {
         let sql = "UPDATE versions SET retention = ?, kept = ?
-                   WHERE path = ? AND number = ? AND file = ? AND retention < 2";
+                   WHERE path = ? AND number = ? AND file = ? AND retention != 2";
         let values = params![retention, Time(kept), version.path, version.number, version.file];
         self.run(sql, values).map(drop)
     }

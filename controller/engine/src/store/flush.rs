@@ -1,0 +1,76 @@
+//! Making things durable, with as few waits for the disk as will do.
+
+use std::collections::BTreeSet;
+use std::io;
+
+use super::Store;
+use super::key::Key;
+use super::site::Site;
+use crate::error::Result;
+use crate::fault::Step;
+use crate::sys::dir::Access;
+use crate::sys::fd::{Fd, sync_filesystem};
+use crate::sys::{Errno, unless};
+
+/// Up to this many files and directories are flushed one by one. Beyond it one `syncfs` wins,
+/// although it flushes other people's data too.
+const FEW: usize = 24;
+
+/// Why something can't be opened to flush it. Reading takes a permission that writing does not.
+const UNREACHABLE: &[Errno] =
+    &[Errno::ACCESS, Errno::NOENT, Errno::NOTDIR, Errno::AGAIN, Errno::LOOP];
+
+impl Store {
+    /// Makes the content of `files` and the entries of `dirs` durable. A flush that fails is never
+    /// tried again: the kernel may have dropped the pages, and would then report success.
+    pub fn flush(&self, step: Step, files: &[Key], dirs: &BTreeSet<Key>) -> Result<()> {
+        let (site, store) = (self.site(), Key::new("."));
+        step.pass().map_err(site.cannot("flush", &store))?;
+        let flushed = if !self.layout.durable {
+            true
+        } else if files.len() + dirs.len() > FEW {
+            false
+        } else if files.iter().all(Key::is_in_store) {
+            site.flush_each(files, dirs)?
+        } else {
+            self.on_worker(|worker| worker.flush_each(files, dirs))?
+        };
+        // A descriptor is told only of errors since it was opened, so it is one from before the writes.
+        if flushed {
+            Ok(())
+        } else {
+            sync_filesystem(&self.witness).map_err(site.cannot("flush", &store))
+        }
+    }
+}
+
+impl Site<'_> {
+    /// False if one of them can't be opened.
+    fn flush_each(&self, files: &[Key], dirs: &BTreeSet<Key>) -> Result<bool> {
+        let open_file = |key| self.at(key, |dir, name| dir.open_file(name, Access::Read));
+        for key in files.iter().filter(|_| files.len() > 1) {
+            let started = open_file(key).and_then(|file| file.start_writeback());
+            unless(UNREACHABLE, started).map_err(self.cannot("flush", key))?;
+        }
+        let files = files.iter().map(|key| (key, open_file(key)));
+        for (key, opened) in files.chain(dirs.iter().map(|key| (key, self.open_dir(key)))) {
+            let Some(file) = unless(UNREACHABLE, opened).map_err(self.cannot("flush", key))? else {
+                return Ok(false);
+            };
+            file.sync_all().map_err(self.cannot("flush", key))?;
+        }
+        Ok(true)
+    }
+
+    pub fn open_dir(&self, key: &Key) -> io::Result<Fd> {
+        self.dir(key.as_bytes())?.reopen()
+    }
+
+    /// Flushes a directory of the store.
+    pub fn flush_dir(&self, dir: &Key) -> Result<()> {
+        if !self.layout.durable {
+            return Ok(());
+        }
+        self.open_dir(dir).and_then(|file| file.sync_all()).map_err(self.cannot("flush", dir))
+    }
+}
