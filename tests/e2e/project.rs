@@ -148,6 +148,8 @@ impl Project {
             .envs(std::env::vars_os().filter(|(name, _)| name == "PATH"))
             .env("XDG_CONFIG_HOME", home.join(".config"))
             .env("HOME", home)
+            // So that no process outlives its test.
+            .env("FORKFS_UPKEEP", "inline")
             .env("LC_ALL", "C");
         Invocation::new(command)
     }
