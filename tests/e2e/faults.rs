@@ -4,4 +4,5 @@ mod after_crash;
 mod large;
 pub mod state;
 pub mod sweep;
+mod trees;
 mod workloads;

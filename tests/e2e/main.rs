@@ -10,6 +10,7 @@
 
 #[macro_use]
 mod needs;
+mod attended;
 mod holder;
 mod invocation;
 mod project;
@@ -25,6 +26,7 @@ mod fork;
 mod history;
 mod library;
 mod links;
+mod lock;
 mod metadata;
 mod model;
 mod mounts;
@@ -32,7 +34,11 @@ mod names;
 mod nested;
 mod output;
 mod races;
+mod run;
+mod shell;
+mod storage;
 mod store;
 mod syscalls;
 mod terminal;
+mod trees;
 mod usage;

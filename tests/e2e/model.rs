@@ -31,7 +31,7 @@ fn random_operations_and_faults_agree_with_the_model() {
     }
 }
 
-fn seeds() -> Range<u64> {
+pub fn seeds() -> Range<u64> {
     let setting = std::env::var("FORKFS_TEST_SEEDS").unwrap_or_else(|_| "4".into());
     let (start, end) = setting.split_once("..").unwrap_or(("0", &setting));
     let number = |text: &str| text.parse().expect("FORKFS_TEST_SEEDS is COUNT or START..END");

@@ -10,10 +10,10 @@ use nix::sched::{CloneFlags, unshare};
 use crate::project::Project;
 
 /// A mount that only this thread and its children see, so that it cannot outlive the test.
-struct Mount(PathBuf);
+pub struct Mount(PathBuf);
 
 impl Mount {
-    fn new(p: &Project, arguments: &str, at: &str) -> Self {
+    pub fn new(p: &Project, arguments: &str, at: &str) -> Self {
         unshare(CloneFlags::CLONE_NEWNS).unwrap();
         p.program("mount").args(["--make-rprivate", "/"]).ok();
         if !p.path(at).exists() {

@@ -3,4 +3,4 @@
 mod appender;
 mod late;
 mod rivals;
-mod stopped;
+pub mod stopped;

@@ -245,6 +245,8 @@ sweeps! {
 /// Each sweep fails unless it reaches the steps that its workload names.
 #[test]
 fn every_listed_step_is_swept() {
-    let swept: BTreeSet<_> = SWEPT.iter().flat_map(|workload| workload.steps).copied().collect();
+    let on_files = SWEPT.iter().flat_map(|workload| workload.steps);
+    let on_trees = super::trees::SWEPT.iter().flat_map(|workload| workload.steps);
+    let swept: BTreeSet<_> = on_files.chain(on_trees).copied().collect();
     assert_eq!(swept, STEPS.iter().map(String::as_str).collect());
 }

@@ -167,7 +167,7 @@ fn append(path: &Path) -> io::Result<()> {
 }
 
 /// Continues the commit once `access` is either done or waiting in `open` for the commit's lease.
-fn resume_during<T: Send>(commit: Running, access: impl FnOnce() -> T + Send) -> (Outcome, T) {
+pub fn resume_during<T: Send>(commit: Running, access: impl FnOnce() -> T + Send) -> (Outcome, T) {
     thread::scope(|scope| {
         let access = scope.spawn(access);
         // The kernel announces a broken lease only to its holder, so others have to poll.
