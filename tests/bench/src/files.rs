@@ -18,9 +18,14 @@ impl Files {
     pub fn create(dir: PathBuf, count: usize) -> Result<Self> {
         fs::create_dir_all(&dir)?;
         let paths = (0..count).map(|index| dir.join(name(index))).collect();
-        let files = Self { dir, paths, edition: Cell::new(0) };
+        let files = Self::existing(dir, paths);
         write_all(&files.paths, &content(0))?;
         Ok(files)
+    }
+
+    /// Files that are under `dir` already, with any content.
+    pub fn existing(dir: PathBuf, paths: Vec<PathBuf>) -> Self {
+        Self { dir, paths, edition: Cell::new(0) }
     }
 
     pub fn names(&self) -> impl Iterator<Item = String> {

@@ -10,6 +10,7 @@ mod holder;
 mod jobs;
 mod report;
 mod site;
+mod tree;
 mod volume;
 
 use std::path::PathBuf;
@@ -42,6 +43,9 @@ struct Settings {
     /// Multiplies the size of every workload
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=100))]
     scale: u16,
+    /// The tree for the `tree-` rows, with no `.git` in it [default: Debian's linux-source-6.1]
+    #[arg(long, value_name = "DIR")]
+    source: Option<PathBuf>,
     /// Rewrites this scale's tables in docs/performance.md
     #[arg(long, conflicts_with_all = ["rows", "fs"])]
     update_docs: bool,
@@ -92,7 +96,8 @@ fn measure(settings: &Settings, filesystem: Filesystem) -> Result<Column> {
     for job in or_all(&settings.rows) {
         let start = Instant::now();
         // A fresh volume, so that a row reads the same alone as after the others.
-        let volume = Volume::mount(filesystem, &settings.images, settings.scale)?;
+        let bytes = job.volume_bytes() * u64::from(settings.scale);
+        let volume = Volume::mount(filesystem, &settings.images, bytes)?;
         let measured = job.run(&Site::new(settings, volume.path()));
         figures.extend(measured.map_err(|error| format!("{job:?} on {filesystem}: {error}"))?);
         drop(volume);

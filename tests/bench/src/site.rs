@@ -1,7 +1,7 @@
 //! What a job is given: a volume, the programs to measure, and a clock.
 
 use std::fs::{self, File};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -37,6 +37,11 @@ impl<'a> Site<'a> {
         self.root.join(name)
     }
 
+    /// The tree that the rows on trees copy.
+    pub fn source(&self) -> Result<&Path> {
+        Ok(self.settings.source.as_deref().ok_or("this row needs --source")?)
+    }
+
     pub fn files(&self, name: &str, count: usize) -> Result<Files> {
         Files::create(self.path(name), count)
     }
@@ -53,7 +58,7 @@ impl<'a> Site<'a> {
             command = Command::new(program);
             command.args(flags).arg(&self.settings.forkfs);
         }
-        for variable in ["FORKFS_MODE", "FORKFS_STORE", "FORKFS_FAULT"] {
+        for variable in ["FORKFS_MODE", "FORKFS_STORE", "FORKFS_FAULT", "FORKFS_UPKEEP"] {
             command.env_remove(variable);
         }
         command.env("XDG_CONFIG_HOME", self.path("no-config"));
@@ -114,5 +119,5 @@ pub fn succeed(command: &mut Command) -> Result<String> {
         let said = String::from_utf8_lossy(&output.stderr);
         return Err(format!("{command:?}: {}\n{said}", output.status).into());
     }
-    Ok(String::from_utf8(output.stdout)?)
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }

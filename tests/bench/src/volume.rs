@@ -9,8 +9,6 @@ use tempfile::{NamedTempFile, TempDir};
 use crate::Result;
 use crate::site::succeed;
 
-const BYTES_PER_SCALE: u64 = 4 << 30;
-
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Filesystem {
     Ext4,
@@ -48,9 +46,9 @@ pub struct Volume {
 
 impl Volume {
     /// The image is unlinked once mounted, so its space comes back even if the run is killed.
-    pub fn mount(filesystem: Filesystem, images: &Path, scale: u16) -> Result<Self> {
+    pub fn mount(filesystem: Filesystem, images: &Path, bytes: u64) -> Result<Self> {
         let image = NamedTempFile::with_prefix_in("bench-image-", images)?;
-        image.as_file().set_len(BYTES_PER_SCALE * u64::from(scale))?;
+        image.as_file().set_len(bytes)?;
         succeed(filesystem.mkfs().arg(image.path()))?;
         let mount_point = TempDir::with_prefix("forkfs-bench-")?;
         succeed(Command::new("mount").arg("-oloop").args([image.path(), mount_point.path()]))?;

@@ -34,7 +34,8 @@ pub fn replace(site: &Site, files: &Files) -> Result<Duration> {
 pub fn batch(site: &Site, files: &Files) -> Result<Duration> {
     let content = files.next_content();
     let dir = File::open(&files.dir)?;
-    let temporaries: Vec<_> = files.paths.iter().map(|path| path.with_extension("new")).collect();
+    let temporaries: Vec<_> =
+        files.paths.iter().map(|path| path.with_added_extension("new")).collect();
     let time = site.time(|| {
         write_all(&temporaries, &content)?;
         syncfs(&dir)?;

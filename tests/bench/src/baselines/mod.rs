@@ -1,5 +1,6 @@
-//! What forkfs is measured against. Each gives a set of files new content, durably.
+//! What forkfs is measured against.
 
+pub mod copies;
 pub mod floors;
 pub mod fstx;
 pub mod plain;

@@ -1,11 +1,13 @@
 //! The command's peak resident memory, over fork, commit and undo.
 
 use std::fs;
+use std::path::Path;
 
 use crate::Result;
 use crate::figure::{Figure, Unit, grouped};
 use crate::files::{Files, write_all};
 use crate::site::{NAME, Site, succeed};
+use crate::tree::Tree;
 
 pub fn run(site: &Site) -> Result<Vec<Figure>> {
     let count = site.scaled(10_000);
@@ -17,6 +19,29 @@ pub fn run(site: &Site) -> Result<Vec<Figure>> {
         Figure::new(&work, Unit::Megabytes, many, site.scaled(40) as f64)
             .noting("Peak memory is the highest RSS among `fork`, `commit` and `undo`."),
     ])
+}
+
+pub fn on_a_tree(site: &Site) -> Result<Vec<Figure>> {
+    let tree = Tree::create(site)?;
+    let changed = tree.sample(site.scaled(10_000));
+    let peaks = (0..site.rounds(1)).map(|_| peak_on_a_tree(site, &tree, &changed));
+    let (work, limit) = (format!("peak memory, {}", tree.label()), site.scaled(100) as f64);
+    let figure = Figure::new(&work, Unit::Megabytes, peaks.collect::<Result<_>>()?, limit);
+    Ok(vec![figure.noting(format!(
+        "On a tree, peak memory is the highest RSS among `fork`, `list`, `diff`, `commit` with \
+         the removal of its fork, and `undo`, with {} files changed.",
+        grouped(changed.paths.len())
+    ))])
+}
+
+fn peak_on_a_tree(site: &Site, tree: &Tree, changed: &Files) -> Result<f64> {
+    let (fork, mut peak) = megabytes(site, changed, &["fork", ".", NAME])?;
+    let content = tree.edit(Path::new(fork.trim_end()), changed)?;
+    for args in [&["list"][..], &["diff", NAME], &["commit", NAME], &["gc"]] {
+        peak = peak.max(megabytes(site, changed, args)?.1);
+    }
+    changed.verify(&content)?;
+    Ok(peak.max(megabytes(site, changed, &["undo"])?.1))
 }
 
 fn peaks(site: &Site, files: &Files, rounds: usize) -> Result<Vec<f64>> {
@@ -37,7 +62,8 @@ fn peak(site: &Site, files: &Files) -> Result<f64> {
 fn megabytes(site: &Site, files: &Files, args: &[&str]) -> Result<(String, f64)> {
     let report = site.path("rss").display().to_string();
     let time = ["/usr/bin/time", "--format=%M", "--output", &report];
-    let printed = succeed(&mut site.forkfs_under(&time, files, args))?;
+    // A detached process would go unmeasured.
+    let printed = succeed(site.forkfs_under(&time, files, args).env("FORKFS_UPKEEP", "inline"))?;
     let kibibytes: f64 = fs::read_to_string(report)?.trim().parse()?;
     Ok((printed, kibibytes * 1024.0 / 1e6))
 }
