@@ -1,47 +1,33 @@
-//! Git repositories inside a forked tree.
+//! The git repositories of a forked tree.
+//!
+//! A fork's repository is one of its own ([`detach`]), and holds a note of its state at fork time.
+//! A commit compares the note, the fork and the base ([`plan`]), copies objects before its intent
+//! ([`transfer`]), and moves refs and index entries after its end ([`apply`]).
+//!
+//! Forking needs no git, nor does seeing that nothing changed. The rest drives the `git` command.
 
-use std::path::Path;
+mod apply;
+mod command;
+mod config;
+mod detach;
+mod files;
+mod index;
+mod merge;
+mod note;
+mod park;
+mod plan;
+mod query;
+mod refs;
+mod repository;
+mod restage;
+mod restamp;
+mod transfer;
+mod update;
 
-use serde::{Deserialize, Serialize};
-
-use crate::error::Result;
-
-/// What a commit does to one repository of the base.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Update {
-    backwards: bool,
-}
-
-impl Update {
-    pub fn reversed(&self) -> Self {
-        Self { backwards: !self.backwards }
-    }
-}
-
-pub fn detach(_: &Path, _: &Path, _: &Path, _: &Path, _: &Path) -> Result<Vec<String>> {
-    Ok(Vec::new())
-}
-
-pub fn plan(_: &Path, _: &Path, _: &str, _: bool) -> Result<Option<Update>> {
-    Ok(None)
-}
-
-pub fn transfer(_: &Path, _: &Path, _: &Update, _: bool) -> Result<()> {
-    Ok(())
-}
-
-pub fn apply(_: &Path, _: &Update, _: bool) -> Result<Vec<String>> {
-    Ok(Vec::new())
-}
-
-pub fn rebase(_: &Path) -> Result<()> {
-    Ok(())
-}
-
-pub fn ignored(_: &Path, dirs: &[&[u8]]) -> Result<Vec<bool>> {
-    Ok(vec![false; dirs.len()])
-}
-
-pub fn ancestors(_: &Path, _: &[u8]) -> Result<Vec<Vec<u8>>> {
-    Ok(Vec::new())
-}
+pub use apply::apply;
+pub use detach::detach;
+pub use note::rebase;
+pub use plan::plan;
+pub use query::{ancestors, ignored};
+pub use transfer::transfer;
+pub use update::Update;

@@ -1,0 +1,256 @@
+//! Reading git's index (gitformat-index(5), versions 2 to 4).
+//!
+//! A 12-byte header is followed by the entries, sorted by path, then extensions, then a checksum.
+//! An entry is ten 32-bit fields of `lstat` data, the object id, flags and the path.
+
+use std::fmt::Write;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use super::command::fields;
+use super::files;
+use super::repository::Repository;
+use crate::error::Result;
+
+pub const STAT_LENGTH: usize = 40;
+const EXTENDED: u16 = 0x4000;
+const SKIP_WORKTREE: u16 = 0x4000;
+const INTENT_TO_ADD: u16 = 0x2000;
+
+/// What is staged for a path, without the `lstat` data that `git status` rewrites.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    pub mode: u32,
+    id: [u8; 32],
+    id_length: u8,
+    /// Above 0 for the sides of an unresolved merge.
+    pub stage: u8,
+    pub skip_worktree: bool,
+    pub intent_to_add: bool,
+}
+
+impl Entry {
+    /// From the octal mode and the hexadecimal id that git prints.
+    pub fn parse(mode: &str, id: &str) -> Option<Self> {
+        let byte = |at| u8::from_str_radix(id.get(at..at + 2)?, 16).ok();
+        let id: Option<Vec<u8>> = (0..id.len()).step_by(2).map(byte).collect();
+        Self::new(u32::from_str_radix(mode, 8).ok()?, &id?)
+    }
+
+    fn new(mode: u32, id: &[u8]) -> Option<Self> {
+        let mut entry = Self { mode, id_length: id.len().try_into().ok()?, ..Self::default() };
+        entry.id.get_mut(..id.len())?.copy_from_slice(id);
+        Some(entry)
+    }
+
+    pub fn id(&self) -> String {
+        let mut text = String::new();
+        for byte in self.id.iter().take(self.id_length.into()) {
+            write!(text, "{byte:02x}").unwrap_or_default();
+        }
+        text
+    }
+
+    /// Whether the repository must hold its object. A submodule's commit lives elsewhere, and a
+    /// partial clone may lack what is not checked out.
+    pub fn needs_object(&self) -> bool {
+        self.mode != 0o160_000 && !self.skip_worktree && !self.intent_to_add
+    }
+
+    pub fn has_content_of(&self, other: &Self) -> bool {
+        (self.mode, self.id, self.stage) == (other.mode, other.id, other.stage)
+    }
+}
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Index {
+    paths: Vec<Box<[u8]>>,
+    entries: Vec<Entry>,
+}
+
+impl Index {
+    pub fn load(repository: &Repository) -> Result<Self> {
+        Self::load_from(repository, &repository.index())
+    }
+
+    pub fn load_from(repository: &Repository, file: &Path) -> Result<Self> {
+        match Self::read(repository, file)? {
+            Some(index) => Ok(index),
+            None => {
+                let git = repository.git("ls-files --stage -t -z").env("GIT_INDEX_FILE", file);
+                Ok(Self::from_listing(&git.run()?))
+            }
+        }
+    }
+
+    /// `None` if it takes git to read it.
+    pub fn read(repository: &Repository, file: &Path) -> Result<Option<Self>> {
+        let mut index = Self::default();
+        let Some(bytes) = files::read(file)? else { return Ok(Some(index)) };
+        let form = scan(&bytes, repository.id_length()?, |_, path, entry| index.push(path, entry));
+        Ok((form == Some(Form::Whole)).then_some(index))
+    }
+
+    fn from_listing(listing: &[u8]) -> Self {
+        let mut index = Self::default();
+        fields(listing, 0).filter_map(listed).for_each(|(path, entry)| index.push(path, entry));
+        index
+    }
+
+    fn push(&mut self, path: &[u8], entry: Entry) {
+        self.paths.push(path.into());
+        self.entries.push(entry);
+    }
+
+    pub fn paths(&self) -> impl Iterator<Item = &[u8]> {
+        self.paths.iter().map(|path| &**path)
+    }
+
+    /// The entries of a path: none, one, or the sides of a merge.
+    pub fn at(&self, path: &[u8]) -> &[Entry] {
+        let start = self.position(path);
+        let count = self.paths[start..].iter().take_while(|other| ***other == *path).count();
+        &self.entries[start..start + count]
+    }
+
+    pub fn has_files_in(&self, dir: &[u8]) -> bool {
+        let prefix = [dir, b"/"].concat();
+        self.paths.get(self.position(&prefix)).is_some_and(|path| path.starts_with(&prefix))
+    }
+
+    fn position(&self, path: &[u8]) -> usize {
+        self.paths.partition_point(|other| **other < *path)
+    }
+}
+
+/// Reads `TAG MODE ID STAGE\tPATH`.
+fn listed(record: &[u8]) -> Option<(&[u8], Entry)> {
+    let tab = record.iter().position(|&byte| byte == b'\t')?;
+    let mut words = str::from_utf8(&record[..tab]).ok()?.split(' ');
+    let skip_worktree = words.next()? == "S";
+    let entry = Entry::parse(words.next()?, words.next()?)?;
+    let stage = words.next()?.parse().ok()?;
+    Some((&record[tab + 1..], Entry { stage, skip_worktree, ..entry }))
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Form {
+    Whole,
+    /// Some entries stand for whole directories.
+    Sparse,
+    /// Most entries are in another file.
+    Split,
+}
+
+/// Calls `visit` with each entry's offset, path and content. `None` if it is damaged or too new.
+pub fn scan(
+    bytes: &[u8],
+    id_length: usize,
+    mut visit: impl FnMut(usize, &[u8], Entry),
+) -> Option<Form> {
+    let mut reader = Reader { bytes: bytes.get(..bytes.len().checked_sub(id_length)?)?, at: 0 };
+    let (signature, version, count) = (reader.take(4)?, reader.u32()?, reader.u32()?);
+    if signature != b"DIRC" || !(2..=4).contains(&version) {
+        return None;
+    }
+    let mut path = Vec::new();
+    for _ in 0..count {
+        let start = reader.at;
+        let entry = reader.entry(id_length)?;
+        if version == 4 {
+            path.truncate(path.len().checked_sub(reader.varint()?)?);
+            path.extend(reader.string()?);
+        } else {
+            path.clear();
+            path.extend(reader.string()?);
+            reader.at = start + (reader.at - start).next_multiple_of(8);
+        }
+        visit(start, &path, entry);
+    }
+    reader.form()
+}
+
+struct Reader<'a> {
+    bytes: &'a [u8],
+    at: usize,
+}
+
+impl<'a> Reader<'a> {
+    fn entry(&mut self, id_length: usize) -> Option<Entry> {
+        let mode = Reader { bytes: self.take(STAT_LENGTH)?, at: 24 }.u32()?;
+        let entry = Entry::new(mode, self.take(id_length)?)?;
+        let flags = self.u16()?;
+        let more = if flags & EXTENDED == 0 { 0 } else { self.u16()? };
+        Some(Entry {
+            stage: (flags >> 12 & 3) as u8,
+            skip_worktree: more & SKIP_WORKTREE != 0,
+            intent_to_add: more & INTENT_TO_ADD != 0,
+            ..entry
+        })
+    }
+
+    /// An extension whose name starts with a capital is a cache, and can be passed over.
+    fn form(&mut self) -> Option<Form> {
+        let mut form = Form::Whole;
+        while self.at != self.bytes.len() {
+            let (name, length) = (self.take(4)?, self.u32()?);
+            self.take(length as usize)?;
+            match name {
+                b"link" => return Some(Form::Split),
+                b"sdir" => form = Form::Sparse,
+                [b'A'..=b'Z', ..] => {}
+                _ => return None,
+            }
+        }
+        Some(form)
+    }
+
+    fn take(&mut self, length: usize) -> Option<&'a [u8]> {
+        let taken = self.bytes.get(self.at..)?.get(..length)?;
+        self.at += length;
+        Some(taken)
+    }
+
+    fn u16(&mut self) -> Option<u16> {
+        Some(u16::from_be_bytes(self.take(2)?.try_into().ok()?))
+    }
+
+    fn u32(&mut self) -> Option<u32> {
+        Some(u32::from_be_bytes(self.take(4)?.try_into().ok()?))
+    }
+
+    fn string(&mut self) -> Option<&'a [u8]> {
+        let string = std::ffi::CStr::from_bytes_until_nul(self.bytes.get(self.at..)?).ok()?;
+        self.at += string.count_bytes() + 1;
+        Some(string.to_bytes())
+    }
+
+    fn varint(&mut self) -> Option<usize> {
+        let mut value = 0_usize;
+        loop {
+            let byte = *self.take(1)?.first()?;
+            value |= usize::from(byte & 0x7f);
+            if byte < 0x80 {
+                return Some(value);
+            }
+            value = value.checked_add(1)?.checked_mul(0x80)?;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_index_that_is_cut_short_is_not_read() {
+        let bytes = [b"DIRC\0\0\0\x02\0\0\0\x01", &[0; 60][..], b"\0\x01a\0", &[0; 20]].concat();
+        let mut paths = Vec::new();
+        assert_eq!(scan(&bytes, 20, |_, path, _| paths.push(path.to_vec())), Some(Form::Whole));
+        assert_eq!(paths, [b"a"]);
+        for length in 0..bytes.len() {
+            assert_eq!(scan(&bytes[..length], 20, |_, _, _| ()), None, "{length}");
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! What the merge of files asks of git. Without an answer, a commit finds a conflict and is safe.
+
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use super::command::fields;
+use super::index::Index;
+use super::repository::Repository;
+use super::{files, note};
+use crate::error::Result;
+
+/// For each directory, relative to `repo`, whether git ignores it and tracks nothing in it.
+pub fn ignored(repo: &Path, dirs: &[&[u8]]) -> Result<Vec<bool>> {
+    let none = vec![false; dirs.len()];
+    let Some(repository) = Repository::open(repo)? else { return Ok(none) };
+    let questions = dirs.iter().map(|dir| question(repo, dir)).collect::<Result<Vec<_>>>()?;
+    let input = questions.iter().flatten().flat_map(|path| path.iter().copied().chain([0]));
+    // With the index, git would give up at the first path inside a submodule.
+    let git = repository.git("check-ignore --no-index -z --stdin").input(input.collect());
+    let Some(output) = git.attempt()? else { return Ok(none) };
+    let (matched, index) = (BTreeSet::from_iter(fields(&output, 0)), Index::load(&repository)?);
+    let answer = |(dir, question): (&&[u8], Option<Vec<u8>>)| {
+        question.is_some_and(|path| matched.contains(&path[..])) && !index.has_files_in(dir)
+    };
+    Ok(dirs.iter().zip(questions).map(answer).collect())
+}
+
+/// How to name a directory to git, which refuses paths through symlinks. `./` keeps a colon from
+/// being magic. Only a missing one gets a final slash, with which it would also match `dir/*`.
+fn question(repo: &Path, dir: &[u8]) -> Result<Option<Vec<u8>>> {
+    let path = Path::new(OsStr::from_bytes(dir));
+    for step in path.ancestors() {
+        if files::lstat(&repo.join(step))?.is_some_and(|stat| stat.is_symlink()) {
+            return Ok(None);
+        }
+    }
+    let ending: &[u8] = if files::is_dir(&repo.join(path))? { b"" } else { b"/" };
+    Ok((!dir.is_empty()).then(|| [b"./", dir, ending].concat()))
+}
+
+/// What `path`, relative to `fork`, may have held at fork time, by the index and HEAD of that time.
+pub fn ancestors(fork: &Path, path: &[u8]) -> Result<Vec<Vec<u8>>> {
+    let note = Repository::open(fork)?.map(|fork| note::open(&fork)).transpose()?;
+    let Some(note) = note.flatten() else { return Ok(Vec::new()) };
+    let mut candidates = Vec::new();
+    for source in [&b":0:"[..], b"HEAD:"] {
+        let git = note.git("cat-file blob --").arg(OsStr::from_bytes(&[source, path].concat()));
+        candidates.extend(git.attempt()?);
+    }
+    candidates.dedup();
+    let converted: Vec<_> = candidates.iter().filter_map(|blob| with_crlf(blob)).collect();
+    candidates.extend(converted);
+    Ok(candidates)
+}
+
+/// Text as `eol=crlf` checks it out. Asking git for that would also run the user's filters.
+fn with_crlf(blob: &[u8]) -> Option<Vec<u8>> {
+    let is_text = blob.contains(&b'\n') && !blob.contains(&b'\r') && !blob.contains(&0);
+    is_text.then(|| blob.split(|&byte| byte == b'\n').collect::<Vec<_>>().join(&b"\r\n"[..]))
+}

@@ -1,0 +1,115 @@
+//! Telling a copied index about the copied files, so that git need not read them all again.
+//!
+//! `core.checkStat=minimal` would be cheaper, but then git misses one file renamed over another of
+//! the same size and age.
+
+use std::ffi::OsStr;
+use std::fs::{self, Metadata};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::thread;
+
+use super::files;
+use super::index::{Form, STAT_LENGTH, scan};
+use super::repository::Repository;
+use crate::error::{Context, Result};
+
+/// ctime and mtime (seconds, nanoseconds), device, inode, mode, user, group and size.
+type Stamp = [u32; 10];
+const DEVICE: usize = 4;
+const MODE: usize = 6;
+const MTIME_AND_SIZE: [usize; 3] = [2, 3, 9];
+
+/// Fewer files than this are not worth a thread.
+const BATCH: usize = 2048;
+
+/// An entry's offset in the index, and its path.
+type Place = (usize, Box<[u8]>);
+
+pub fn restamp(base: &Path, copy: &Repository) -> Result<()> {
+    let (file, id_length) = (copy.index(), copy.id_length()?);
+    if files::names(&copy.dir)?.iter().any(|name| name.as_bytes().starts_with(b"sharedindex.")) {
+        copy.git("update-index --no-split-index").attempt()?;
+    }
+    let Some((mut bytes, time)) = files::read_dated(&file)? else { return Ok(()) };
+    let mut places = Vec::new();
+    let form = scan(&bytes, id_length, |offset, path, _| places.push((offset, path.into())));
+    if !matches!(form, Some(Form::Whole | Form::Sparse)) {
+        return Ok(());
+    }
+    let trees = Trees { base, copy: &copy.work_tree, index: &bytes };
+    for (offset, stamp) in trees.all_stamps(&places).cannot("refresh", &file)? {
+        let fields = bytes[offset..offset + STAT_LENGTH].chunks_exact_mut(4);
+        fields.zip(stamp).for_each(|(field, value)| field.copy_from_slice(&value.to_be_bytes()));
+    }
+    seal(&mut bytes, id_length);
+    files::write_dated(&file, &bytes, time)
+}
+
+/// Git takes a checksum of zeros, which is what a SHA-256 index gets, as "not computed".
+fn seal(bytes: &mut [u8], id_length: usize) {
+    let (content, checksum) = bytes.split_at_mut(bytes.len() - id_length);
+    match <&mut [u8; 20]>::try_from(&mut *checksum) {
+        Ok(checksum) => *checksum = sha1_smol::Sha1::from(content).digest().bytes(),
+        Err(_) => checksum.fill(0),
+    }
+}
+
+struct Trees<'a> {
+    base: &'a Path,
+    copy: &'a Path,
+    index: &'a [u8],
+}
+
+impl Trees<'_> {
+    fn all_stamps(&self, places: &[Place]) -> std::io::Result<Vec<(usize, Stamp)>> {
+        let threads = thread::available_parallelism().map_or(1, usize::from);
+        let mut batches = places.chunks(places.len().div_ceil(threads).max(BATCH));
+        let own = batches.next().unwrap_or_default();
+        thread::scope(|scope| {
+            let start =
+                |batch| thread::Builder::new().spawn_scoped(scope, move || self.stamps(batch));
+            let workers = batches.map(start).collect::<std::io::Result<Vec<_>>>()?;
+            let mut stamps = self.stamps(own);
+            for worker in workers {
+                stamps.extend(worker.join().unwrap_or_else(|why| std::panic::resume_unwind(why)));
+            }
+            Ok(stamps)
+        })
+    }
+
+    fn stamps(&self, places: &[Place]) -> Vec<(usize, Stamp)> {
+        places.iter().filter_map(|(at, path)| Some((*at, self.stamp(*at, path)?))).collect()
+    }
+
+    /// The copy's stamp, if the entry vouches for the base's file and the copy is of that file.
+    /// An entry whose file can't be examined stays stale, and git looks for itself.
+    fn stamp(&self, offset: usize, path: &[u8]) -> Option<Stamp> {
+        let (fields, _) = self.index.get(offset..)?.as_chunks::<4>();
+        let noted: Stamp = fields.first_chunk()?.map(u32::from_be_bytes);
+        let look = |tree: &Path| fs::symlink_metadata(tree.join(OsStr::from_bytes(path))).ok();
+        let mut original = stamp_of(&look(self.base)?, noted[MODE]);
+        // Git ignores the device, whose number can change at boot.
+        original[DEVICE] = noted[DEVICE];
+        let copied = stamp_of(&look(self.copy)?, noted[MODE]);
+        let faithful = MTIME_AND_SIZE.iter().all(|&field| copied[field] == noted[field]);
+        (original == noted && faithful).then_some(copied)
+    }
+}
+
+/// Git keeps the low 32 bits of each field, and a mode of its own.
+fn stamp_of(stat: &Metadata, mode: u32) -> Stamp {
+    [
+        stat.ctime() as u32,
+        stat.ctime_nsec() as u32,
+        stat.mtime() as u32,
+        stat.mtime_nsec() as u32,
+        stat.dev() as u32,
+        stat.ino() as u32,
+        mode,
+        stat.uid(),
+        stat.gid(),
+        stat.size() as u32,
+    ]
+}
