@@ -188,12 +188,14 @@ pub enum ConflictReason {
     Deleted,
     /// A directory on its path was deleted, renamed or replaced.
     DirectoryGone,
-    /// It is no longer a regular file.
+    /// It has become another type of file.
     TypeChanged,
     /// It exists, and the commit would have made it.
     Created,
     /// Both sides changed the same lines, or there is no text to merge.
     Unmergeable,
+    /// It is a directory that the fork deleted, and the base has put something in it.
+    NotEmpty,
 }
 
 impl ConflictReason {
@@ -213,8 +215,11 @@ impl ConflictReason {
             Self::DirectoryGone => {
                 ("directory_gone", "was in a directory that was deleted, renamed or replaced")
             }
-            Self::TypeChanged => ("type_changed", "is no longer a regular file"),
+            Self::TypeChanged => ("type_changed", "has become another type of file"),
             Self::Created => ("created", "was created in the meantime"),
+            Self::NotEmpty => {
+                ("not_empty", "is deleted in the fork, and has gained entries in the base")
+            }
             Self::Unmergeable => ("unmergeable", "has changes that can't be merged"),
         }
     }
@@ -256,6 +261,8 @@ pub enum BusyReason {
     Claimed,
     /// It is a fork that has forks of its own.
     HasForks,
+    /// A program holds a [`PathLock`](crate::PathLock) on it.
+    Locked,
 }
 
 /// Reads as the rest of a sentence that starts with the path.
@@ -265,6 +272,7 @@ impl fmt::Display for BusyReason {
             Self::Held => "is in use",
             Self::Changing => "is being written to",
             Self::Claimed => "is in use by another forkfs operation",
+            Self::Locked => "is locked",
             Self::HasForks => "has forks of its own",
         })
     }

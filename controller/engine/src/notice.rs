@@ -47,6 +47,14 @@ pub enum NoticeKind {
     Recovered,
     /// An interrupted operation could not be ended. Its paths are busy until it is.
     Unrecovered,
+    /// A socket, a device or what is under a mount point is not in a fork.
+    Skipped,
+    /// An absolute symlink or a virtualenv in a fork still leads to the base.
+    PointsAtBase,
+    /// Something about a git repository: where a fork's commits went, say.
+    Git,
+    /// An ignored directory changed on both sides, and the base kept its own.
+    SetAside,
     /// Something could not be cleaned up yet, or files were left beside a fork.
     Leftover,
 }
@@ -65,6 +73,10 @@ impl NoticeKind {
             Self::Restored => "restored",
             Self::Recovered => "recovered",
             Self::Unrecovered => "unrecovered",
+            Self::Skipped => "skipped",
+            Self::PointsAtBase => "points_at_base",
+            Self::Git => "git",
+            Self::SetAside => "set_aside",
             Self::Leftover => "leftover",
         }
     }

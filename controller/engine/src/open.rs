@@ -22,6 +22,7 @@ use crate::upkeep::recover::{Recovery, recover_fully};
 pub struct Options {
     store: Option<PathBuf>,
     sync: bool,
+    defer_upkeep: bool,
     observer: Option<Box<dyn Observer>>,
 }
 
@@ -35,7 +36,7 @@ impl Options {
     /// The defaults: durable, and the store that `FORKFS_STORE` names if it is set.
     pub fn new() -> Self {
         let store = std::env::var_os("FORKFS_STORE").filter(|dir| !dir.is_empty());
-        Self { store: store.map(Into::into), sync: true, observer: None }
+        Self { store: store.map(Into::into), sync: true, defer_upkeep: false, observer: None }
     }
 
     /// Uses this store, whatever the paths. A directory with other files in it stands for its
@@ -47,6 +48,11 @@ impl Options {
     /// With `false` nothing is flushed: safe against a killed process, not against a power cut.
     pub fn sync(self, sync: bool) -> Self {
         Self { sync, ..self }
+    }
+
+    /// With `true`, calls leave the slow deletion of trees to [`ForkRegistry::upkeep`].
+    pub fn defer_upkeep(self, defer_upkeep: bool) -> Self {
+        Self { defer_upkeep, ..self }
     }
 
     /// Tells `observer` how operations are getting on.
@@ -91,7 +97,7 @@ impl Options {
         }
         recover_fully(&store, &mut recovery)?;
         recovery.forks_found += rebuild::adopt_forks(&store)?;
-        Ok(Some((ForkRegistry::new(store), recovery)))
+        Ok(Some((ForkRegistry::new(store, self.defer_upkeep), recovery)))
     }
 
     /// Tries each feature on scratch files: in the store of `dir`, or in `dir` if it has none.
@@ -120,7 +126,7 @@ impl Options {
     fn open_at(self, dir: PathBuf) -> Result<ForkRegistry> {
         let store = Store::open(self.ensure(dir)?, self.observer)?;
         rebuild::refuse_if_unfinished(&store)?;
-        let registry = ForkRegistry::new(store);
+        let registry = ForkRegistry::new(store, self.defer_upkeep);
         registry.ready()?;
         Ok(registry)
     }

@@ -1,5 +1,6 @@
 //! The public face of a store.
 
+use std::collections::HashSet;
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -8,8 +9,10 @@ use crate::commit::{self, CommitOptions, CommitReport, Patience};
 use crate::config::{CommitMode, Config};
 use crate::diff::{self, FileDiff};
 use crate::error::{Busy, Result};
+use crate::fork::create::ForkOptions;
 use crate::fork::select::{Bases, Selected, select};
 use crate::fork::status::{ForkStatus, status};
+use crate::fork::tree::template;
 use crate::fork::{Fork, create, discard, reset};
 use crate::history::log::{self, Commit};
 use crate::history::purge::{self, Purge};
@@ -17,19 +20,13 @@ use crate::history::versions::{self, Version};
 use crate::history::{limit, restore, undo};
 use crate::notice::Notice;
 use crate::open::Options;
+use crate::path_lock::{self, PathLock};
 use crate::store::Store;
 use crate::store::record::{CommitKind, Purpose};
 use crate::upkeep::check::{self, Finding};
 use crate::upkeep::collect::{self, Collected};
 use crate::upkeep::recover::{self, Recovery};
-
-/// How to fork. Start from the default and set fields.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct ForkOptions {
-    /// Start from this fork of each base, and commit into it.
-    pub from: Option<String>,
-}
+use crate::upkeep::trash;
 
 /// How to reset. Start from the default and set fields.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -56,6 +53,7 @@ pub struct DiscardOptions {
 pub struct ForkRegistry {
     store: Store,
     patience: Patience,
+    defer_upkeep: bool,
 }
 
 impl ForkRegistry {
@@ -64,8 +62,8 @@ impl ForkRegistry {
         Options::new().create(&[dir])
     }
 
-    pub(crate) fn new(store: Store) -> Self {
-        Self { store, patience: Patience::default() }
+    pub(crate) fn new(store: Store, defer_upkeep: bool) -> Self {
+        Self { store, patience: Patience::default(), defer_upkeep }
     }
 
     /// The store's directory.
@@ -99,12 +97,12 @@ impl ForkRegistry {
         self.store.take_notices()
     }
 
-    /// Forks a file, and returns the path to work at.
+    /// Forks a file or a directory, and returns the path to work at.
     pub fn fork(&mut self, base: impl AsRef<Path>, name: &str) -> Result<PathBuf> {
         Ok(self.fork_many(&[base], name, &ForkOptions::default())?.remove(0).path)
     }
 
-    /// Forks files, all or none. Returns the forks in order, one for each distinct file.
+    /// Forks files, or directories, all or none. Returns the forks in order, one for each distinct file.
     pub fn fork_many<P: AsRef<Path>>(
         &mut self,
         bases: &[P],
@@ -112,8 +110,7 @@ impl ForkRegistry {
         options: &ForkOptions,
     ) -> Result<Vec<Fork>> {
         let paths: Vec<_> = bases.iter().map(AsRef::as_ref).collect();
-        let records =
-            self.change(|store| create::fork(store, &paths, name, options.from.as_deref()))?;
+        let records = self.change(|store| create::fork(store, &paths, name, options))?;
         Ok(records.into_iter().map(|record| Fork::of(&self.store.layout, &record)).collect())
     }
 
@@ -130,19 +127,27 @@ impl ForkRegistry {
 
     /// The forks called `name`, and what has changed in them and their bases.
     pub fn status<'a>(&self, bases: impl Into<Bases<'a>>, name: &str) -> Result<Vec<ForkStatus>> {
-        status(&self.store, &select(self.ready()?, &bases.into(), name)?)
+        let forks = select(self.ready()?, &bases.into(), name)?;
+        let own: HashSet<_> = forks.iter().flat_map(|it| it.target.ancestors()).collect();
+        let roots: HashSet<_> = forks.iter().map(|it| &it.target).collect();
+        let mut others = self.all_forks()?;
+        others.retain(|it| {
+            it.fork.name != name
+                && (it.target.ancestors().any(|above| roots.contains(&above))
+                    || own.contains(&it.target))
+        });
+        status(&self.store, &forks, &others)
     }
 
     /// Every fork in the store, by name and base.
     pub fn list(&self) -> Result<Vec<ForkStatus>> {
-        let forks = self.ready()?.db.read(|tables| {
-            tables
-                .forks()?
-                .into_iter()
-                .map(|fork| Selected::of(tables, fork))
-                .collect::<Result<Vec<_>, _>>()
-        })?;
-        status(&self.store, &forks)
+        status(self.ready()?, &self.all_forks()?, &[])
+    }
+
+    fn all_forks(&self) -> Result<Vec<Selected>> {
+        self.store.db.read(|tables| {
+            tables.forks()?.into_iter().map(|fork| Selected::of(tables, fork)).collect()
+        })
     }
 
     /// What was changed in the forks since they were made. Untouched ones are left out.
@@ -169,7 +174,7 @@ impl ForkRegistry {
             undoes: None,
         };
         self.transact(options, |store| {
-            commit::run(
+            commit::commit(
                 store,
                 &purpose,
                 &select(store, &bases.into(), name)?,
@@ -210,6 +215,34 @@ impl ForkRegistry {
             let records = reset::reset(store, &forks, options.from.as_deref(), options.force)?;
             Ok(records.iter().map(|record| Fork::of(&store.layout, record)).collect())
         })
+    }
+
+    /// Makes trees templates, or ordinary forks again. Neither works while they have forks.
+    pub fn set_template<'a>(
+        &mut self,
+        bases: impl Into<Bases<'a>>,
+        name: &str,
+        template: bool,
+    ) -> Result<Vec<Fork>> {
+        let records =
+            template::set(&self.store, &select(self.ready()?, &bases.into(), name)?, template)?;
+        Ok(records.iter().map(|record| Fork::of(&self.store.layout, record)).collect())
+    }
+
+    /// Keeps commits, undos, resets and discards out of a base or a fork while the result lives. Any
+    /// number may be held at once. It waits up to 45 s for a commit that is under way.
+    pub fn lock(&self, path: impl AsRef<Path>) -> Result<PathLock> {
+        path_lock::lock(self.ready()?, path.as_ref())
+    }
+
+    /// Whether committed or discarded trees are waiting for [`upkeep`](Self::upkeep).
+    pub fn has_upkeep(&self) -> bool {
+        trash::is_waiting(&self.store).unwrap_or(false)
+    }
+
+    /// Deletes committed and discarded trees. It may wait a second for late writes to the former.
+    pub fn upkeep(&mut self) -> Result<()> {
+        trash::empty(self.ready()?).map(drop)
     }
 
     /// The `most` newest commits within the undo window, newest first.
@@ -282,6 +315,9 @@ impl ForkRegistry {
         let value = operation(self.ready()?)?;
         let busy = self.store.busy();
         self.store.tolerate(collect::step(&self.store));
+        if trash::is_waiting(&self.store).unwrap_or(true) && !self.defer_upkeep {
+            self.store.tolerate(trash::step(&self.store, true));
+        }
         self.store.note_busy(busy);
         Ok(value)
     }

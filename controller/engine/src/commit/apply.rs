@@ -1,13 +1,16 @@
-//! Steps 4 and 5, for one wave: claim a group of paths, check them again, and exchange them.
+//! Steps 4 and 5: claim the paths a group at a time, check them again, and exchange them.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::changeset::{Refusal, Rules};
+use super::directories::Directories;
+use super::finish::flush_dirs;
 use super::rewrite;
 use crate::error::{BusyReason, ConflictReason, Error, Result};
 use crate::fault::Step;
-use crate::file::state::Seen;
-use crate::notice::Notice;
+use crate::file::state::{Kind, Seen};
+use crate::notice::{Notice, Phase};
+use crate::store::Store;
 use crate::store::claim::Probed;
 use crate::store::crew::{Found, Open, Worker};
 use crate::store::exchange;
@@ -33,12 +36,38 @@ struct Claim<'a> {
     held: Option<Probed<'a>>,
 }
 
-/// Sets `exposed` before any staged file can be seen at its target.
-pub fn wave(
+/// Changes every path, durably. Sets `exposed` before any staged file can be seen at its target.
+pub fn all(
+    store: &Store,
+    token: Token,
+    entries: &[Entry],
+    rules: &Rules,
+    exposed: &AtomicBool,
+) -> Result<Vec<Notice>, Refusal> {
+    let pass = |chosen: fn(&Action) -> bool| {
+        store.spread(Some(Phase::Apply), entries, |worker, first, entries| {
+            let chosen = entries.iter().zip(first..).filter(|(entry, _)| chosen(&entry.action));
+            wave(worker, token, chosen, rules, exposed)
+        })
+    };
+    let (site, directories) = (store.site(), Directories::of(token, entries));
+    let notices = if directories.is_empty() {
+        pass(|_| true)?
+    } else {
+        directories.open_up(&site)?;
+        pass(|action| action.moves_a_file() && action.after().is_none())?;
+        directories.remove_and_make(&site)?;
+        let notices = pass(|action| action.after().is_some() && !action.is_on_directory())?;
+        directories.dress(&site).map(|()| notices)?
+    };
+    flush_dirs(store, Step::FlushDirs, token, entries)?;
+    Ok(notices)
+}
+
+fn wave<'e>(
     worker: &Worker,
     token: Token,
-    first: usize,
-    entries: &[Entry],
+    entries: impl Iterator<Item = (&'e Entry, usize)>,
     rules: &Rules,
     exposed: &AtomicBool,
 ) -> Result<Vec<Notice>, Refusal> {
@@ -51,10 +80,10 @@ pub fn wave(
             claim.apply(worker, rules).map(|notice| notices.extend(notice))
         })
     };
-    for (entry, index) in entries.iter().zip(first..) {
+    for (entry, index) in entries {
         Step::Claim.pass().map_err(worker.cannot("claim", &entry.target))?;
         check_fork(worker, entry, rules)?;
-        if !entry.action.changes_anything() {
+        if entry.action.before().is_none() && entry.action.after().is_none() {
             continue;
         }
         let found = worker.stat(&entry.target)?;
@@ -70,7 +99,11 @@ pub fn wave(
 
 /// Someone who has begun to work in the fork since the plan is about to lose it.
 fn check_fork(worker: &Worker, entry: &Entry, rules: &Rules) -> Result<(), Refusal> {
-    let Some(fork) = entry.fork.as_ref().filter(|_| !rules.forced) else { return Ok(()) };
+    let Some(fork) =
+        entry.fork.as_ref().filter(|fork| !rules.forced && fork.seen.state.kind == Kind::File)
+    else {
+        return Ok(());
+    };
     let probed = worker.claim(&fork.file, worker.stat(&fork.file)?, Access::Read)?;
     match &probed.found {
         _ if probed.in_use() => Err(Refusal::busy(&entry.target, &fork.file, BusyReason::Held)),
@@ -104,6 +137,10 @@ impl<'a> Claim<'a> {
         let held = worker.claim(target, found, access)?;
         match &held.found {
             Found::Nothing => conflict(ConflictReason::Deleted),
+            Found::Other(stat) if worker.look_node(target, stat)?.state == before.state => {
+                Ok(Self { entry, slot, held: None })
+            }
+            Found::Other(_) if before.state.kind != Kind::File => conflict(ConflictReason::Changed),
             Found::Other(_) => conflict(ConflictReason::TypeChanged),
             Found::File(open) if !held.in_use() || rules.forced => {
                 match is_as_planned(worker, target, before, open)? {
@@ -150,6 +187,9 @@ impl<'a> Claim<'a> {
                 )?;
             }
             (_, Some(open)) => self.displace(worker, open, rules)?,
+            (Action::Replace { before, .. } | Action::Remove { before }, None) => {
+                self.displace_node(worker, before)?
+            }
             (_, None) => worker
                 .between(&self.slot, target, Dir::rename_new)
                 .map_err(|cause| self.refusal(worker, cause))?,
@@ -202,6 +242,24 @@ impl<'a> Claim<'a> {
             exchange::swap(worker, slot, target).map_err(worker.cannot("put back", target))?;
         }
         Err(refusal)
+    }
+
+    /// The same for a symlink or FIFO, which can't be leased or written to.
+    fn displace_node(&self, worker: &Worker, before: &Seen) -> Result<(), Refusal> {
+        let (target, slot) = (&self.entry.target, &self.slot);
+        let removing = self.entry.action.after().is_none();
+        let moved = if removing {
+            worker.between(target, slot, Dir::rename)
+        } else {
+            exchange::swap(worker, slot, target)
+        };
+        moved.map_err(|cause| self.refusal(worker, cause))?;
+        if worker.look_any(slot, None)?.is_some_and(|displaced| displaced.state == before.state) {
+            return Ok(());
+        } else if !removing {
+            exchange::swap(worker, slot, target).map_err(worker.cannot("put back", target))?;
+        }
+        Err(Refusal::conflict(worker, target, ConflictReason::Changed))
     }
 
     fn refusal(&self, worker: &Worker, cause: std::io::Error) -> Refusal {

@@ -1,9 +1,10 @@
 //! Step 1: what a commit will do. Nothing is written or flushed, and most refusals end here.
 
-use super::{CommitOptions, CommitReport};
+use super::{CommitOptions, CommitReport, directories};
 use crate::config::CommitMode;
 use crate::error::{BusyReason, Conflict, ConflictReason, Error, Problem, Result};
-use crate::file::state::{Seen, Stamp, State};
+use crate::file::state::{Kind, Seen, Stamp, State};
+use crate::git::Update;
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::crew::{Found, Worker};
@@ -33,6 +34,8 @@ pub struct Rules<'a> {
     pub alone: bool,
     /// Force mode has stopped waiting.
     pub forced: bool,
+    /// Paths may be of any kind, and directories may come and go.
+    pub trees: bool,
     /// The store's directory.
     pub mount: Stat,
 }
@@ -72,10 +75,25 @@ pub struct Item {
     pub before: Option<Seen>,
     pub after: Option<Content>,
     pub fork: Option<Consumed>,
+    pub special: Option<Box<Special>>,
     /// The target stays as it is because it already has what was wanted.
     pub relied_on: bool,
     /// For the caller, if the commit goes through.
     pub notices: Vec<Notice>,
+}
+
+/// What an item stands for, where that is not the content of its target.
+pub enum Special {
+    /// `from` is the fork's repository, which has the objects; an undo has none.
+    Git { update: Update, from: Option<Key>, rebases: bool },
+    /// `next` is the tree's new manifest, if it stays.
+    Tree {
+        record: ForkRecord,
+        target: Key,
+        scanned: Nanos,
+        set_aside: Vec<Key>,
+        next: Option<Vec<u8>>,
+    },
 }
 
 pub struct Content {
@@ -117,6 +135,7 @@ impl<'k> Target<'k> {
     ) -> Result<Self, Refusal> {
         let probed = worker.probe(key)?;
         let (seen, stat) = match &probed.found {
+            Found::Other(stat) if rules.trees => (Some(worker.look_node(key, stat)?), Some(*stat)),
             Found::Other(_) => {
                 return Err(Refusal::conflict(worker, key, ConflictReason::TypeChanged));
             }
@@ -154,12 +173,15 @@ impl<'k> Target<'k> {
     ) -> Result<Item, Refusal> {
         let mut item = Item::unchanged(self.key);
         if self.state() == after.as_ref().map(|content| &content.state) {
-            return Ok(Item { relied_on: after.is_some(), ..item });
+            return Ok(Item {
+                relied_on: after.is_some_and(|content| content.state.kind == Kind::File),
+                ..item
+            });
         }
         if self.lease == Lease::InUse && !rules.forced {
             return Err(Refusal::busy(self.key, self.key, BusyReason::Held));
         }
-        let rewritten = rules.options.in_place && self.seen.is_some() && after.is_some();
+        let rewritten = rules.options.in_place && are_files(self.seen.as_ref(), after.as_ref());
         if !rewritten {
             self.check_reach(worker, rules)?;
         }
@@ -170,6 +192,10 @@ impl<'k> Target<'k> {
     /// Refuses a target that no rename from the store can reach.
     fn check_reach(&self, worker: &Worker, rules: &Rules) -> Result<(), Refusal> {
         let Some(dir) = worker.stat_dir(&self.key.parent())? else {
+            // It may be made by the same commit, which is checked when all is planned.
+            if rules.trees {
+                return Ok(());
+            }
             return Err(Refusal::conflict(worker, self.key, ConflictReason::DirectoryGone));
         };
         let predicate = if !dir.same_mount(&rules.mount) {
@@ -187,7 +213,7 @@ impl<'k> Target<'k> {
     }
 
     fn notices(&self, worker: &Worker, rewritten: bool) -> Vec<Notice> {
-        let Some(stat) = self.stat else { return Vec::new() };
+        let Some(stat) = self.stat.filter(Stat::is_file) else { return Vec::new() };
         let holders = match self.lease {
             Lease::Granted => None,
             Lease::InUse if rewritten => Some((NoticeKind::Forced, "was rewritten while in use")),
@@ -204,6 +230,13 @@ impl<'k> Target<'k> {
     }
 }
 
+/// Only a file can be rewritten, and only with a file's content.
+pub fn are_files(before: Option<&Seen>, after: Option<&Content>) -> bool {
+    before
+        .zip(after)
+        .is_some_and(|(before, after)| [before.state.kind, after.state.kind] == [Kind::File; 2])
+}
+
 impl Item {
     pub fn unchanged(target: &Key) -> Self {
         Self {
@@ -211,13 +244,16 @@ impl Item {
             before: None,
             after: None,
             fork: None,
+            special: None,
             relied_on: false,
             notices: Vec::new(),
         }
     }
 
     pub fn changes_anything(&self) -> bool {
-        self.before.is_some() || self.after.is_some()
+        self.before.is_some()
+            || self.after.is_some()
+            || matches!(self.special.as_deref(), Some(Special::Git { .. }))
     }
 }
 
@@ -234,7 +270,7 @@ impl Changeset {
         rules: &Rules,
     ) -> Result<Self, Refusal> {
         let paths = requests.iter().map(|it| (it.target(), it.fork().map(|fork| &fork.file)));
-        let mut holds = store.db.read(|tables| held_by_others(tables, paths))?;
+        let holds = store.db.read(|tables| held_by_others(tables, paths))?;
         if !holds.is_empty() {
             return Err(Refusal::Busy(holds));
         }
@@ -244,7 +280,15 @@ impl Changeset {
             Err(Refusal::Failed(error)) => Err(error),
             outcome => Ok(outcome),
         })?;
-        let mut conflicts = Vec::new();
+        Self::gather(store, outcomes, rules)
+    }
+
+    pub fn gather(
+        store: &Store,
+        outcomes: Vec<Result<Item, Refusal>>,
+        rules: &Rules,
+    ) -> Result<Self, Refusal> {
+        let (mut conflicts, mut holds) = (Vec::new(), Vec::new());
         let keep_items = |outcome| {
             match outcome {
                 Ok(item) => return Some(item),
@@ -255,6 +299,30 @@ impl Changeset {
             None
         };
         let mut items: Vec<Item> = outcomes.into_iter().filter_map(keep_items).collect();
+        if rules.trees {
+            let targets = items
+                .iter()
+                .filter(|item| item.changes_anything())
+                .map(|item| (&item.target, None));
+            holds.extend(store.db.read(|tables| held_by_others(tables, targets))?);
+            // A path that was refused has no item, and would make its directory look wrong too.
+            let refused: Vec<_> = conflicts
+                .iter()
+                .map(|it: &Conflict| it.path.clone())
+                .chain(holds.iter().map(|it| store.layout.path(&it.target)))
+                .collect();
+            match directories::fit(&store.site(), &mut items) {
+                Err(Refusal::Conflict(more)) => {
+                    let is_news = |it: &Conflict| {
+                        !refused
+                            .iter()
+                            .any(|path| path.starts_with(&it.path) || it.path.starts_with(path))
+                    };
+                    conflicts.extend(more.into_iter().filter(is_news));
+                }
+                outcome => outcome?,
+            }
+        }
         if !conflicts.is_empty() {
             return Err(Refusal::Conflict(conflicts));
         } else if !holds.is_empty() {
@@ -273,11 +341,21 @@ impl Changeset {
     }
 
     pub fn report(&self, layout: &Layout) -> CommitReport {
-        let paths = |changed| {
-            let items = self.items.iter().filter(|item| item.changes_anything() == changed);
-            items.map(|item| layout.path(&item.target)).collect()
-        };
-        CommitReport { committed: paths(true), unchanged: paths(false), ..CommitReport::default() }
+        let mut report = CommitReport::default();
+        for item in &self.items {
+            match item.special.as_deref() {
+                _ if item.changes_anything() => report.committed.push(layout.path(&item.target)),
+                Some(Special::Tree { target, .. }) if report.committed.is_empty() => {
+                    report.unchanged.push(layout.path(target))
+                }
+                Some(_) => {}
+                None => report.unchanged.push(layout.path(&item.target)),
+            }
+        }
+        // A path that changes its type has two items.
+        report.committed.sort_by(|one, other| one.as_os_str().cmp(other.as_os_str()));
+        report.committed.dedup();
+        report
     }
 
     pub fn into_notices(self) -> impl Iterator<Item = Notice> {
@@ -290,10 +368,11 @@ pub fn held_by_others<'a>(
     tables: &Tables,
     paths: impl Iterator<Item = (&'a Key, Option<&'a Key>)>,
 ) -> Sql<Vec<Hold>> {
-    let claimed = tables.claimed_paths()?;
+    let claims = tables.claims()?;
     let holds = paths.filter_map(|(target, fork)| {
-        let held = [target].into_iter().chain(fork).find(|path| claimed.contains(path))?;
-        Some(Hold { target: target.clone(), held: held.clone(), reason: BusyReason::Claimed })
+        let (held, reason) =
+            [target].into_iter().chain(fork).find_map(|path| Some((path, claims.reason(path)?)))?;
+        Some(Hold { target: target.clone(), held: held.clone(), reason })
     });
     Ok(holds.collect())
 }

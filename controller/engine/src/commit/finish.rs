@@ -5,17 +5,19 @@ use std::collections::{BTreeSet, HashSet};
 use super::rollback::version;
 use crate::error::Result;
 use crate::fault::Step;
-use crate::file::state::{Seen, Stamp, State};
+use crate::file::state::{Kind, Seen, Stamp, State};
 use crate::fork::ancestor;
+use crate::fork::create::publish_pack;
 use crate::fork::select::Selected;
-use crate::notice::{NoticeKind, Phase};
+use crate::git;
+use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::db::{Durability, Sql, Tables};
 use crate::store::key::Key;
 use crate::store::layout::{REGISTRY, Token};
 use crate::store::operation::Operation;
 use crate::store::record::{
-    Action, CommitRecord, CommitState, Consumed, Entry, ForkRecord, Retention,
+    Action, CommitRecord, CommitState, Consumed, Entry, ForkRecord, Retention, TreeEnd,
 };
 use crate::store::slot::retired_fork;
 use crate::sys::dir::Dir;
@@ -23,11 +25,12 @@ use crate::sys::{Errno, stat, unless};
 
 /// Makes both ends of every rename durable.
 pub fn flush_dirs(store: &Store, step: Step, token: Token, entries: &[Entry]) -> Result<()> {
-    let renamed = |entry: &Entry| !matches!(entry.action, Action::Nothing | Action::Rewrite { .. });
+    let renamed = |entry: &Entry| entry.action.moves_a_file() || entry.action.is_on_directory();
     let renames = entries.iter().enumerate().filter(|(_, entry)| renamed(entry));
     let mut dirs = BTreeSet::new();
     for (index, entry) in renames {
         dirs.extend([entry.target.parent(), token.shard(index)]);
+        dirs.extend(entry.action.is_on_directory().then(|| entry.target.clone()));
     }
     store.flush(step, &[], &dirs)
 }
@@ -45,13 +48,13 @@ pub fn record_end(store: &Store, commit: &CommitRecord, entries: &[Entry]) -> Re
     let edited =
         if commit.purpose.keeps_forks { HashSet::new() } else { edited_forks(store, entries)? };
     // The slots tell recovery that the renames were all made, so this record can wait for the next
-    // flush. A rewrite leaves no such evidence.
-    let rewrites = entries.iter().any(|entry| matches!(entry.action, Action::Rewrite { .. }));
-    let durability = if rewrites { Durability::Now } else { Durability::Eventually };
+    // flush. Rewrites and directories leave no such evidence.
+    let unproven = entries.iter().any(|entry| entry.action.leaves_no_evidence());
+    let durability = if unproven { Durability::Now } else { Durability::Eventually };
     Step::Finish.pass().map_err(store.site().cannot("write to", &Key::new(REGISTRY)))?;
     let ended = store.db.write_urgently(durability, |tables| {
         for (index, entry) in entries.iter().enumerate() {
-            if let Some(before) = entry.action.before() {
+            if let Some(before) = entry.action.displaced() {
                 let slot = commit.token.slot(index, &entry.target);
                 tables.add_version(&version(
                     commit,
@@ -80,7 +83,11 @@ pub fn record_end(store: &Store, commit: &CommitRecord, entries: &[Entry]) -> Re
 /// The forks that hold more than was committed. The sweep finds what a stamp can't show.
 fn edited_forks<'e>(store: &Store, entries: &'e [Entry]) -> Result<HashSet<&'e Key>> {
     let (site, mut suspects) = (store.site(), Vec::new());
-    for fork in entries.iter().filter_map(|entry| entry.fork.as_ref()) {
+    for fork in entries
+        .iter()
+        .filter_map(|entry| entry.fork.as_ref())
+        .filter(|it| it.seen.state.kind == Kind::File)
+    {
         if site.stat(&fork.file)?.is_some_and(|now| !fork.seen.stamp.matches(&now)) {
             suspects.push(fork);
         }
@@ -116,7 +123,14 @@ fn end_forks(
     let parents: HashSet<_> = tables.bases_with_children(name)?.into_iter().collect();
     for (index, entry) in entries.iter().enumerate() {
         let Some(consumed) = &entry.fork else { continue };
-        if !commit.purpose.keeps_forks && !edited.contains(&consumed.file) {
+        let tree = if let Action::Tree(end) = &entry.action { Some(&**end) } else { None };
+        if let Some(TreeEnd::Stays(fork)) = tree {
+            let parent = tables.fork_at(&fork.file)?.and_then(|now| now.parent);
+            tables.update_fork(&ForkRecord { parent, ..fork.clone() })?;
+        } else if !commit.purpose.keeps_forks && !edited.contains(&consumed.file) {
+            if let Some(TreeEnd::Goes(retired)) = tree {
+                tables.add_retired(retired)?;
+            }
             if parents.contains(&consumed.base)
                 && let Some(parent) = tables.fork_at(&consumed.file)?
             {
@@ -129,7 +143,7 @@ fn end_forks(
         {
             let fork = rebase(fork, commit.token, entry, &consumed.seen);
             tables.update_fork(&fork)?;
-            ended.rebased.push(Selected { fork, target: entry.target.clone() });
+            ended.rebased.push(Selected { fork, target: entry.target.clone(), template: None });
         }
     }
     Ok(ended)
@@ -156,10 +170,14 @@ pub fn clean_up(
     ended: &Ended,
 ) -> Result<()> {
     let (site, token) = (store.site(), operation.token);
+    update_repositories(store, entries)?;
     let retired = || {
         ended.retired.iter().filter_map(|&index| Some((index, &entries[index].fork.as_ref()?.file)))
     };
     for (index, file) in retired() {
+        if let Action::Tree(_) = entries[index].action {
+            site.make_writable(file)?;
+        }
         let moved = Step::Retire.pass().and_then(|()| {
             site.between(
                 file,
@@ -175,8 +193,22 @@ pub fn clean_up(
         ended.rebased.iter().filter(|it| it.fork.pack == token).cloned().collect();
     if !rebased.is_empty() {
         ancestor::save(store, token, &rebased)?;
+    } else if site.exists(&token.draft_pack())? {
+        publish_pack(store, token)?;
     }
     operation.unmark()
+}
+
+fn update_repositories(store: &Store, entries: &[Entry]) -> Result<()> {
+    for entry in entries {
+        let Action::Git(update) = &entry.action else { continue };
+        let path = store.layout.path(&entry.target.parent());
+        Step::Git.pass().map_err(store.site().cannot("update", &entry.target))?;
+        for message in git::apply(&path, update, store.layout.durable)? {
+            store.post(Notice { kind: NoticeKind::Git, path: path.clone(), message });
+        }
+    }
+    Ok(())
 }
 
 impl Ended {
@@ -186,9 +218,13 @@ impl Ended {
         for (index, entry) in entries.iter().enumerate() {
             match entry.fork.as_ref().map(|fork| tables.fork_at(&fork.file)).transpose()? {
                 Some(None) => ended.retired.push(index),
-                Some(Some(fork)) if fork.pack == token => {
+                Some(Some(fork)) if fork.pack == token && !fork.is_tree() => {
                     saved |= fork.origin.offset.is_some();
-                    ended.rebased.push(Selected { fork, target: entry.target.clone() });
+                    ended.rebased.push(Selected {
+                        fork,
+                        target: entry.target.clone(),
+                        template: None,
+                    });
                 }
                 _ => {}
             }

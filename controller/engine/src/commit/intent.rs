@@ -7,7 +7,9 @@ use super::stage::{StagedChangeset, clear_slots};
 use super::{apply, finish, rollback, sweep};
 use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
+use crate::file::state::Kind;
 use crate::fork::select::{Selected, no_such_fork};
+use crate::git;
 use crate::notice::Phase;
 use crate::store::db::{Durability, Sql, Tables};
 use crate::store::key::Key;
@@ -68,12 +70,7 @@ impl<'s> Intent<'s> {
     pub fn apply(mut self, rules: &Rules) -> Result<Applied<'s>, Refusal> {
         let StagedChangeset { store, entries, .. } = &self.staged;
         let (token, exposed) = (self.commit.token, AtomicBool::new(false));
-        let applied = store.spread(Some(Phase::Apply), entries, |worker, first, wave| {
-            apply::wave(worker, token, first, wave, rules, &exposed)
-        });
-        match applied.and_then(|notices| {
-            Ok(finish::flush_dirs(store, Step::FlushDirs, token, entries).map(|()| notices)?)
-        }) {
+        match apply::all(store, token, entries, rules, &exposed) {
             Ok(notices) => self.staged.notices.extend(notices),
             Err(refusal) => {
                 return Err(self.abort(
@@ -100,7 +97,9 @@ impl<'s> Intent<'s> {
         {
             return stuck(refusal, &error).into();
         }
-        store.tolerate(operation.unmark());
+        store.tolerate(
+            store.site().remove(&operation.token.draft_pack()).and_then(|()| operation.unmark()),
+        );
         if !exposed {
             store.tolerate(sweep::sweep_now(store, id, sweep::Sweep::Unexposed));
         }
@@ -113,7 +112,16 @@ impl Applied<'_> {
     pub fn finish(self) -> Result<u64, Refusal> {
         let Intent { staged: StagedChangeset { store, operation, entries, .. }, commit } = &self.0;
         match finish::record_end(store, commit, entries) {
-            Ok(ended) => store.tolerate(finish::clean_up(store, operation, entries, &ended)),
+            Ok(ended) => {
+                store.tolerate(finish::clean_up(store, operation, entries, &ended).and_then(|()| {
+                    // Never in recovery, when the fork may hold newer work that this would pass over.
+                    self.0
+                        .staged
+                        .rebased
+                        .iter()
+                        .try_for_each(|fork| git::rebase(&store.layout.path(fork)))
+                }))
+            }
             // The end record may be in the log although its write failed.
             Err(error) => return Err(self.0.abort(error.into(), true, Durability::Now)),
         }
@@ -142,6 +150,7 @@ fn objection(tables: &Tables, staged: &StagedChangeset, purpose: &Purpose) -> Sq
     for (target, fork) in
         staged.entries.iter().filter_map(|it| Some((&it.target, it.fork.as_ref()?)))
     {
+        let target = staged.tree_targets.get(target).unwrap_or(target);
         let base = || staged.store.layout.path(&fork.base);
         let error = match tables.pack_of(name, &fork.base)? {
             Some(pack) if pack == fork.pack && still_commits_into(tables, fork, target)? => {
@@ -165,11 +174,12 @@ fn objection(tables: &Tables, staged: &StagedChangeset, purpose: &Purpose) -> Sq
 
 /// A fork passes to its grandparent when its parent goes. It gains a parent only with a new pack.
 fn still_commits_into(tables: &Tables, fork: &Consumed, target: &Key) -> Sql<bool> {
-    if !target.is_in_store() {
+    if *target == fork.base && fork.seen.state.kind == Kind::File {
         return Ok(true);
     }
     let selected = tables.fork_at(&fork.file)?.map(|record| Selected::of(tables, record));
-    Ok(selected.transpose()?.is_some_and(|now| now.target == *target))
+    let Some(now) = selected.transpose()? else { return Ok(false) };
+    Ok(now.target == *target && (!now.fork.template || tables.children_of(&now.fork)?.is_empty()))
 }
 
 fn stuck(refusal: Refusal, error: &Error) -> Error {

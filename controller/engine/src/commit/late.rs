@@ -57,9 +57,11 @@ pub fn watched_by(commit: &CommitRecord, index: usize, entry: &Entry) -> Vec<Wat
             let fork = entry
                 .fork
                 .iter()
+                .filter(|_| !matches!(action, Action::Tree(_)))
                 .map(|fork| watched(retired_fork(&slot), Fingerprint::of(&fork.seen), true));
-            let displaced =
-                action.before().map(|before| watched(slot.clone(), Fingerprint::of(before), false));
+            let displaced = action
+                .displaced()
+                .map(|before| watched(slot.clone(), Fingerprint::of(before), false));
             fork.chain(displaced).collect()
         }
         (CommitState::RolledBack, Action::Replace { after, .. } | Action::Add { after }) => {
@@ -87,11 +89,12 @@ pub fn differs(worker: &Worker, version: &VersionRecord, open: &Open, care: Care
         != digest)
 }
 
-/// `None` if the file is gone. What is no longer a readable file has been changed by someone.
+/// `None` if the file is gone. Nothing can write to a symlink or FIFO; a file that can't be read
+/// has been changed by someone.
 pub fn is_written(worker: &Worker, version: &VersionRecord, care: Care) -> Result<Option<bool>> {
     match worker.open(&version.file) {
         Ok(Some(open)) => differs(worker, version, &open, care).map(Some),
-        Ok(None) => Ok(worker.exists(&version.file)?.then_some(true)),
+        Ok(None) => Ok(worker.exists(&version.file)?.then_some(false)),
         Err(error) if error.has_errno(&[Errno::ACCESS]) => Ok(Some(true)),
         Err(error) => Err(error),
     }

@@ -4,16 +4,19 @@
 
 mod apply;
 pub mod changeset;
+mod directories;
 mod finish;
 mod intent;
 pub mod late;
 mod merge;
 pub mod plan;
+mod rebase;
 pub mod recover;
 mod rewrite;
 mod rollback;
 mod stage;
 pub mod sweep;
+mod tree;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -22,9 +25,11 @@ use std::time::{Duration, Instant};
 use self::changeset::{Changeset, Hold, Refusal, Request, Rules};
 use self::intent::Intent;
 use crate::config::CommitMode;
-use crate::error::{Busy, BusyReason, Error, Result};
+use crate::error::{Busy, BusyReason, Error, Problem, Result};
+use crate::fork::select::{Selected, refuse_mixture};
 use crate::notice::Phase;
 use crate::store::Store;
+use crate::store::key::Key;
 use crate::store::record::Purpose;
 
 pub(crate) use self::merge::merge_meta;
@@ -43,6 +48,8 @@ pub struct CommitOptions {
     pub in_place: bool,
     /// Keep the forks, which then start from what was committed.
     pub keep: bool,
+    /// Commit only what these globs match in a tree. It stays if anything is left.
+    pub only: Vec<String>,
     /// Report what would be done, and change nothing.
     pub dry_run: bool,
 }
@@ -78,41 +85,110 @@ impl Patience {
     }
 }
 
-/// Tries the transaction until it goes through, or the mode gives up on files in use.
+/// Commits forks: of files, or of trees.
+pub fn commit(
+    store: &Store,
+    purpose: &Purpose,
+    forks: &[Selected],
+    options: &CommitOptions,
+    patience: Patience,
+) -> Result<CommitReport> {
+    refuse_mixture(forks)?;
+    if forks.iter().all(|it| !it.fork.is_tree()) {
+        if !options.only.is_empty() && !forks.is_empty() {
+            return Err(Error::Usage(
+                Problem::new("--only is for trees")
+                    .with_hint("name the files that you want to commit"),
+            ));
+        }
+        return run(store, purpose, forks, options, patience, false);
+    }
+    if forks.iter().any(|one| {
+        forks.iter().any(|other| {
+            one.target != other.target && one.target.beneath(other.target.as_bytes()).is_some()
+        })
+    }) {
+        return Err(Error::Unsupported(
+            Problem::new("one of these trees lies in another")
+                .with_hint("commit them one at a time"),
+        ));
+    }
+    let rules = Rules {
+        options,
+        mode: patience.mode,
+        alone: false,
+        forced: false,
+        trees: true,
+        mount: store.mount,
+    };
+    persist(store, purpose, rules, patience, |rules, skipped| {
+        let mut outcomes = Vec::new();
+        for fork in forks.iter().filter(|it| !skipped.contains(&it.fork.file)) {
+            outcomes.extend(tree::plan(store, fork, rules, skipped)?);
+        }
+        Changeset::gather(store, outcomes, rules)
+    })
+}
+
+/// Carries out requests as one transaction. With `trees`, their paths may be of any kind.
 pub fn run<R: Request>(
     store: &Store,
     purpose: &Purpose,
     requests: &[R],
     options: &CommitOptions,
     patience: Patience,
+    trees: bool,
+) -> Result<CommitReport> {
+    let mut requests: Vec<&R> = requests.iter().collect();
+    requests.sort_by_key(|request| request.target());
+    let rules = Rules {
+        options,
+        mode: patience.mode,
+        alone: requests.len() == 1,
+        forced: false,
+        trees,
+        mount: store.mount,
+    };
+    persist(store, purpose, rules, patience, |rules, skipped| {
+        let requests: Vec<_> =
+            requests.iter().copied().filter(|it| !skipped.contains(it.target())).collect();
+        Changeset::plan(store, &requests, rules)
+    })
+}
+
+/// Tries the transaction until it goes through, or the mode gives up on files in use. `plan` is given
+/// the targets to leave out.
+fn persist(
+    store: &Store,
+    purpose: &Purpose,
+    mut rules: Rules,
+    patience: Patience,
+    plan: impl Fn(&Rules, &BTreeSet<Key>) -> Result<Changeset, Refusal>,
 ) -> Result<CommitReport> {
     let start = Instant::now();
     let time_left = || patience.limit().saturating_sub(start.elapsed());
-    let mut requests: Vec<&R> = requests.iter().collect();
-    requests.sort_by_key(|request| request.target());
-    let alone = requests.len() == 1;
-    let mut rules =
-        Rules { options, mode: patience.mode, alone, forced: false, mount: store.mount };
     let mut skipped: Vec<Hold> = Vec::new();
     loop {
-        let holds = match transact(store, purpose, &requests, &rules) {
-            Ok(mut report) => {
-                report.skipped =
-                    skipped.iter().map(|hold| store.layout.path(&hold.target)).collect();
-                store.note_busy(particulars(store, &skipped));
-                return Ok(report);
-            }
-            Err(Refusal::Failed(error)) => return Err(error),
-            Err(Refusal::Conflict(conflicts)) => return Err(Error::Conflict(conflicts)),
-            Err(Refusal::Busy(holds)) => holds,
-        };
+        let left_out: BTreeSet<_> = skipped.iter().map(|hold| hold.target.clone()).collect();
+        let holds =
+            match plan(&rules, &left_out).and_then(|it| transact(store, purpose, it, &rules)) {
+                Ok(mut report) => {
+                    report.skipped =
+                        skipped.iter().map(|hold| store.layout.path(&hold.target)).collect();
+                    store.note_busy(particulars(store, &skipped));
+                    return Ok(report);
+                }
+                Err(Refusal::Failed(error)) => return Err(error),
+                Err(Refusal::Conflict(conflicts)) => return Err(Error::Conflict(conflicts)),
+                Err(Refusal::Busy(holds)) => holds,
+            };
         if !time_left().is_zero() {
             wait(store, &holds, time_left)?;
         } else if patience.mode == CommitMode::Force && !rules.forced {
             rules.forced = true;
-        } else if options.skip_busy {
-            let targets: BTreeSet<_> = holds.iter().map(|hold| &hold.target).collect();
-            requests.retain(|request| !targets.contains(request.target()));
+        } else if rules.options.skip_busy
+            && holds.iter().any(|hold| !left_out.contains(&hold.target))
+        {
             skipped.extend(holds);
         } else {
             return Err(store.refuse(particulars(store, &holds)));
@@ -120,13 +196,12 @@ pub fn run<R: Request>(
     }
 }
 
-fn transact<R: Request>(
+fn transact(
     store: &Store,
     purpose: &Purpose,
-    requests: &[&R],
+    changeset: Changeset,
     rules: &Rules,
 ) -> Result<CommitReport, Refusal> {
-    let changeset = Changeset::plan(store, requests, rules)?;
     let mut report = changeset.report(&store.layout);
     if rules.options.dry_run || changeset.is_idle(purpose) {
         changeset.into_notices().for_each(|notice| store.post(notice));
@@ -145,7 +220,7 @@ fn wait(store: &Store, holds: &[Hold], time_left: impl Fn() -> Duration) -> Resu
     const LONGEST_PAUSE: Duration = Duration::from_millis(100);
     store.waiting(&particulars(store, holds));
     let mut held: Vec<_> = holds.iter().filter(|hold| hold.reason == BusyReason::Held).collect();
-    let mut pause = Duration::from_millis(if held.is_empty() { 20 } else { 2 });
+    let mut pause = Duration::from_millis(if held.is_empty() { 50 } else { 2 });
     loop {
         // Two commits that met each other must not meet again in step.
         std::thread::sleep(pause.mul_f32(0.5 + fastrand::f32()).min(time_left()));
@@ -156,7 +231,7 @@ fn wait(store: &Store, holds: &[Hold], time_left: impl Fn() -> Duration) -> Resu
             Ok::<_, Error>(wave.iter().zip(answers).filter(|it| it.1).map(|it| *it.0).collect())
         })?;
         if held.is_empty() || time_left().is_zero() {
-            return Ok(());
+            return store.drop_dead_locks();
         }
     }
 }

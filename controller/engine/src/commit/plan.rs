@@ -6,7 +6,7 @@ use crate::config::CommitMode;
 use crate::error::{BusyReason, ConflictReason, Error, Problem, Result};
 use crate::file::content::{self, Digest, LARGEST_TEXT};
 use crate::file::meta::Meta;
-use crate::file::state::{Seen, State};
+use crate::file::state::{Kind, Seen, State};
 use crate::fork::ancestor;
 use crate::fork::edit::Edit;
 use crate::fork::select::Selected;
@@ -33,17 +33,7 @@ impl Request for Selected {
             }
             true => Item::unchanged(&self.target),
         };
-        if edit.mode_ignored {
-            let (kept, found) = (edit.state.meta.mode, edit.seen.state.meta.mode);
-            let predicate = format!(
-                "has mode {kept:04o}: the fork's {found:04o} looks like a side effect of saving it"
-            );
-            item.notices.push(Notice::about(
-                NoticeKind::Metadata,
-                worker.path(&self.target),
-                predicate,
-            ));
-        }
+        item = note_ignored_mode(worker, item, &edit);
         Ok(Item { fork: Some(self.consumed(edit)), ..item })
     }
 }
@@ -96,10 +86,41 @@ impl Selected {
     }
 
     fn plan_edit(&self, worker: &Worker, edit: &Edit, rules: &Rules) -> Result<Item, Refusal> {
-        let (ancestor, options) = (&self.fork.origin.ancestor, rules.options);
+        let (ancestor, read_ancestor) =
+            (&self.fork.origin.ancestor, &|| ancestor::read(worker, self));
         let target = Target::look(worker, &self.target, Some(ancestor), true, rules)?;
-        let forks =
-            |meta| Content::of_file(&self.fork.file, &edit.seen, State { meta, ..edit.state });
+        Sides { ancestor, edit, source: &self.fork.file, read_ancestor }.plan(worker, target, rules)
+    }
+}
+
+pub fn note_ignored_mode(worker: &Worker, mut item: Item, edit: &Edit) -> Item {
+    if edit.mode_ignored {
+        let (kept, found) = (edit.state.meta.mode, edit.seen.state.meta.mode);
+        let predicate = format!(
+            "has mode {kept:04o}: the fork's {found:04o} looks like a side effect of saving it"
+        );
+        item.notices.push(Notice::about(
+            NoticeKind::Metadata,
+            worker.path(&item.target),
+            predicate,
+        ));
+    }
+    item
+}
+
+/// A file that was edited in a fork.
+pub struct Sides<'a> {
+    pub ancestor: &'a Seen,
+    pub edit: &'a Edit,
+    /// The fork's file.
+    pub source: &'a Key,
+    pub read_ancestor: &'a dyn Fn() -> Result<Option<Vec<u8>>>,
+}
+
+impl Sides<'_> {
+    pub fn plan(&self, worker: &Worker, target: Target, rules: &Rules) -> Result<Item, Refusal> {
+        let (Self { ancestor, edit, .. }, options) = (self, rules.options);
+        let forks = |meta| Content::of_file(self.source, &edit.seen, State { meta, ..edit.state });
         let Some(base) = &target.seen else {
             if !options.overwrite {
                 return Err(target.conflict(worker, ConflictReason::Deleted));
@@ -112,7 +133,7 @@ impl Selected {
         let content = if [ancestor.state.digest, edit.state.digest].contains(&base.state.digest) {
             forks(meta)
         } else if options.merge
-            && let Some(merged) = self.merge(worker, edit, base, &meta)?
+            && let Some(merged) = self.merge(worker, target.key, base, &meta)?
         {
             merged
         } else if options.overwrite {
@@ -128,32 +149,43 @@ impl Selected {
     fn merge(
         &self,
         worker: &Worker,
-        edit: &Edit,
+        target: &Key,
         base: &Seen,
         meta: &Meta,
     ) -> Result<Option<Content>, Refusal> {
-        let (ancestor, meta) = (&self.fork.origin.ancestor.state, meta.clone());
+        let (ancestor, edit, meta) = (&self.ancestor.state, self.edit, meta.clone());
         if edit.state.digest == ancestor.digest {
-            return Ok(Some(Content::of_file(&self.target, base, State { meta, ..base.state })));
+            return Ok(Some(Content::of_file(target, base, State { meta, ..base.state })));
         }
         if [ancestor, &base.state, &edit.state].iter().any(|state| state.size > LARGEST_TEXT) {
             return Ok(None);
         }
-        let Some(original) = ancestor::read(worker, self)? else { return Ok(None) };
-        let ours = self.read_as_seen(worker, &self.target, &base.state)?;
-        let theirs = self.read_as_seen(worker, &self.fork.file, &edit.state)?;
+        let Some(original) = (self.read_ancestor)()? else { return Ok(None) };
+        let ours = self.read_as_seen(worker, target, target, &base.state)?;
+        let theirs = self.read_as_seen(worker, target, self.source, &edit.state)?;
         Ok(merge_text(&original, &ours, &theirs).map(|bytes| Content {
-            state: State { size: bytes.len() as u64, digest: Digest::of_bytes(&bytes), meta },
+            state: State {
+                kind: Kind::File,
+                size: bytes.len() as u64,
+                digest: Digest::of_bytes(&bytes),
+                meta,
+            },
             source: Source::Bytes(bytes),
             order: edit.seen.stamp.mtime,
         }))
     }
 
-    fn read_as_seen(&self, worker: &Worker, key: &Key, state: &State) -> Result<Vec<u8>, Refusal> {
+    fn read_as_seen(
+        &self,
+        worker: &Worker,
+        target: &Key,
+        key: &Key,
+        state: &State,
+    ) -> Result<Vec<u8>, Refusal> {
         let bytes = worker.open(key)?.map(|open| content::read(&open.file, 0..state.size));
         let bytes = bytes.transpose().map_err(worker.cannot("read", key))?;
         let bytes = bytes.filter(|bytes| Digest::of_bytes(bytes) == state.digest);
-        bytes.ok_or_else(|| Refusal::busy(&self.target, key, BusyReason::Changing))
+        bytes.ok_or_else(|| Refusal::busy(target, key, BusyReason::Changing))
     }
 }
 
@@ -170,7 +202,7 @@ impl Request for Idle {
     }
 
     fn plan(&self, worker: &Worker, rules: &Rules) -> Result<Item, Refusal> {
-        let Selected { fork, target } = &self.0;
+        let Selected { fork, target, .. } = &self.0;
         let edit = self.0.read_fork(worker, rules)?;
         if !edit.is_untouched(&fork.origin) {
             return Err(Refusal::busy(target, &fork.file, BusyReason::Changing));

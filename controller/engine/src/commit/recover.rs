@@ -15,7 +15,7 @@ use crate::store::exchange;
 use crate::store::key::Key;
 use crate::store::layout::Token;
 use crate::store::operation::Operation;
-use crate::store::record::{Action, CommitRecord, CommitState, Entry};
+use crate::store::record::{CommitRecord, CommitState, Entry};
 use crate::store::slot;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,7 +56,7 @@ fn decide(
     let (evidence, token) = (Evidence::of(store, commit), commit.token);
     operation.mark()?;
     let applied = store.each(Phase::Apply, entries, |worker, index, entry| {
-        let whole = matches!(entry.action, Action::Nothing | Action::Rewrite { .. })
+        let whole = !entry.action.moves_a_file()
             || exchange::mend(worker, &token.slot(index, &entry.target), &entry.target)?.is_none();
         Ok(whole && evidence.is_applied(worker, index, entry)?)
     })?;

@@ -1,12 +1,13 @@
 //! Putting every path back. A failing commit and recovery use the same code: it trusts no memory of
 //! how far the commit got, looks before each act, and so can be run any number of times.
 
+use super::directories::Directories;
 use super::finish;
 use super::recover::abandon;
 use super::rewrite::{self, Condition};
 use crate::error::Result;
 use crate::fault::Step;
-use crate::file::state::{Seen, State};
+use crate::file::state::{Kind, Seen, State};
 use crate::notice::{NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::crew::{Open, Worker};
@@ -20,7 +21,7 @@ use crate::store::record::{
 };
 use crate::store::slot::Rewritten;
 use crate::sys::Errno;
-use crate::sys::dir::Dir;
+use crate::sys::dir::{Access, Dir};
 use crate::sys::stat;
 
 /// Reads from the disk how far a commit got.
@@ -41,15 +42,16 @@ impl Evidence {
     pub fn is_applied(self, worker: &Worker, index: usize, entry: &Entry) -> Result<bool> {
         let slot = self.token.slot(index, &entry.target);
         Ok(match &entry.action {
-            Action::Nothing => true,
-            Action::Rewrite { .. } => false,
+            Action::Nothing | Action::Git(_) | Action::Tree(_) => true,
+            Action::Rewrite { .. } | Action::Redress { .. } => false,
+            action if action.leaves_no_evidence() => false,
             Action::Add { .. } => !worker.exists(&slot)?,
             Action::Remove { .. } => worker.exists(&slot)?,
             Action::Replace { after, .. } if self.identities_hold => {
                 worker.identity(&slot)?.is_some_and(|found| found != after.identity)
             }
             Action::Replace { before, after } => {
-                worker.look(&slot, None)?.is_some_and(|Seen { state, .. }| {
+                worker.look_any(&slot, None)?.is_some_and(|Seen { state, .. }| {
                     let content_tells = before.state.digest != after.state.digest;
                     if content_tells {
                         state.digest != after.state.digest
@@ -65,6 +67,15 @@ impl Evidence {
     fn claim_if_ours(self, worker: &Worker, target: &Key, staged: &Staged) -> Result<Option<Open>> {
         if self.identities_hold && worker.identity(target)?.as_ref() != Some(&staged.identity) {
             return Ok(None);
+        }
+        if staged.state.kind != Kind::File {
+            let ours = worker
+                .look_any(target, None)?
+                .is_some_and(|now| now.state.digest == staged.state.digest);
+            let file =
+                ours.then(|| worker.at(target, |dir, name| dir.open_file(name, Access::Path)));
+            let open = file.map(|file| file.and_then(|file| Ok(Open { stat: file.stat()?, file })));
+            return open.transpose().map_err(worker.cannot("look at", target));
         }
         let open = match worker.open(target) {
             Err(error) if error.has_errno(&[Errno::ACCESS]) => None,
@@ -93,10 +104,24 @@ struct LeftAlone {
 
 pub fn roll_back(store: &Store, commit: &CommitRecord, entries: &[Entry]) -> Result<()> {
     let evidence = Evidence::of(store, commit);
-    let moved_back = store.each(Phase::RollBack, entries, |worker, index, entry| {
-        move_back(worker, evidence, index, entry)
-    })?;
-    let mut left: Vec<LeftAlone> = moved_back.into_iter().flatten().collect();
+    let pass = |chosen: fn(&Action) -> bool| {
+        let move_chosen = |worker: &Worker, index, entry: &Entry| {
+            if chosen(&entry.action) {
+                move_back(worker, evidence, index, entry)
+            } else {
+                Ok(Vec::new())
+            }
+        };
+        store.each(Phase::RollBack, entries, move_chosen).map(|all| all.into_iter().flatten())
+    };
+    let (site, directories) = (store.site(), Directories::of(commit.token, entries));
+    directories.open_up_again(&site)?;
+    let mut left: Vec<LeftAlone> = pass(|action| action.after().is_some())?.collect();
+    directories.unmake_and_restore(&site, evidence.identities_hold)?;
+    if entries.iter().any(|entry| matches!(entry.action, Action::Remove { .. })) {
+        left.extend(pass(|action| action.after().is_none())?);
+    }
+    directories.undress(&site)?;
     left.extend(revert_rewrites(store, commit, entries)?);
     finish::flush_dirs(store, Step::RollbackFlush, commit.token, entries)?;
 
@@ -151,7 +176,7 @@ fn move_back(
     index: usize,
     entry: &Entry,
 ) -> Result<Vec<LeftAlone>> {
-    if matches!(entry.action, Action::Nothing | Action::Rewrite { .. }) {
+    if !entry.action.moves_a_file() {
         return Ok(Vec::new());
     }
     let (slot, target) = (evidence.token.slot(index, &entry.target), &entry.target);

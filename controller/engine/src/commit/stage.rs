@@ -3,22 +3,24 @@
 //! The fork is copied and not moved, so it stays whole and isolated until the commit has ended,
 //! whatever happens on the way.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::os::unix::fs::FileExt;
 
-use super::changeset::{Changeset, Content, Item, Refusal, Rules, Source};
+use super::changeset::{Changeset, Content, Item, Refusal, Rules, Source, Special, are_files};
 use crate::error::{BusyReason, ConflictReason, Result};
 use crate::fault::Step;
 use crate::file::content::{self, BLOCK, Digest};
-use crate::file::state::{ALWAYS_READ, Seen, Stamp, State};
+use crate::file::state::{ALWAYS_READ, Kind, Seen, Stamp, State};
+use crate::git;
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::crew::{Open, Worker};
 use crate::store::key::Key;
 use crate::store::layout::Token;
 use crate::store::operation::Operation;
-use crate::store::record::{Action, Entry, Staged};
-use crate::store::slot::{Rewritten, new_content};
+use crate::store::pack::PackWriter;
+use crate::store::record::{Action, Entry, ForkRecord, Retired, Staged, TreeEnd};
+use crate::store::slot::{Rewritten, new_content, retired_fork};
 use crate::sys::fd::Fd;
 use crate::sys::identity::Identity;
 use crate::sys::stat::{self, Nanos};
@@ -33,6 +35,10 @@ pub struct StagedChangeset<'s> {
     pub(super) operation: Operation<'s>,
     pub(super) entries: Vec<Entry>,
     pub(super) notices: Vec<Notice>,
+    /// The repositories of forks that stay, whose work goes to the base whole.
+    pub(super) rebased: Vec<Key>,
+    /// What each tree commits into, by its root.
+    pub(super) tree_targets: HashMap<Key, Key>,
 }
 
 impl Changeset {
@@ -54,13 +60,22 @@ impl Changeset {
                 return Err(refusal);
             }
         };
-        let mut notices = Vec::new();
+        let rebased = self.items.iter().filter_map(|item| match item.special.as_deref()? {
+            Special::Git { from, rebases: true, .. } => from.clone(),
+            _ => None,
+        });
+        let trees = self.items.iter().filter_map(|item| match item.special.as_deref()? {
+            Special::Tree { target, .. } => Some((item.target.clone(), target.clone())),
+            Special::Git { .. } => None,
+        });
+        let tree_targets = trees.collect();
+        let (rebased, mut notices) = (rebased.collect(), Vec::new());
         let entry = |(item, (action, notice)): (Item, (Action, Option<Notice>))| {
             notices.extend(item.notices.into_iter().chain(notice));
             Entry { target: item.target, action, fork: item.fork }
         };
         let entries = self.items.into_iter().zip(actions).map(entry).collect();
-        Ok(StagedChangeset { store, operation, entries, notices })
+        Ok(StagedChangeset { store, operation, entries, notices, rebased, tree_targets })
     }
 
     fn fill_slots(
@@ -76,14 +91,21 @@ impl Changeset {
         orders.dedup();
         let mtime =
             |order| start + STAMP_STEP * orders.partition_point(|&other| other <= order) as Nanos;
-        let actions = store.spread(Some(Phase::Stage), &self.items, |worker, first, wave| {
-            let stage = |(item, index): (&Item, usize)| {
-                let mtime = item.after.as_ref().map_or(start, |content| mtime(content.order));
-                stage(worker, item, &token.slot(index, &item.target), mtime, rules.options.in_place)
-            };
-            wave.iter().zip(first..).map(stage).collect::<Result<Vec<_>, Refusal>>()
-        })?;
-        let mut files = Vec::new();
+        let mut actions =
+            store.spread(Some(Phase::Stage), &self.items, |worker, first, wave| {
+                let stage = |(item, index): (&Item, usize)| {
+                    let mtime = item.after.as_ref().map_or(start, |content| mtime(content.order));
+                    stage(
+                        worker,
+                        item,
+                        &token.slot(index, &item.target),
+                        mtime,
+                        rules.options.in_place,
+                    )
+                };
+                wave.iter().zip(first..).map(stage).collect::<Result<Vec<_>, Refusal>>()
+            })?;
+        let mut files = self.stage_specials(store, token, &mut actions)?;
         for (index, (action, _)) in
             actions.iter().enumerate().filter(|(_, it)| it.0.after().is_some())
         {
@@ -101,8 +123,67 @@ impl Changeset {
         store.progress(Phase::Flush, 0, files.len());
         // Recovery reads a missing slot as "not staged" or "moved", so the names must be durable too.
         let dirs: BTreeSet<_> = files.iter().map(Key::parent).collect();
-        store.flush(Step::FlushContent, &files, &dirs)?;
+        match self
+            .items
+            .iter()
+            .filter_map(|item| item.after.as_ref())
+            .all(|it| it.state.kind == Kind::File)
+        {
+            true => store.flush(Step::FlushContent, &files, &dirs)?,
+            false => store.flush_all(Step::FlushContent)?,
+        }
         Ok(actions)
+    }
+
+    /// Gives the base the git objects that it will need, and packs the manifests of trees that stay.
+    /// Returns the files that are still to be flushed.
+    fn stage_specials(
+        &self,
+        store: &Store,
+        token: Token,
+        actions: &mut [(Action, Option<Notice>)],
+    ) -> Result<Vec<Key>> {
+        let (site, key, writer) = (store.site(), token.draft_pack(), PackWriter::default());
+        let (mut pack, mut records) = (None, Vec::new());
+        for (index, item) in self.items.iter().enumerate() {
+            actions[index].0 = match item.special.as_deref() {
+                None => continue,
+                Some(Special::Git { update, from, .. }) => {
+                    let base = site.path(&item.target.parent());
+                    from.iter().try_for_each(|fork| {
+                        git::transfer(&base, &site.path(fork), update, store.layout.durable)
+                    })?;
+                    Action::Git(Box::new(update.clone()))
+                }
+                Some(Special::Tree { target, scanned, set_aside, next: None, .. }) => {
+                    let (dir, target) =
+                        (retired_fork(&token.slot(index, &item.target)), target.clone());
+                    Action::Tree(Box::new(TreeEnd::Goes(Retired {
+                        dir,
+                        target,
+                        scanned: *scanned,
+                        set_aside: set_aside.clone(),
+                    })))
+                }
+                Some(Special::Tree { record, next: Some(manifest), .. }) => {
+                    let pack =
+                        if let Some(pack) = &pack { pack } else { pack.insert(site.create(&key)?) };
+                    let mut record = ForkRecord { pack: token, ..record.clone() };
+                    record.origin.offset =
+                        Some(writer.add_bytes(pack, manifest).map_err(site.cannot("write", &key))?);
+                    let state = &mut record.origin.ancestor.state;
+                    (state.size, state.digest) =
+                        (manifest.len() as u64, Digest::of_bytes(manifest));
+                    records.push(record.clone());
+                    Action::Tree(Box::new(TreeEnd::Stays(record)))
+                }
+            };
+        }
+        let written = pack
+            .map(|pack| writer.finish(&pack, &records))
+            .transpose()
+            .map_err(site.cannot("write", &key))?;
+        Ok(written.map(|()| key).into_iter().collect())
     }
 }
 
@@ -117,6 +198,7 @@ pub fn clear_slots<'k>(
         site.remove(&new_content(&slot, Rewritten::Not))?;
         site.remove(&slot)?;
     }
+    site.remove(&operation.token.draft_pack())?;
     operation.unmark()
 }
 
@@ -135,7 +217,12 @@ fn stage(
         ));
     };
     Step::Stage.pass().map_err(&failed)?;
-    if let Some(before) = item.before.clone().filter(|_| in_place) {
+    if content.state.kind != Kind::File {
+        return stage_node(worker, item, content, slot).map(|action| (action, None));
+    }
+    if let Some(before) =
+        item.before.clone().filter(|before| in_place && are_files(Some(before), Some(content)))
+    {
         fill(worker, target, content, &new_content(slot, Rewritten::Not))?;
         back_up(worker, target, &before, slot)?;
         return Ok((Action::Rewrite { before, after: content.state.clone(), mtime }, None));
@@ -153,6 +240,29 @@ fn stage(
     Ok(match item.before.clone() {
         Some(before) => (Action::Replace { before, after }, notice),
         None => (Action::Add { after }, notice),
+    })
+}
+
+fn stage_node(
+    worker: &Worker,
+    item: &Item,
+    content: &Content,
+    slot: &Key,
+) -> Result<Action, Refusal> {
+    let (target, before) = (&item.target, item.before.clone());
+    if let Some(before) = before.clone().filter(|_| content.state.kind == Kind::Directory) {
+        return Ok(Action::Redress { before, after: content.state.clone() });
+    }
+    let source = if let Source::File(source, _) = &content.source { source } else { target };
+    let state = worker.make_node(slot, source, &content.state)?;
+    let identity = worker.identity(slot)?.filter(|_| state.digest == content.state.digest);
+    let after = Staged {
+        identity: identity.ok_or_else(|| Refusal::busy(target, source, BusyReason::Changing))?,
+        state,
+    };
+    Ok(match before {
+        Some(before) => Action::Replace { before, after },
+        None => Action::Add { after },
     })
 }
 

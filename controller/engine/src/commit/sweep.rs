@@ -53,7 +53,7 @@ pub fn judge(
 ) -> Result<Verdict> {
     let stat = worker.stat(&version.file)?;
     // Its other name may be in use by anyone, who should not wait for a lease of ours.
-    if stat.is_some_and(|stat| stat.links > 1) {
+    if stat.is_some_and(|stat| stat.is_file() && stat.links > 1) {
         return match late::is_written(worker, version, care)? {
             Some(false) => if_unwritten(&Verdict::Unknown).map(|()| Verdict::Unknown),
             Some(true) => Ok(Verdict::Late),
@@ -66,7 +66,7 @@ pub fn judge(
     };
     let verdict = match (&claimed.found, claimed.lease) {
         (Found::Nothing, _) => return Ok(Verdict::Gone),
-        (Found::Other(_), _) => return Ok(Verdict::Late),
+        (Found::Other(_), _) => Verdict::Free,
         (Found::File(open), _) if late::differs(worker, version, open, care)? => {
             return Ok(Verdict::Late);
         }

@@ -3,19 +3,22 @@
 mod binary;
 mod text;
 
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use crate::error::{Error, Problem, Result};
 use crate::file::content::{self, LARGEST_TEXT, is_text};
-use crate::file::state::State;
+use crate::file::state::{Kind, State};
 use crate::fork::ancestor;
 use crate::fork::edit::Edit;
 use crate::fork::select::Selected;
+use crate::fork::tree::scan::{Scan, Suspect};
 use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::crew::Worker;
-use crate::store::key::anchor_of;
+use crate::store::key::{Key, anchor_of};
+use crate::store::record::VersionRecord;
 
 /// The change to one file.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,7 +26,7 @@ use crate::store::key::anchor_of;
 pub struct FileDiff {
     /// The base.
     pub path: PathBuf,
-    /// The base as the patch names it: from the store's parent directory.
+    /// The base as the patch names it: from the root of its tree, or the store's parent directory.
     pub name: PathBuf,
     /// What was done to it.
     pub status: DiffStatus,
@@ -41,6 +44,8 @@ pub struct FileDiff {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum DiffStatus {
+    /// It is new.
+    Added,
     /// Its content or metadata changed.
     Modified,
     /// It is gone.
@@ -51,6 +56,7 @@ impl DiffStatus {
     /// Its name in JSON.
     pub fn as_str(self) -> &'static str {
         match self {
+            Self::Added => "added",
             Self::Modified => "modified",
             Self::Deleted => "deleted",
         }
@@ -58,53 +64,148 @@ impl DiffStatus {
 }
 
 pub fn diff(store: &Store, forks: &[Selected]) -> Result<Vec<FileDiff>> {
-    let diffs = store.each(Phase::Compare, forks, |worker, _, fork| diff_one(worker, fork))?;
+    let files: Vec<_> = forks.iter().filter(|it| !it.fork.is_tree()).collect();
+    let mut diffs =
+        store.each(Phase::Compare, &files, |worker, _, fork| diff_file(worker, fork))?;
+    for tree in forks.iter().filter(|it| it.fork.is_tree()) {
+        let scan = Scan::of(store, &tree.fork)?;
+        let versions = store.db.read(|tables| {
+            let of = |it: &Suspect| {
+                if it.origin.is_some() {
+                    tables.versions_of(&tree.target.down(&it.path))
+                } else {
+                    Ok(Vec::new())
+                }
+            };
+            scan.suspects.iter().map(of).collect::<Result<Vec<_>, _>>()
+        })?;
+        diffs.extend(store.each(Phase::Compare, &scan.suspects, |worker, index, suspect| {
+            diff_in_tree(worker, tree, &scan, suspect, &versions[index])
+        })?);
+    }
     Ok(diffs.into_iter().flatten().collect())
 }
 
-fn diff_one(worker: &Worker, selected: &Selected) -> Result<Option<FileDiff>> {
-    let (fork, old) = (&selected.fork, &selected.fork.origin.ancestor.state);
-    let open = worker.open(&fork.file)?;
-    let new =
-        open.as_ref().map(|open| Edit::of(worker, fork, open)).transpose()?.map(|edit| edit.state);
-    if new.as_ref() == Some(old) {
-        return Ok(None);
+/// One side of a change. Its content is read only if a patch needs it.
+struct Side<'a> {
+    state: &'a State,
+    read: &'a dyn Fn() -> Result<Vec<u8>>,
+}
+
+fn read(worker: &Worker, key: &Key) -> Result<Vec<u8>> {
+    match worker.stat(key)? {
+        Some(stat) if stat.is_symlink() => worker.read_link(key),
+        _ => {
+            let bytes = worker
+                .open(key)?
+                .map(|open| content::read(&open.file, 0..open.stat.size.min(LARGEST_TEXT)));
+            Ok(bytes.transpose().map_err(worker.cannot("read", key))?.unwrap_or_default())
+        }
     }
-    let name = anchor_of(fork.base.as_bytes()).1;
+}
+
+fn diff_file(worker: &Worker, selected: &Selected) -> Result<Option<FileDiff>> {
+    let (fork, path) = (&selected.fork, worker.path(&selected.fork.base));
+    let edit = worker.open(&fork.file)?.map(|open| Edit::of(worker, fork, &open)).transpose()?;
+    let read_old = || {
+        ancestor::read(worker, selected)?.ok_or_else(|| {
+            let problem =
+                Problem::about(&path, format!("has lost the ancestor of its fork {}", fork.name));
+            Error::Store(problem.with_hint("compare the fork with the base by another tool"))
+        })
+    };
+    let read_new = || read(worker, &fork.file);
+    let old = Side { state: &fork.origin.ancestor.state, read: &read_old };
+    let new = edit.as_ref().map(|edit| Side { state: &edit.state, read: &read_new });
+    describe(path.clone(), anchor_of(fork.base.as_bytes()).1, Some(old), new)
+}
+
+/// Where the ancestor is nowhere to be found, the base as it is now stands in for it.
+fn diff_in_tree(
+    worker: &Worker,
+    tree: &Selected,
+    scan: &Scan,
+    suspect: &Suspect,
+    versions: &[VersionRecord],
+) -> Result<Option<FileDiff>> {
+    let (edit, target) = (suspect.edit(worker, &tree.fork.file)?, tree.target.down(&suspect.path));
+    let read_old = || {
+        scan.ancestor(worker, tree, suspect, versions)?.map_or_else(|| read(worker, &target), Ok)
+    };
+    let read_new = || read(worker, &tree.fork.file.down(&suspect.path));
+    let has_content = |side: &Side| matches!(side.state.kind, Kind::File | Kind::Symlink);
+    let old = suspect
+        .origin
+        .as_ref()
+        .map(|origin| Side { state: &origin.ancestor.state, read: &read_old });
+    let new = edit.as_ref().map(|edit| Side { state: &edit.state, read: &read_new });
+    describe(
+        worker.path(&target),
+        suspect.path.as_bytes(),
+        old.filter(has_content),
+        new.filter(has_content),
+    )
+}
+
+fn describe(
+    path: PathBuf,
+    name: &[u8],
+    old: Option<Side>,
+    new: Option<Side>,
+) -> Result<Option<FileDiff>> {
+    let status = match (&old, &new) {
+        (None, None) => return Ok(None),
+        (Some(old), Some(new)) if old.state == new.state => return Ok(None),
+        (None, _) => DiffStatus::Added,
+        (_, None) => DiffStatus::Deleted,
+        _ => DiffStatus::Modified,
+    };
     let mut diff = FileDiff {
-        path: worker.path(&fork.base),
-        name: std::ffi::OsStr::from_bytes(name).into(),
-        status: if new.is_some() { DiffStatus::Modified } else { DiffStatus::Deleted },
+        path,
+        name: OsStr::from_bytes(name).into(),
+        status,
         insertions: 0,
         deletions: 0,
         binary: false,
         patch: Vec::new(),
     };
-    let mut header = Header::new(name, old, new.as_ref());
-    if new.as_ref().is_some_and(|new| new.digest == old.digest) {
-        diff.patch = if header.modes.is_empty() { Vec::new() } else { header.start() };
-    } else if old.size.max(new.as_ref().map_or(0, |new| new.size)) > LARGEST_TEXT {
-        diff.binary = true;
-        diff.patch =
-            [header.start(), header.line(b"Binary files ", b" and ", b" differ\n")].concat();
-    } else {
-        let before = ancestor::read(worker, selected)?.ok_or_else(|| {
-            let problem = Problem::about(
-                &diff.path,
-                format!("has lost the ancestor of its fork {}", fork.name),
-            );
-            Error::Store(problem.with_hint("compare the fork with the base by another tool"))
-        })?;
-        let after = open.map(|open| content::read(&open.file, 0..open.stat.size)).transpose();
-        let after = after.map_err(worker.cannot("read", &fork.file))?;
-        header.add_index(&before, after.as_deref());
-        write_body(&mut diff, &header, &before, &after.unwrap_or_default());
+    match (&old, &new) {
+        // Git knows a change of type only as a deletion and an addition.
+        (Some(old), Some(new)) if old.state.kind != new.state.kind => {
+            write_patch(&mut diff, name, Some(old), None)?;
+            write_patch(&mut diff, name, None, Some(new))?;
+        }
+        _ => write_patch(&mut diff, name, old.as_ref(), new.as_ref())?,
     }
     Ok(Some(diff))
 }
 
+fn write_patch(
+    diff: &mut FileDiff,
+    name: &[u8],
+    old: Option<&Side>,
+    new: Option<&Side>,
+) -> Result<()> {
+    let states = [old, new].map(|side| side.map(|side| side.state));
+    let mut header = Header::new(name, states[0], states[1]);
+    if states[0].map(|it| it.digest) == states[1].map(|it| it.digest) {
+        diff.patch = if header.modes.is_empty() { Vec::new() } else { header.start() };
+    } else if states.iter().flatten().any(|state| state.size > LARGEST_TEXT) {
+        diff.binary = true;
+        diff.patch.extend(
+            [header.start(), header.line(b"Binary files ", b" and ", b" differ\n")].concat(),
+        );
+    } else {
+        let (before, after) =
+            (old.map(|it| (it.read)()).transpose()?, new.map(|it| (it.read)()).transpose()?);
+        header.add_index(before.as_deref(), after.as_deref());
+        write_body(diff, &header, &before.unwrap_or_default(), &after.unwrap_or_default());
+    }
+    Ok(())
+}
+
 fn write_body(diff: &mut FileDiff, header: &Header, before: &[u8], after: &[u8]) {
-    diff.patch = header.start();
+    diff.patch.extend(header.start());
     diff.binary = !is_text(before) || !is_text(after);
     if diff.binary {
         binary::write(&mut diff.patch, before, after);
@@ -112,14 +213,17 @@ fn write_body(diff: &mut FileDiff, header: &Header, before: &[u8], after: &[u8])
         // The tab tells other tools where a name with a space in it ends.
         let end: &[u8] = if header.old.contains(&b' ') { b"\t\n" } else { b"\n" };
         diff.patch.extend(header.line(b"--- ", &[end, b"+++ "].concat(), end));
-        (diff.insertions, diff.deletions) = text::write_hunks(&mut diff.patch, before, after);
+        let (insertions, deletions) = text::write_hunks(&mut diff.patch, before, after);
+        (diff.insertions, diff.deletions) =
+            (diff.insertions + insertions, diff.deletions + deletions);
     }
 }
 
 struct Header {
     old: Vec<u8>,
     new: Vec<u8>,
-    deleted: bool,
+    /// Whether each side exists.
+    exists: [bool; 2],
     /// The mode, if it is the same on both sides.
     same_mode: Option<&'static str>,
     /// The lines between the first and the body.
@@ -127,29 +231,27 @@ struct Header {
 }
 
 impl Header {
-    fn new(name: &[u8], old: &State, new: Option<&State>) -> Self {
-        let mode = |state: &State| if state.meta.mode & 0o100 == 0 { "100644" } else { "100755" };
-        let same_mode = new.map(mode).filter(|&new| new == mode(old));
-        let modes = match new {
-            None => format!("deleted file mode {}\n", mode(old)),
-            Some(new) if same_mode.is_none() => {
-                format!("old mode {}\nnew mode {}\n", mode(old), mode(new))
-            }
-            Some(_) => String::new(),
+    fn new(name: &[u8], old: Option<&State>, new: Option<&State>) -> Self {
+        let mode = |state: &State| match state.kind {
+            Kind::Symlink => "120000",
+            _ if state.meta.mode & 0o100 == 0 => "100644",
+            _ => "100755",
         };
-        Self {
-            old: quoted(b"a/", name),
-            new: quoted(b"b/", name),
-            deleted: new.is_none(),
-            same_mode,
-            modes,
-        }
+        let (old, new) = (old.map(mode), new.map(mode));
+        let modes = match (old, new) {
+            (Some(old), None) => format!("deleted file mode {old}\n"),
+            (None, Some(new)) => format!("new file mode {new}\n"),
+            (Some(old), Some(new)) if old != new => format!("old mode {old}\nnew mode {new}\n"),
+            _ => String::new(),
+        };
+        let (exists, same_mode) = ([old.is_some(), new.is_some()], old.filter(|_| old == new));
+        Self { old: quoted(b"a/", name), new: quoted(b"b/", name), exists, same_mode, modes }
     }
 
     /// Git applies a binary patch only with both blobs' full names.
-    fn add_index(&mut self, before: &[u8], after: Option<&[u8]>) {
-        let (before, after) =
-            (binary::blob_name(before), after.map_or("0".repeat(40), binary::blob_name));
+    fn add_index(&mut self, before: Option<&[u8]>, after: Option<&[u8]>) {
+        let [before, after] =
+            [before, after].map(|side| side.map_or("0".repeat(40), binary::blob_name));
         let mode = self.same_mode.map_or(String::new(), |mode| format!(" {mode}"));
         self.modes += &format!("index {before}..{after}{mode}\n");
     }
@@ -159,7 +261,8 @@ impl Header {
     }
 
     fn line(&self, start: &[u8], between: &[u8], end: &[u8]) -> Vec<u8> {
-        [start, &self.old, between, if self.deleted { b"/dev/null" } else { &self.new }, end]
+        let name = |name, exists| if exists { name } else { &b"/dev/null"[..] };
+        [start, name(&self.old, self.exists[0]), between, name(&self.new, self.exists[1]), end]
             .concat()
     }
 }

@@ -51,6 +51,17 @@ impl Digest {
         hasher.finish(bytes.len() as u64)
     }
 
+    /// For what is not a regular file: its kind, and a symlink's target.
+    pub fn of_node(kind: u8, target: &[u8]) -> Self {
+        Self(
+            blake3::Hasher::new_derive_key("forkfs node")
+                .update(&[kind])
+                .update(target)
+                .finalize()
+                .into(),
+        )
+    }
+
     /// Hashes `range` of `file` as if it were a file of its own.
     pub fn of_range(file: &Fd, range: Range<u64>) -> io::Result<Self> {
         let mut hasher = Hasher::default();

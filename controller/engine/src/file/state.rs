@@ -16,8 +16,32 @@ use crate::sys::stat::{Nanos, Stat};
 /// sees writes through a mapping, which need not move any time.
 pub const ALWAYS_READ: u64 = 1 << 20;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Kind {
+    File,
+    Directory,
+    Symlink,
+    Fifo,
+    /// A socket or a device.
+    Special,
+}
+
+impl Kind {
+    pub fn of(stat: &Stat) -> Self {
+        match stat {
+            _ if stat.is_file() => Self::File,
+            _ if stat.is_dir() => Self::Directory,
+            _ if stat.is_symlink() => Self::Symlink,
+            _ if stat.is_fifo() => Self::Fifo,
+            _ => Self::Special,
+        }
+    }
+}
+
+/// States of different kinds never have the same digest.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct State {
+    pub kind: Kind,
     pub size: u64,
     pub digest: Digest,
     pub meta: Meta,
@@ -26,7 +50,7 @@ pub struct State {
 impl State {
     pub fn of(file: &Fd, stat: &Stat) -> io::Result<Self> {
         let digest = Digest::of_range(file, 0..stat.size)?;
-        Ok(Self { size: stat.size, digest, meta: Meta::of(file, stat)? })
+        Ok(Self { kind: Kind::File, size: stat.size, digest, meta: Meta::of(file, stat)? })
     }
 
     /// The same content and mode: what is left of a state after any careful copy.
@@ -38,7 +62,7 @@ impl State {
 /// The default stamp vouches for nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stamp {
-    ino: u64,
+    pub ino: u64,
     size: u64,
     pub mtime: Nanos,
     ctime: Nanos,
@@ -54,6 +78,15 @@ impl Stamp {
     /// Nothing visible differs. A change within the stamp's own clock tick could still hide.
     pub fn matches(&self, now: &Stat) -> bool {
         (self.ino, self.size, self.mtime, self.ctime) == (now.ino, now.size, now.mtime, now.ctime)
+    }
+
+    /// The same, but for the ctime, which moves whenever the file gains or loses a link.
+    pub fn matches_link(&self, now: &Stat) -> bool {
+        (self.ino, self.size, self.mtime) == (now.ino, now.size, now.mtime)
+    }
+
+    pub fn if_settled(self) -> Self {
+        if self.settled { self } else { Self::default() }
     }
 
     /// No system call has changed the file since this was taken.

@@ -7,6 +7,7 @@ use super::select::Selected;
 use crate::error::Result;
 use crate::fault::Step;
 use crate::file::content::{self, Digest};
+use crate::file::state::{Kind, State};
 use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::crew::{Open, Worker};
@@ -48,7 +49,7 @@ pub fn is_intact(worker: &Worker, fork: &ForkRecord) -> Result<bool> {
 }
 
 /// The caller has checked that it fits in memory.
-pub fn read(worker: &Worker, Selected { fork, target }: &Selected) -> Result<Option<Vec<u8>>> {
+pub fn read(worker: &Worker, Selected { fork, target, .. }: &Selected) -> Result<Option<Vec<u8>>> {
     let found = match find_in_pack(worker, fork)? {
         None => find_in(worker, fork, &[(target, 0)])?,
         found => found,
@@ -63,7 +64,7 @@ pub fn save(store: &Store, token: Token, forks: &[Selected]) -> Result<()> {
     let (site, key, writer) = (store.site(), token.draft_pack(), PackWriter::default());
     site.remove(&key)?;
     let pack = site.create(&key)?;
-    let saved = store.each(Phase::Upkeep, forks, |worker, _, Selected { fork, target }| {
+    let saved = store.each(Phase::Upkeep, forks, |worker, _, Selected { fork, target, .. }| {
         let mut fork = fork.clone();
         if let Some((mut open, _)) = find_in(worker, &fork, &[(target, 0), (&fork.file, 0)])? {
             open.stat.size = fork.origin.ancestor.state.size;
@@ -87,4 +88,38 @@ pub fn save(store: &Store, token: Token, forks: &[Selected]) -> Result<()> {
         Ok(())
     })?;
     publish_pack(store, token)
+}
+
+/// What the pack has for a fork. For a tree, that is its manifest.
+pub fn read_packed(worker: &Worker, fork: &ForkRecord) -> Result<Option<Vec<u8>>> {
+    let (state, Some(start)) = (&fork.origin.ancestor.state, fork.origin.offset) else {
+        return Ok(None);
+    };
+    for key in [fork.pack.draft_pack(), fork.pack.pack()] {
+        if let Some(open) =
+            worker.open(&key)?.filter(|open| start.saturating_add(state.size) <= open.stat.size)
+        {
+            let bytes = content::read(&open.file, start..start + state.size)
+                .map_err(worker.cannot("read", &key))?;
+            return Ok(Some(bytes).filter(|bytes| Digest::of_bytes(bytes) == state.digest));
+        }
+    }
+    Ok(None)
+}
+
+/// The content of the file or symlink at `key`, if it is `state`'s.
+pub fn read_if_equal(worker: &Worker, key: &Key, state: &State) -> Result<Option<Vec<u8>>> {
+    let Some(stat) = worker.stat(key)?.filter(|stat| Kind::of(stat) == state.kind) else {
+        return Ok(None);
+    };
+    if stat.is_symlink() {
+        return Ok(Some(worker.read_link(key)?)
+            .filter(|it| Digest::of_node(state.kind as u8, it) == state.digest));
+    }
+    let open = if stat.size == state.size { worker.open(key)? } else { None };
+    let bytes = open
+        .map(|open| content::read(&open.file, 0..state.size))
+        .transpose()
+        .map_err(worker.cannot("read", key))?;
+    Ok(bytes.filter(|bytes| Digest::of_bytes(bytes) == state.digest))
 }

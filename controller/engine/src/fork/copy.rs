@@ -3,11 +3,13 @@
 use std::io;
 use std::path::Path;
 
+use super::tree::copy::{self as trees, Recipe};
+use super::tree::manifest::Manifest;
 use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
 use crate::file::content::{self, Digest};
 use crate::file::meta::Meta;
-use crate::file::state::{Seen, Stamp, State};
+use crate::file::state::{Kind, Seen, Stamp, State};
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::create::refuse_filesystem;
@@ -18,7 +20,6 @@ use crate::store::pack::PackWriter;
 use crate::store::record::{ForkRecord, Method, Origin};
 use crate::sys::dir::Access;
 use crate::sys::fd::Fd;
-use crate::sys::identity::Identity;
 use crate::sys::stat::Stat;
 
 /// How often a file that keeps changing is copied.
@@ -33,6 +34,10 @@ pub struct Order {
     pub draft: Key,
     /// Where the draft will be published.
     pub file: Key,
+    pub recipe: Recipe,
+    pub is_tree: bool,
+    /// The parent, if it is a template.
+    pub template: Option<ForkRecord>,
 }
 
 pub struct Drafts {
@@ -48,23 +53,67 @@ pub fn copy(
     name: &str,
     orders: &[Order],
 ) -> Result<Drafts> {
-    let (writer, pack_key, mount) = (PackWriter::default(), token.draft_pack(), store.mount.mount);
+    let (writer, key) = (PackWriter::default(), token.draft_pack());
+    let (origins, notices) = match orders.iter().any(|order| order.is_tree) {
+        true => copy_trees(store, &key, (&writer, pack), orders)?,
+        false => copy_files(store, &key, &writer, orders)?,
+    };
+    let record = |(Order { base, file, parent, .. }, origin): (&Order, _)| {
+        let (name, base, file, parent) =
+            (name.to_owned(), base.clone(), file.clone(), parent.clone());
+        ForkRecord { name, base, file, parent, pack: token, origin, template: false }
+    };
+    let records: Vec<_> = orders.iter().zip(origins).map(record).collect();
+    writer.finish(pack, &records).map_err(store.site().cannot("write", &key))?;
+    Ok(Drafts { records, notices })
+}
+
+fn copy_files(
+    store: &Store,
+    key: &Key,
+    writer: &PackWriter,
+    orders: &[Order],
+) -> Result<(Vec<Origin>, Vec<Notice>)> {
+    let mount = store.mount.mount;
     let copied = store.spread(Some(Phase::Fork), orders, |worker, _, wave| {
-        let pack = worker.at(&pack_key, |dir, name| dir.open_file(name, Access::ReadWrite));
-        let pack = pack.map_err(worker.cannot("open", &pack_key))?;
-        let copy_one = |order: &Order| {
-            let source = open_source(worker, &order.source, mount)?;
-            let (origin, notice) = copy_file(worker, order, source, &writer, &pack)?;
-            let Order { base, file, parent, .. } = order;
-            let (name, base, file, parent) =
-                (name.to_owned(), base.clone(), file.clone(), parent.clone());
-            Ok((ForkRecord { name, base, file, parent, pack: token, origin }, notice))
+        let pack = worker.at(key, |dir, name| dir.open_file(name, Access::ReadWrite));
+        let pack = pack.map_err(worker.cannot("open", key))?;
+        let copy_one = |Order { source, draft, recipe, .. }: &Order| {
+            let open = open_source(worker, source, mount)?;
+            twin(worker, source, open, draft, recipe.method, |draft, stat| {
+                writer.add(&pack, draft, stat).map(Some)
+            })
         };
         wave.iter().map(copy_one).collect::<Result<Vec<_>>>()
     })?;
-    let (records, notices): (Vec<_>, Vec<_>) = copied.into_iter().unzip();
-    writer.finish(pack, &records).map_err(store.site().cannot("write", &pack_key))?;
-    Ok(Drafts { records, notices: notices.into_iter().flatten().collect() })
+    let mut notices = Vec::new();
+    let origins = copied.into_iter().map(|(origin, notice)| {
+        notices.extend(notice);
+        origin
+    });
+    Ok((origins.collect(), notices))
+}
+
+fn copy_trees(
+    store: &Store,
+    key: &Key,
+    (writer, pack): (&PackWriter, &Fd),
+    orders: &[Order],
+) -> Result<(Vec<Origin>, Vec<Notice>)> {
+    let (mut origins, mut notices) = (Vec::new(), Vec::new());
+    for order in orders {
+        if store.site().stat_dir(&order.source)?.is_some() {
+            refuse_filesystem(&store.layout.path(&order.source))?;
+        }
+        let template = order.template.as_ref().filter(|_| !order.recipe.share.is_empty());
+        let template = template.map(|template| Manifest::of(store, template)).transpose()?;
+        let (origin, copied) = trees::copy(store, order, &order.recipe, template.as_ref())?;
+        let offset =
+            writer.add_bytes(pack, &copied.manifest).map_err(store.site().cannot("write", key))?;
+        origins.push(Origin { offset: Some(offset), ..origin });
+        notices.extend(copied.notices);
+    }
+    Ok((origins, notices))
 }
 
 fn open_source(worker: &Worker, key: &Key, mount: u64) -> Result<Open> {
@@ -81,37 +130,54 @@ fn open_source(worker: &Worker, key: &Key, mount: u64) -> Result<Open> {
 pub fn not_forkable(path: &Path, found: Option<Stat>) -> Error {
     match found {
         None => Error::NotFound(Problem::about(path, "does not exist").with_hint("check the path")),
+        Some(stat) if stat.is_file() || stat.is_dir() => {
+            let problem = Problem::about(
+                path,
+                format!("is {}, and one call forks either files or directories", stat.kind_name()),
+            );
+            Error::Unsupported(problem.with_hint("fork it in a call of its own"))
+        }
         Some(stat) => {
-            let problem =
-                Problem::about(path, format!("is {}, not a regular file", stat.kind_name()));
-            Error::Unsupported(problem.with_hint("name the regular files that you want to fork"))
+            let problem = Problem::about(
+                path,
+                format!("is {}, not a regular file or a directory", stat.kind_name()),
+            );
+            Error::Unsupported(
+                problem.with_hint("name the files or directories that you want to fork"),
+            )
         }
     }
 }
 
-fn copy_file(
+/// Makes `draft` a twin of `key`, which is open as `source`. `keep` may save its content as the
+/// ancestor: it comes from the draft, which nobody writes to, so that the two are equal.
+pub fn twin(
     worker: &Worker,
-    order: &Order,
+    key: &Key,
     mut source: Open,
-    writer: &PackWriter,
-    pack: &Fd,
+    draft: &Key,
+    wanted: Option<Method>,
+    keep: impl FnOnce(&Fd, &Stat) -> io::Result<Option<u64>>,
 ) -> Result<(Origin, Option<Notice>)> {
-    let failed = worker.cannot("fork", &order.source);
+    let failed = worker.cannot("fork", key);
     Step::ForkCopy.pass().map_err(&failed)?;
-    let draft = worker.create(&order.draft)?;
-    let (method, ancestor, stable) = copy_until_stable(&mut source, &draft).map_err(&failed)?;
-    let origin = (|| {
-        // The ancestor comes from the draft, which nobody writes to, so that the two are equal.
-        let offset =
-            Some(writer.add(pack, &draft, &Stat { size: ancestor.state.size, ..source.stat })?);
-        let meta = ancestor.state.meta.apply(&draft)?;
-        draft.set_mtime(source.stat.mtime, Some(source.stat.atime))?;
-        let stat = draft.stat()?;
-        let identity = Identity::of(&draft, &stat)?;
-        Ok(Origin { method, ancestor, offset, stamp: Stamp::of(&stat), meta, identity })
-    })();
+    let draft = worker.create(draft)?;
+    let (method, ancestor, stable) =
+        copy_until_stable(&mut source, &draft, wanted != Some(Method::Copy)).map_err(&failed)?;
+    if wanted == Some(Method::Reflink) && method != Method::Reflink {
+        let problem = Problem::about(&worker.path(key), "can't be reflinked into its store");
+        return Err(Error::Unsupported(
+            problem.with_hint("use --method auto, or keep the project on XFS or btrfs"),
+        ));
+    }
+    let origin =
+        keep(&draft, &Stat { size: ancestor.state.size, ..source.stat }).and_then(|offset| {
+            let meta = ancestor.state.meta.apply(&draft)?;
+            draft.set_mtime(source.stat.mtime, Some(source.stat.atime))?;
+            Ok(Origin { offset, ..Origin::made(method, ancestor, meta, &draft)? })
+        });
     let origin = origin.map_err(&failed)?;
-    let notice = |kind, predicate: &str| Notice::about(kind, worker.path(&order.source), predicate);
+    let notice = |kind, predicate: &str| Notice::about(kind, worker.path(key), predicate);
     let notice = match origin.ancestor.state.meta.losses(&origin.meta) {
         _ if !stable => {
             Some(notice(NoticeKind::Unstable, "kept changing; the fork is its last copy"))
@@ -125,13 +191,18 @@ fn copy_file(
 }
 
 /// Leaves in `source.stat` what the last copy started from.
-fn copy_until_stable(source: &mut Open, draft: &Fd) -> io::Result<(Method, Seen, bool)> {
+fn copy_until_stable(
+    source: &mut Open,
+    draft: &Fd,
+    try_reflink: bool,
+) -> io::Result<(Method, Seen, bool)> {
     let mut attempt = 1;
     loop {
         let Open { file, stat } = &*source;
-        let shared = content::duplicate(file, stat, draft, true)?;
+        let shared = content::duplicate(file, stat, draft, try_reflink)?;
         let digest = Digest::of_range(draft, 0..stat.size)?;
-        let state = State { size: stat.size, digest, meta: Meta::of(file, stat)? };
+        let state =
+            State { kind: Kind::File, size: stat.size, digest, meta: Meta::of(file, stat)? };
         let (stamp, now) = (Stamp::of(stat), file.stat()?);
         let stable = stamp.vouches_for(&now)
             || stamp.matches(&now) && Digest::of_range(file, 0..stat.size)? == digest;

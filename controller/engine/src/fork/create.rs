@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 
 use super::copy::{self, Drafts, Order};
 use super::select::{check_count, check_name, no_such_fork};
+use super::tree::copy::Recipe;
 use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
 use crate::notice::Phase;
@@ -16,10 +17,28 @@ use crate::store::Store;
 use crate::store::db::{Durability, Sql, Tables};
 use crate::store::key::Key;
 use crate::store::layout::{FORKS, Layout, Token, WORK};
-use crate::store::record::ForkRecord;
+use crate::store::pack::read_index;
+use crate::store::record::{ForkRecord, Method};
 use crate::store::resolve::{Resolver, common_dir};
+use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
 use crate::sys::{ABSENT, unless};
+
+/// How to fork. Start from the default and set fields.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ForkOptions {
+    /// Start from this fork of each base, and commit into it; into its base, if it is a template.
+    pub from: Option<String>,
+    /// Put the fork of one tree here rather than in the store.
+    pub at: Option<PathBuf>,
+    /// Leave what these globs match out of a tree. They read as lines of `.gitignore` do.
+    pub exclude: Vec<String>,
+    /// Hard-link what these globs match from the template, read-only, rather than copy it.
+    pub share: Vec<String>,
+    /// `None` is the cheapest that works.
+    pub method: Option<Method>,
+}
 
 const PATH_MAX: usize = libc::PATH_MAX as usize;
 
@@ -29,7 +48,7 @@ pub fn check_forkable(path: &Path) -> Result<()> {
     match unless(ABSENT, Stat::of_path(&path))
         .map_err(|cause| Error::io("look at", &path, cause))?
     {
-        Some(stat) if stat.is_file() => Ok(()),
+        Some(stat) if stat.is_file() || stat.is_dir() => Ok(()),
         other => Err(copy::not_forkable(&path, other)),
     }
 }
@@ -38,8 +57,9 @@ pub fn fork(
     store: &Store,
     paths: &[&Path],
     name: &str,
-    from: Option<&str>,
+    options: &ForkOptions,
 ) -> Result<Vec<ForkRecord>> {
+    let from = options.from.as_deref();
     check_name(name)?;
     from.map(check_name).transpose()?;
     check_count(paths.len())?;
@@ -52,7 +72,8 @@ pub fn fork(
     }
     let operation = store.begin()?;
     let token = operation.token;
-    let orders = place(&store.layout, token, name, sources)?;
+    let mut orders = place(&store.layout, token, name, sources)?;
+    shape(store, &mut orders, options)?;
     let made = make(store, token, name, &orders);
     store.tolerate(if made.is_ok() { publish_pack(store, token) } else { resume(store, token) });
     let Drafts { records, notices } = made?;
@@ -75,14 +96,13 @@ fn sources(
     let (mut sources, mut seen) = (Vec::new(), HashSet::new());
     for key in keys {
         let mut source = Source { base: key, parent: None };
-        if source.base.is_in_store() {
-            let Some(fork) = tables.fork_at(&source.base)? else {
-                let problem = Problem::about(&layout.path(&source.base), "is part of the store");
-                return Ok(Err(Error::Unsupported(
-                    problem.with_hint("copy it out of the store first"),
-                )));
-            };
+        if let Some(fork) = tables.fork_at(&source.base)? {
             source = Source { base: fork.base.clone(), parent: Some(fork) };
+        } else if source.base.is_in_store() && !is_in_a_tree(tables, &source.base)? {
+            let problem = Problem::about(&layout.path(&source.base), "is part of the store");
+            return Ok(Err(Error::Unsupported(
+                problem.with_hint("copy it out of the store first"),
+            )));
         }
         if let Some(from) = from {
             source.parent = tables.fork(from, &source.base)?;
@@ -98,6 +118,90 @@ fn sources(
         }
     }
     Ok(Ok(sources))
+}
+
+fn is_in_a_tree(tables: &Tables, key: &Key) -> Sql<bool> {
+    Ok(key
+        .ancestors()
+        .map(|above| tables.fork_at(&above))
+        .collect::<Sql<Vec<_>>>()?
+        .iter()
+        .any(Option::is_some))
+}
+
+/// Tells files from trees, and checks that the options suit them.
+fn shape(store: &Store, orders: &mut [Order], options: &ForkOptions) -> Result<()> {
+    let ForkOptions { at, exclude, share, method, .. } = options;
+    let site = store.site();
+    // The others are looked at when they are opened, and refused then if they are not files.
+    let is_tree = site.stat_dir(&orders[0].source)?.is_some();
+    let mut refusal = None;
+    for order in orders.iter_mut() {
+        (order.is_tree, order.recipe) =
+            (is_tree, Recipe { exclude: exclude.clone(), share: share.clone(), method: *method });
+        if is_tree && site.stat_dir(&order.source)?.is_none() {
+            return Err(copy::not_forkable(&site.path(&order.source), site.stat(&order.source)?));
+        }
+        if !share.is_empty() && order.template.is_none() {
+            refusal = Some((
+                "--share works only from a template",
+                "promote a fork with `forkfs template promote`, and name it with --from",
+            ));
+        }
+    }
+    let nested = |order: &Order| {
+        orders.iter().any(|other| {
+            order.base.beneath(other.base.as_bytes()).is_some() && other.base != order.base
+        })
+    };
+    if !is_tree && (at.is_some() || !exclude.is_empty()) {
+        refusal = Some(("--at and --exclude are for directories", "leave them out to fork files"));
+    } else if is_tree && (at.is_some() && orders.len() > 1 || orders.iter().any(nested)) {
+        refusal =
+            Some(("these directories can't be forked in one call", "fork them one at a time"));
+    }
+    match (refusal, at) {
+        (Some((message, hint)), _) => Err(Error::Usage(Problem::new(message).with_hint(hint))),
+        (None, Some(at)) => place_at(store, &mut orders[0], at),
+        (None, None) => Ok(()),
+    }
+}
+
+fn place_at(store: &Store, order: &mut Order, at: &Path) -> Result<()> {
+    let (site, path) = (store.site(), Resolver::default().followed(at)?);
+    let key = store.layout.key(&path);
+    let refuse = |kind: fn(Problem) -> Error, predicate, hint| {
+        Err(kind(Problem::about(&path, predicate).with_hint(hint)))
+    };
+    let taken = store.db.read(|tables| tables.fork_at(&key))?.is_some()
+        || key.as_bytes().is_empty()
+        || key.is_in_store();
+    if taken || site.stat(&key)?.is_some_and(|stat| !stat.is_dir()) || !site.list(&key)?.is_empty()
+    {
+        return refuse(
+            Error::Exists,
+            "is in use",
+            "name a new or empty directory outside the store",
+        );
+    }
+    match site.stat_dir(&key.parent())? {
+        None => {
+            return refuse(
+                Error::NotFound,
+                "is in a directory that does not exist",
+                "make that first",
+            );
+        }
+        Some(dir) if !dir.same_mount(&store.mount) => {
+            return refuse(
+                Error::Unsupported,
+                "is on another mount than the store",
+                "choose a place on the same mount",
+            );
+        }
+        Some(_) => order.file = key,
+    }
+    Ok(())
 }
 
 fn exists(base: &Path, name: &str) -> Error {
@@ -119,8 +223,18 @@ fn place(layout: &Layout, token: Token, name: &str, sources: Vec<Source>) -> Res
             let problem = Problem::about(path, "would have a fork whose path is too long to open");
             return Err(Error::Unsupported(problem.with_hint("fork it in a call of its own")));
         }
+        let template = parent.clone().filter(|parent| parent.template);
         let (parent, source) = parent.map_or((None, base.clone()), |it| (Some(it.name), it.file));
-        Ok(Order { base, parent, source, draft: drafts.join(relative), file: files.join(relative) })
+        Ok(Order {
+            base,
+            parent,
+            source,
+            draft: drafts.join(relative),
+            file: files.join(relative),
+            recipe: Recipe::default(),
+            is_tree: false,
+            template,
+        })
     };
     sources.into_iter().zip(&paths).map(order).collect()
 }
@@ -133,19 +247,43 @@ fn make(store: &Store, token: Token, name: &str, orders: &[Order]) -> Result<Dra
     let drafts = copy::copy(store, token, &pack, name, orders)?;
 
     Step::ForkPublish.pass().map_err(site.cannot("make", &dir))?;
-    site.rename(&token.draft_forks(), &dir)?;
-
     store.progress(Phase::Flush, 0, orders.len());
+    let outside = orders.first().filter(|order| !order.file.is_in_store());
+    let published = match outside {
+        Some(order) => publish_outside(store, order),
+        None => site.rename(&token.draft_forks(), &dir).and_then(|()| flush(store, token, orders)),
+    };
+    let recorded = published.and_then(|()| {
+        Step::ForkRecord.pass().map_err(site.cannot("record", &dir))?;
+        store.db.write(Durability::Now, |tables| record(tables, &store.layout, &drafts.records))?
+    });
+    if let Some(Order { draft, file, .. }) = outside.filter(|_| recorded.is_err())
+        && !site.exists(draft)?
+    {
+        store.db.overrule_failed_write()?;
+        site.rename(file, draft)?;
+    }
+    recorded.map(|()| drafts)
+}
+
+/// Anyone may enter it at once, so it is whole before it has its name, and a crash does not undo it.
+fn publish_outside(store: &Store, Order { draft, file, .. }: &Order) -> Result<()> {
+    let site = store.site();
+    store.flush_all(Step::ForkFlush)?;
+    site.between(draft, file, Dir::rename).map_err(site.cannot("make", file))?;
+    store.flush(Step::ForkFlush, &[], &BTreeSet::from([file.parent(), draft.parent()]))
+}
+
+fn flush(store: &Store, token: Token, orders: &[Order]) -> Result<()> {
+    if orders.iter().any(|order| order.is_tree) {
+        return store.flush_all(Step::ForkFlush);
+    }
     let parents: BTreeSet<_> = orders.iter().map(|order| order.file.parent()).collect();
     let dirs =
         parents.iter().flat_map(|parent| parent.ancestors().filter(|dir| dir.as_bytes() != b"."));
     let files: Vec<_> =
         orders.iter().map(|order| order.file.clone()).chain([token.draft_pack()]).collect();
-    store.flush(Step::ForkFlush, &files, &dirs.chain([Key::new(WORK)]).collect())?;
-
-    Step::ForkRecord.pass().map_err(site.cannot("record", &dir))?;
-    store.db.write(Durability::Now, |tables| record(tables, &store.layout, &drafts.records))??;
-    Ok(drafts)
+    store.flush(Step::ForkFlush, &files, &dirs.chain([Key::new(WORK)]).collect())
 }
 
 fn record(tables: &Tables, layout: &Layout, forks: &[ForkRecord]) -> Sql<Result<()>> {
@@ -172,6 +310,14 @@ pub fn resume(store: &Store, token: Token) -> Result<()> {
     site.remove(&token.draft_forks())?;
     if !site.exists(&token.draft_pack())? {
         return Ok(());
+    }
+    for fork in store.on_worker(|worker| read_index(worker, &token.draft_pack()))? {
+        if !fork.file.is_in_store()
+            && site.identity(&fork.file)?.as_ref() == Some(&fork.origin.identity)
+        {
+            // It is refused if the fork is already recorded, as one that was reset is.
+            store.db.write(Durability::Now, |tables| record(tables, &store.layout, &[fork]))?.ok();
+        }
     }
     if store.db.read(|tables| tables.uses_pack(token))? {
         return publish_pack(store, token);

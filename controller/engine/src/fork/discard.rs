@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 
 use super::select::Selected;
+use super::tree::template;
 use crate::error::{Busy, BusyReason, Result};
 use crate::fault::Step;
 use crate::notice::Phase;
@@ -15,6 +16,9 @@ use crate::sys::Errno;
 pub fn discard(store: &Store, forks: &[Selected], force: bool) -> Result<()> {
     refuse_if_busy(store, forks, force)?;
     Step::DiscardRecord.pass().map_err(store.site().cannot("discard from", &Key::new(FORKS)))?;
+    // A name outside the store can be used again, so it must never be listed as garbage.
+    let outside = forks.iter().filter(|it| !it.fork.file.is_in_store());
+    outside.into_iter().try_for_each(|it| store.site().throw_away(&it.fork.file))?;
     let forget = || {
         store
             .db
@@ -56,17 +60,20 @@ pub fn refuse_if_busy(store: &Store, forks: &[Selected], force: bool) -> Result<
 /// The forks that a commit or a child depends on.
 fn needed(tables: &Tables, layout: &Layout, forks: &[Selected], force: bool) -> Sql<Vec<Busy>> {
     let Some(first) = forks.first() else { return Ok(Vec::new()) };
-    let claimed = tables.claimed_paths()?;
+    let claims = tables.claims()?;
     let parents: HashSet<_> = tables.bases_with_children(&first.fork.name)?.into_iter().collect();
-    let busy = forks.iter().filter_map(|Selected { fork, .. }| {
-        let reason = match fork {
-            _ if claimed.contains(&fork.file) => BusyReason::Claimed,
-            _ if !force && parents.contains(&fork.base) => BusyReason::HasForks,
-            _ => return None,
-        };
-        Some(Busy { path: layout.path(&fork.file), reason })
-    });
-    Ok(busy.collect())
+    let mut busy = Vec::new();
+    for Selected { fork, .. } in forks {
+        let claim =
+            claims.reason(&fork.file).filter(|reason| !force || *reason == BusyReason::Claimed);
+        let reason =
+            claim.or((!force && parents.contains(&fork.base)).then_some(BusyReason::HasForks));
+        let template = if fork.is_tree() { template::in_use(tables, layout, fork)? } else { None };
+        busy.extend(
+            template.or(reason.map(|reason| Busy { path: layout.path(&fork.file), reason })),
+        );
+    }
+    Ok(busy)
 }
 
 fn forget(tables: &Tables, layout: &Layout, forks: &[Selected], force: bool) -> Sql<Vec<Busy>> {
@@ -77,7 +84,9 @@ fn forget(tables: &Tables, layout: &Layout, forks: &[Selected], force: bool) -> 
     for Selected { fork, .. } in forks {
         if tables.remove_fork(&fork.file)? {
             tables.pass_on_children(fork)?;
-            tables.add_garbage(&fork.file)?;
+            if fork.file.is_in_store() {
+                tables.add_garbage(&fork.file)?;
+            }
         }
     }
     release_packs(tables, forks).map(|()| busy)

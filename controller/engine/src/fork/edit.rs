@@ -5,8 +5,9 @@
 
 use crate::error::Result;
 use crate::file::meta::{Meta, SET_ID};
-use crate::file::state::{Seen, State};
+use crate::file::state::{Kind, Seen, State};
 use crate::store::crew::{Open, Worker};
+use crate::store::key::Key;
 use crate::store::record::{ForkRecord, Origin};
 use crate::sys::identity::Identity;
 use crate::sys::process;
@@ -24,14 +25,42 @@ pub struct Edit {
 }
 
 impl Edit {
-    pub fn of(worker: &Worker, fork: &ForkRecord, Open { file, stat }: &Open) -> Result<Self> {
-        let (origin, failed) = (&fork.origin, worker.cannot("read", &fork.file));
+    pub fn of(worker: &Worker, fork: &ForkRecord, open: &Open) -> Result<Self> {
+        Self::of_file(worker, &fork.file, Some(&fork.origin), open)
+    }
+
+    /// For what is not a regular file, or was none at fork time.
+    pub fn of_node(seen: Seen, origin: Option<&Origin>) -> Self {
+        let mut state = seen.state.clone();
+        if let Some(origin) = origin.filter(|origin| origin.ancestor.state.kind == state.kind) {
+            let circumstances = Circumstances {
+                replaced: false,
+                written: false,
+                user: process::user_id(),
+                umask: 0,
+            };
+            state.meta =
+                circumstances.intended(&origin.ancestor.state.meta, &origin.meta, &state.meta);
+        }
+        Self { seen, state, mode_ignored: false }
+    }
+
+    pub fn of_file(
+        worker: &Worker,
+        key: &Key,
+        origin: Option<&Origin>,
+        Open { file, stat }: &Open,
+    ) -> Result<Self> {
+        let failed = worker.cannot("read", key);
+        let Some(origin) = origin.filter(|origin| origin.ancestor.state.kind == Kind::File) else {
+            return Ok(Self::of_node(Seen::of(file, stat, None).map_err(&failed)?, None));
+        };
         let seen = Seen::of(file, stat, Some(&origin.pristine())).map_err(&failed)?;
         let mut state = State { meta: origin.ancestor.state.meta.clone(), ..seen.state };
         let mut mode_ignored = false;
         if seen.state.meta != origin.meta {
             let circumstances = Circumstances {
-                replaced: Identity::of(file, stat).map_err(&failed)? != origin.identity,
+                replaced: !origin.identity.may_be(&Identity::of(file, stat).map_err(&failed)?),
                 written: state.digest != origin.ancestor.state.digest,
                 user: process::user_id(),
                 umask: process::umask().unwrap_or(0o022),

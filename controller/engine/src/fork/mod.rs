@@ -8,6 +8,7 @@ pub mod edit;
 pub mod reset;
 pub mod select;
 pub mod status;
+pub mod tree;
 
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
@@ -32,6 +33,10 @@ pub struct Fork {
     pub parent: Option<String>,
     /// When it last started from its base.
     pub created: SystemTime,
+    /// Whether it is the fork of a directory.
+    pub tree: bool,
+    /// Whether it is a template.
+    pub template: bool,
 }
 
 impl Fork {
@@ -42,6 +47,8 @@ impl Fork {
             path: layout.path(&record.file),
             method: record.origin.method,
             parent: record.parent.clone(),
+            tree: record.is_tree(),
+            template: record.template,
             created: system_time(record.pack.time()),
         }
     }

@@ -10,6 +10,8 @@ use super::copy::{self, Drafts, Order};
 use super::create;
 use super::discard::{refuse_if_busy, release_packs};
 use super::select::{Selected, check_name, no_such_fork};
+use super::tree::copy::Recipe;
+use super::tree::manifest::{Header, Manifest};
 use crate::error::{Busy, BusyReason, Error, Problem, Result};
 use crate::fault::Step;
 use crate::file::state::State;
@@ -31,14 +33,22 @@ pub fn reset(
 ) -> Result<Vec<ForkRecord>> {
     from.map(check_name).transpose()?;
     let Some(first) = forks.first() else { return Ok(Vec::new()) };
+    super::select::refuse_mixture(forks)?;
     refuse_if_busy(store, forks, force)?;
     let operation = store.begin()?;
     let token = operation.token;
-    let orders = store.db.write(Durability::Eventually, |tables| {
+    let recipes = forks.iter().map(|it| recipe(store, &it.fork)).collect::<Result<Vec<_>>>()?;
+    let mut orders = store.db.write(Durability::Eventually, |tables| {
         let order = |(index, fork)| order(tables, &store.layout, fork, from, draft(token, index));
         let orders = forks.iter().enumerate().map(order).collect::<Sql<Result<Vec<_>>>>()?;
         Ok(if orders.is_ok() { hold(store, tables, token, forks)?.and(orders) } else { orders })
     })??;
+    for (order, recipe) in orders.iter_mut().zip(recipes) {
+        order.recipe = Recipe {
+            share: if order.template.is_some() { recipe.share } else { Vec::new() },
+            ..recipe
+        };
+    }
     let replaced = replace(store, token, &first.fork.name, &orders);
     store.tolerate(resume(store, token).and_then(|()| store.empty_garbage().map(drop)));
     let Drafts { records, notices } = replaced?;
@@ -48,16 +58,22 @@ pub fn reset(
 
 /// Keeps commits, discards and other resets away from the forks, if they are still as selected.
 fn hold(store: &Store, tables: &Tables, token: Token, forks: &[Selected]) -> Sql<Result<()>> {
-    let claimed = tables.claimed_paths()?;
+    let claims = tables.claims()?;
     for Selected { fork, .. } in forks {
-        if claimed.contains(&fork.file)
+        if claims.reason(&fork.file) == Some(BusyReason::Claimed)
             || tables.pack_of(&fork.name, &fork.base)? != Some(fork.pack)
         {
             let busy = Busy { path: store.layout.path(&fork.file), reason: BusyReason::Claimed };
             return Ok(Err(store.refuse(vec![busy])));
         }
     }
-    forks.iter().try_for_each(|it| tables.add_hold(token, &it.fork.file)).map(Ok)
+    forks.iter().try_for_each(|it| tables.add_hold(token, &it.fork.file, false)).map(Ok)
+}
+
+/// A tree is made again as it was made first.
+fn recipe(store: &Store, fork: &ForkRecord) -> Result<Recipe> {
+    let header = if fork.is_tree() { Manifest::of(store, fork)?.header } else { Header::default() };
+    Ok(Recipe { exclude: header.exclude, share: header.share, method: None })
 }
 
 fn draft(token: Token, index: usize) -> Key {
@@ -67,19 +83,30 @@ fn draft(token: Token, index: usize) -> Key {
 fn order(
     tables: &Tables,
     layout: &Layout,
-    Selected { fork, target }: &Selected,
+    Selected { fork, .. }: &Selected,
     from: Option<&str>,
     draft: Key,
 ) -> Sql<Result<Order>> {
-    let (base, file) = (fork.base.clone(), fork.file.clone());
-    let Some(from) = from else {
-        return Ok(Ok(Order {
-            base,
-            parent: fork.parent.clone(),
-            source: target.clone(),
+    let (base, file, is_tree) = (fork.base.clone(), fork.file.clone(), fork.is_tree());
+    let order = |parent: Option<ForkRecord>| {
+        let source = parent.as_ref().map_or(&base, |parent| &parent.file).clone();
+        let (template, parent) =
+            (parent.clone().filter(|it| it.template), parent.map(|it| it.name));
+        Order {
+            base: base.clone(),
+            parent,
+            source,
             draft,
             file,
-        }));
+            recipe: Recipe::default(),
+            is_tree,
+            template,
+        }
+    };
+    let Some(from) = from else {
+        return Ok(Ok(order(
+            fork.parent.as_ref().map(|name| tables.fork(name, &base)).transpose()?.flatten(),
+        )));
     };
     let Some(parent) = tables.fork(from, &base)? else {
         return Ok(Err(no_such_fork(&layout.path(&base), from)));
@@ -93,7 +120,7 @@ fn order(
             return Ok(Err(Error::Usage(problem.with_hint(format!("commit {from} instead")))));
         }
     }
-    Ok(Ok(Order { base, parent: Some(parent.name), source: parent.file, draft, file }))
+    Ok(Ok(order(Some(parent))))
 }
 
 fn replace(store: &Store, token: Token, name: &str, orders: &[Order]) -> Result<Drafts> {
@@ -103,15 +130,21 @@ fn replace(store: &Store, token: Token, name: &str, orders: &[Order]) -> Result<
     let drafts = copy::copy(store, token, &pack, name, orders)?;
     let files: Vec<_> =
         orders.iter().map(|order| order.draft.clone()).chain([token.draft_pack()]).collect();
-    store.flush(
-        Step::ForkFlush,
-        &files,
-        &BTreeSet::from([Key::new(WORK), token.draft_resets()]),
-    )?;
+    match orders.iter().any(|order| order.is_tree) {
+        true => store.flush_all(Step::ForkFlush)?,
+        false => store.flush(
+            Step::ForkFlush,
+            &files,
+            &BTreeSet::from([Key::new(WORK), token.draft_resets()]),
+        )?,
+    }
 
     // The user may have deleted a fork, directory and all.
     let parents: BTreeSet<_> = orders.iter().map(|order| order.file.parent()).collect();
-    parents.iter().try_for_each(|parent| site.make_dirs(parent))?;
+    parents
+        .iter()
+        .filter(|parent| parent.is_in_store())
+        .try_for_each(|parent| site.make_dirs(parent))?;
     for Order { draft, file, .. } in orders {
         Step::ResetExchange.pass().map_err(site.cannot("reset", file))?;
         match site.exists(file)? {
@@ -149,9 +182,12 @@ pub fn resume(store: &Store, token: Token) -> Result<()> {
         store.db.overrule_failed_write()?;
         flush_dirs(store, token, &store.on_worker(|worker| exchange_back(worker, token))?)?;
     }
+    for draft in site.list(&token.draft_resets())? {
+        site.throw_away(&draft)?;
+    }
     site.remove(&token.draft_resets())?;
     create::resume(store, token)?;
-    if store.db.read(|tables| tables.holding_tokens())?.contains(&token) {
+    if store.db.read(|tables| tables.holding_tokens(false))?.contains(&token) {
         store.db.write_urgently(Durability::Eventually, |tables| tables.remove_holds(token))?;
     }
     Ok(())
@@ -168,13 +204,21 @@ fn exchange_back(worker: &Worker, token: Token) -> Result<Vec<ForkRecord>> {
             continue;
         }
         let claimed = worker.claim(file, worker.stat(file)?, Access::Read)?;
-        let Found::File(open) = &claimed.found else { continue };
-        if claimed.in_use()
-            || State::of(&open.file, &open.stat).map_err(worker.cannot("read", file))?
-                != origin.pristine().state
-        {
+        let pristine = match &claimed.found {
+            Found::File(open) if !claimed.in_use() => {
+                State::of(&open.file, &open.stat).map_err(worker.cannot("read", file))?
+                    == origin.pristine().state
+            }
+            Found::Other(root) if root.mtime == origin.stamp.mtime => {
+                let written = worker.stat(&token.draft_pack())?.map_or(0, |pack| pack.ctime);
+                worker.entries_beneath(file)?.iter().all(|(_, stat)| stat.ctime < written)
+            }
+            _ => false,
+        };
+        if !pristine {
             continue;
         }
+        worker.forget();
         match worker.exists(&draft)? {
             true => {
                 exchange::swap(worker, &draft, file).map_err(worker.cannot("put back", file))?

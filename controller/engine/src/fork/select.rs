@@ -61,13 +61,27 @@ pub fn check_count(paths: usize) -> Result<()> {
 pub struct Selected {
     pub fork: ForkRecord,
     pub target: Key,
+    /// The template that it was made from, and commits past.
+    pub template: Option<Key>,
 }
 
 impl Selected {
     pub fn of(tables: &Tables, fork: ForkRecord) -> Sql<Self> {
-        let parent = fork.parent.as_ref().map(|parent| tables.fork(parent, &fork.base));
-        let target = parent.transpose()?.flatten().map_or(fork.base.clone(), |parent| parent.file);
-        Ok(Self { fork, target })
+        let (mut next, mut templates) = (fork.parent.clone(), Vec::new());
+        while let Some(parent) =
+            next.take().map(|name| tables.fork(&name, &fork.base)).transpose()?.flatten()
+        {
+            if !parent.template || templates.contains(&parent.file) {
+                return Ok(Self {
+                    fork,
+                    target: parent.file,
+                    template: templates.into_iter().next(),
+                });
+            }
+            templates.push(parent.file);
+            next = parent.parent;
+        }
+        Ok(Self { target: fork.base.clone(), fork, template: templates.into_iter().next() })
     }
 }
 
@@ -121,8 +135,10 @@ fn find_each(
 
 /// The path of any fork stands for its base.
 fn find(tables: &Tables, key: &Key, name: &str) -> Sql<Option<ForkRecord>> {
-    let through_fork = if key.is_in_store() { tables.fork_at(key)? } else { None };
-    tables.fork(name, through_fork.as_ref().map_or(key, |fork| &fork.base))
+    match tables.fork(name, key)? {
+        None => tables.fork_at(key)?.map_or(Ok(None), |other| tables.fork(name, &other.base)),
+        found => Ok(found),
+    }
 }
 
 pub fn no_such_fork(base: &Path, name: &str) -> Error {
@@ -133,4 +149,14 @@ pub fn no_such_fork(base: &Path, name: &str) -> Error {
 fn none_named(name: &str) -> Error {
     let hint = "`forkfs list` shows the forks; for one of another directory, give its base's path";
     Error::NotFound(Problem::new(format!("there is no fork called {name}")).with_hint(hint))
+}
+
+pub fn refuse_mixture(forks: &[Selected]) -> Result<()> {
+    if forks.windows(2).all(|pair| pair[0].fork.is_tree() == pair[1].fork.is_tree()) {
+        return Ok(());
+    }
+    let problem = Problem::new("some of these forks are files and some are trees");
+    Err(Error::Unsupported(
+        problem.with_hint("name the files in one call, and the directories in another"),
+    ))
 }

@@ -1,10 +1,13 @@
 //! What has happened to forks and to their bases.
 
+use std::collections::{BTreeSet, HashMap, HashSet};
+
 use super::Fork;
 use super::edit::Edit;
 use super::select::Selected;
+use super::tree::scan::{Scan, Suspect};
 use crate::error::Result;
-use crate::file::state::Seen;
+use crate::file::state::{Kind, Seen};
 use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::crew::Worker;
@@ -19,8 +22,11 @@ pub struct ForkStatus {
     pub fork: Fork,
     /// What was done in it.
     pub changes: Changes,
-    /// Whether the content of its base, or of its parent, has changed or gone.
+    /// Whether the content of its base, or of its parent, has changed or gone. For a tree, only the
+    /// paths that the fork changed count.
     pub base_changed: bool,
+    /// The names of other forks that changed one of the same paths.
+    pub overlaps: Vec<String>,
 }
 
 /// Counts of changed paths.
@@ -35,15 +41,89 @@ pub struct Changes {
     pub deleted: usize,
 }
 
+/// A fork's status, and the paths in its base that it has changed.
+type Survey = (ForkStatus, Vec<Key>);
+
+/// The status of `forks`, with their overlaps among `forks` and `others`.
+pub fn status(store: &Store, forks: &[Selected], others: &[Selected]) -> Result<Vec<ForkStatus>> {
+    let (own, others) = (survey(store, forks)?, survey(store, others)?);
+    let mut changers: HashMap<&Key, Vec<&str>> = HashMap::new();
+    for (status, paths) in own.iter().chain(&others) {
+        paths.iter().for_each(|path| changers.entry(path).or_default().push(&status.fork.name));
+    }
+    let with_overlaps = |(status, paths): &Survey| {
+        let names: BTreeSet<_> = paths
+            .iter()
+            .flat_map(|path| &changers[path])
+            .filter(|name| **name != status.fork.name)
+            .collect();
+        ForkStatus {
+            overlaps: names.into_iter().map(|name| (*name).to_owned()).collect(),
+            ..status.clone()
+        }
+    };
+    Ok(own.iter().map(with_overlaps).collect())
+}
+
 /// A file that is open here is busy for a commit, so it opens only what `stat` can't settle.
-pub fn status(store: &Store, forks: &[Selected]) -> Result<Vec<ForkStatus>> {
-    store.each(Phase::Compare, forks, |worker, _, Selected { fork, target }| {
-        Ok(ForkStatus {
-            fork: Fork::of(worker.layout, fork),
-            changes: changes(worker, fork)?,
-            base_changed: content_changed(worker, target, &fork.origin.ancestor)?,
-        })
-    })
+fn survey(store: &Store, forks: &[Selected]) -> Result<Vec<Survey>> {
+    let mut surveys =
+        store.each(Phase::Compare, forks, |worker, _, Selected { fork, target, .. }| {
+            let mut status = ForkStatus {
+                fork: Fork::of(worker.layout, fork),
+                changes: Changes::default(),
+                base_changed: false,
+                overlaps: Vec::new(),
+            };
+            if !fork.is_tree() {
+                status.changes = changes(worker, fork)?;
+                status.base_changed = content_changed(worker, target, &fork.origin.ancestor)?;
+            }
+            let paths =
+                Vec::from_iter((status.changes != Changes::default()).then(|| target.clone()));
+            Ok((status, paths))
+        })?;
+    for (tree, survey) in forks.iter().zip(&mut surveys).filter(|it| it.0.fork.is_tree()) {
+        survey_tree(store, tree, survey)?;
+    }
+    Ok(surveys)
+}
+
+fn survey_tree(
+    store: &Store,
+    Selected { fork, target, .. }: &Selected,
+    (status, paths): &mut Survey,
+) -> Result<()> {
+    if store.site().stat_dir(&fork.file)?.is_none() {
+        status.changes.deleted = 1;
+        return Ok(());
+    }
+    let scan = Scan::of(store, fork)?;
+    let mut changed = scan.changed(store, fork)?;
+    let is_dir = |it: &Suspect| {
+        it.stat.is_none_or(|stat| stat.is_dir())
+            && it.origin.as_ref().is_none_or(|origin| origin.ancestor.state.kind == Kind::Directory)
+    };
+    let parents: HashSet<_> = changed.iter().map(|it| it.path.parent()).collect();
+    // A directory that came or went with its entries says nothing more than they do.
+    changed.retain(|it| {
+        !(is_dir(it) && parents.contains(&it.path) && it.origin.is_some() != it.stat.is_some())
+    });
+    for suspect in &changed {
+        *match (&suspect.origin, suspect.stat) {
+            (None, _) => &mut status.changes.added,
+            (_, None) => &mut status.changes.deleted,
+            _ => &mut status.changes.modified,
+        } += 1;
+        paths.push(target.down(&suspect.path));
+    }
+    let differs =
+        store.each(Phase::Compare, &changed, |worker, index, suspect| match &suspect.origin {
+            Some(origin) => content_changed(worker, &paths[index], &origin.ancestor),
+            None => worker.exists(&paths[index]),
+        })?;
+    status.base_changed = differs.contains(&true);
+    Ok(())
 }
 
 fn changes(worker: &Worker, fork: &ForkRecord) -> Result<Changes> {
@@ -62,8 +142,8 @@ fn changes(worker: &Worker, fork: &ForkRecord) -> Result<Changes> {
 pub fn content_changed(worker: &Worker, key: &Key, ancestor: &Seen) -> Result<bool> {
     Ok(match worker.stat(key)? {
         Some(stat) if ancestor.stamp.vouches_for(&stat) => false,
-        Some(stat) if stat.size == ancestor.state.size => {
-            worker.look(key, None)?.is_none_or(|now| now.state.digest != ancestor.state.digest)
+        Some(stat) if !stat.is_file() || stat.size == ancestor.state.size => {
+            worker.look_any(key, None)?.is_none_or(|now| now.state.digest != ancestor.state.digest)
         }
         _ => true,
     })

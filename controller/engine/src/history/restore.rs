@@ -32,7 +32,14 @@ pub fn restore(
     }
     let purpose =
         Purpose { kind: CommitKind::Restore, name: None, keeps_forks: false, undoes: None };
-    commit::run(store, &purpose, &[Restoration { target: history.key, version }], options, patience)
+    commit::run(
+        store,
+        &purpose,
+        &[Restoration { target: history.key, version }],
+        options,
+        patience,
+        false,
+    )
 }
 
 impl Request for Restoration {
@@ -43,7 +50,7 @@ impl Request for Restoration {
     fn plan(&self, worker: &Worker, rules: &Rules) -> Result<Item, Refusal> {
         let Some(file) = &self.version else { return Ok(Item::unchanged(&self.target)) };
         let target = Target::look(worker, &self.target, None, true, rules)?;
-        let seen = worker.look(file, None)?.ok_or_else(|| {
+        let seen = worker.look_any(file, None)?.ok_or_else(|| {
             let problem = Problem::about(&worker.path(file), "is missing from the store");
             Error::NotFound(problem.with_hint("`forkfs check` lists what else is"))
         })?;

@@ -1,19 +1,47 @@
 //! Reversing a commit, by a commit.
 
-use crate::commit::changeset::{Content, Item, Refusal, Request, Rules, Target};
+use std::collections::BTreeMap;
+
+use crate::commit::changeset::{Content, Item, Refusal, Request, Rules, Special, Target};
 use crate::commit::{self, CommitOptions, CommitReport, Patience, merge_meta};
 use crate::error::{ConflictReason, Error, Problem, Result};
-use crate::file::state::{Seen, State};
+use crate::file::state::{Kind, Seen, State};
+use crate::git::Update;
 use crate::notice::{Notice, NoticeKind};
 use crate::store::Store;
 use crate::store::crew::Worker;
 use crate::store::key::Key;
-use crate::store::record::{Action, CommitKind, CommitRecord, CommitState, Purpose};
+use crate::store::layout::Token;
+use crate::store::record::{Action, CommitKind, CommitRecord, CommitState, Entry, Purpose};
 
+/// What a commit did to one path. A change of type took it two entries.
 struct Reversal {
     target: Key,
-    slot: Key,
-    action: Action,
+    /// What was there, and the slot that has it now.
+    before: Option<(Seen, Key)>,
+    after: Option<State>,
+    git: Option<Update>,
+}
+
+fn reversals(token: Token, entries: Vec<Entry>) -> Vec<Reversal> {
+    let mut by_path = BTreeMap::new();
+    for (index, Entry { target, action, .. }) in
+        entries.into_iter().enumerate().filter(|it| it.1.action.changes_anything())
+    {
+        let before = action.before().map(|seen| (seen.clone(), token.slot(index, &target)));
+        let reversal = by_path.entry(target.clone()).or_insert(Reversal {
+            target,
+            before: None,
+            after: None,
+            git: None,
+        });
+        reversal.before = reversal.before.take().or(before);
+        reversal.after = reversal.after.take().or(action.after().cloned());
+        if let Action::Git(update) = action {
+            reversal.git = Some(update.reversed());
+        }
+    }
+    by_path.into_values().collect()
 }
 
 pub fn undo(
@@ -29,17 +57,17 @@ pub fn undo(
     let in_place = options.in_place || rewritten;
     // An undo is logged as the reversal of a whole commit, so it skips nothing.
     let options = CommitOptions { in_place, skip_busy: false, ..options.clone() };
-    let reversals: Vec<_> = (entries.into_iter().enumerate())
-        .filter(|(_, entry)| entry.action.changes_anything())
-        .map(|(index, entry)| Reversal {
-            slot: commit.token.slot(index, &entry.target),
-            target: entry.target,
-            action: entry.action,
-        })
-        .collect();
+    let of_a_tree = |entry: &Entry| {
+        let states =
+            entry.action.before().map(|seen| &seen.state).into_iter().chain(entry.action.after());
+        states.into_iter().any(|state| state.kind != Kind::File)
+            || matches!(entry.action, Action::Tree(_) | Action::Git(_))
+    };
+    let trees = entries.iter().any(of_a_tree);
+    let reversals = reversals(commit.token, entries);
     let purpose =
         Purpose { kind: CommitKind::Undo, name: None, keeps_forks: false, undoes: Some(commit.id) };
-    commit::run(store, &purpose, &reversals, &options, patience)
+    commit::run(store, &purpose, &reversals, &options, patience, trees)
 }
 
 fn find(store: &Store, id: Option<u64>) -> Result<CommitRecord> {
@@ -64,8 +92,12 @@ impl Request for Reversal {
     }
 
     fn plan(&self, worker: &Worker, rules: &Rules) -> Result<Item, Refusal> {
+        if let Some(update) = self.git.clone() {
+            let special = Some(Box::new(Special::Git { update, from: None, rebases: false }));
+            return Ok(Item { special, ..Item::unchanged(&self.target) });
+        }
         let target = Target::look(worker, &self.target, None, true, rules)?;
-        let (before, after) = (self.action.before(), self.action.after());
+        let (before, after) = (self.before.as_ref().map(|it| &it.0), self.after.as_ref());
         let digest = |state: Option<&State>| state.map(|state| state.digest);
         let expected = [digest(after), digest(before.map(|seen| &seen.state))];
         if !expected.contains(&digest(target.state())) && !rules.options.overwrite {
@@ -73,18 +105,28 @@ impl Request for Reversal {
                 if after.is_some() { ConflictReason::Changed } else { ConflictReason::Created };
             return Err(target.conflict(worker, reason));
         }
-        let Some(before) = before else { return target.change_to(worker, None, rules) };
-        let meta = match target.state().zip(after) {
+        let Some((before, slot)) = &self.before else {
+            return target.change_to(worker, None, rules);
+        };
+        let meta = match target
+            .state()
+            .zip(after)
+            .filter(|(now, after)| [now.kind, after.kind] == [before.state.kind; 2])
+        {
             Some((now, after)) => {
                 merge_meta(&after.meta, &now.meta, &before.state.meta, rules.options.overwrite)
                     .ok_or_else(|| target.conflict(worker, ConflictReason::Metadata))?
             }
             None => before.state.meta.clone(),
         };
-        let kept = self.displaced(worker)?;
+        let kept = if before.state.kind == Kind::Directory {
+            before.clone()
+        } else {
+            self.displaced(worker, slot)?
+        };
         let mut item = target.change_to(
             worker,
-            Some(Content::of_file(&self.slot, &kept, State { meta, ..kept.state })),
+            Some(Content::of_file(slot, &kept, State { meta, ..kept.state })),
             rules,
         )?;
         if kept.state.digest != before.state.digest {
@@ -100,8 +142,8 @@ impl Request for Reversal {
 }
 
 impl Reversal {
-    fn displaced(&self, worker: &Worker) -> Result<Seen> {
-        worker.look(&self.slot, None)?.ok_or_else(|| {
+    fn displaced(&self, worker: &Worker, slot: &Key) -> Result<Seen> {
+        worker.look_any(slot, None)?.ok_or_else(|| {
             let predicate = "can't be put back: that version was purged, or has expired";
             let hint = "`forkfs versions` and `forkfs restore` work on single files";
             Error::NotFound(Problem::about(&worker.path(&self.target), predicate).with_hint(hint))

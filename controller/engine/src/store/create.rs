@@ -140,7 +140,7 @@ fn make_private(dir: &Path, stat: &Stat) -> io::Result<()> {
 
 /// Tools that copy a project do not all keep empty directories.
 pub fn make_dirs(site: &Site) -> Result<()> {
-    let dirs = [layout::FORKS, layout::ANCESTORS, layout::WORK].map(Key::new);
+    let dirs = [layout::FORKS, layout::ANCESTORS, layout::WORK, layout::TRASH].map(Key::new);
     dirs.into_iter().chain(slot::shards()).try_for_each(|dir| site.make_dirs(&dir))
 }
 

@@ -106,6 +106,14 @@ impl Worker<'_> {
         self.open_for(key, Access::Read)
     }
 
+    /// The same, for a file that a walk has just seen.
+    pub fn open_listed(&self, key: &Key, listed: &Stat) -> Result<Option<Open>> {
+        match self.open_found(key, Some(*listed), Access::Read)? {
+            Found::File(open) => Ok(Some(open)),
+            _ => self.open(key),
+        }
+    }
+
     /// Opens a file that has no reason to be missing.
     pub fn open_present(&self, key: &Key) -> Result<Open> {
         self.open(key)?.ok_or_else(|| self.cannot("open", key)(Errno::NOENT.into()))
@@ -162,17 +170,28 @@ impl Store {
         items: &[T],
         job: impl Fn(&Worker, usize, &[T]) -> Result<Vec<R>, E> + Sync,
     ) -> Result<Vec<R>, E> {
+        self.share(WAVE, phase, items, job)
+    }
+
+    /// The same with waves of `size`, for items that are each much work.
+    pub fn share<T: Sync, R: Send, E: From<Error> + Send>(
+        &self,
+        size: usize,
+        phase: Option<Phase>,
+        items: &[T],
+        job: impl Fn(&Worker, usize, &[T]) -> Result<Vec<R>, E> + Sync,
+    ) -> Result<Vec<R>, E> {
         let report = |done| phase.map(|phase| self.progress(phase, done, items.len()));
         report(0);
-        let waves = items.len().div_ceil(WAVE);
+        let waves = items.len().div_ceil(size);
         let workers = if waves > 1 { waves.min(*CORES).min(MOST_WORKERS) } else { waves };
         let (layout, next, linked) = (&self.layout, AtomicUsize::new(0), Mutex::new(()));
         let work = |sender: mpsc::Sender<(usize, Result<Vec<R>, E>)>| -> io::Result<()> {
             let thread = PrivateThread::enter()?;
             let worker = Worker { site: Site::new(layout), thread, linked: &linked };
             loop {
-                let first = next.fetch_add(WAVE, Ordering::Relaxed);
-                let Some(wave) = items.get(first..).and_then(|rest| rest.chunks(WAVE).next())
+                let first = next.fetch_add(size, Ordering::Relaxed);
+                let Some(wave) = items.get(first..).and_then(|rest| rest.chunks(size).next())
                 else {
                     return Ok(());
                 };
@@ -192,7 +211,7 @@ impl Store {
             let mut outcomes = Vec::with_capacity(waves);
             for outcome in receiver {
                 outcomes.push(outcome);
-                report(items.len().min(outcomes.len() * WAVE));
+                report(items.len().min(outcomes.len() * size));
             }
             // Joining by hand waits for the kernel to end the thread, which takes longer than many
             // jobs. It is needed only to learn why work was left undone.

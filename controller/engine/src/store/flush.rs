@@ -44,6 +44,16 @@ impl Store {
     }
 }
 
+impl Store {
+    /// For what has no descriptor to flush, such as a symlink, or too many.
+    pub fn flush_all(&self, step: Step) -> Result<()> {
+        let flushed = step.pass().and_then(|()| {
+            if self.layout.durable { sync_filesystem(&self.witness) } else { Ok(()) }
+        });
+        flushed.map_err(self.site().cannot("flush", &Key::new(".")))
+    }
+}
+
 impl Site<'_> {
     /// False if one of them can't be opened.
     fn flush_each(&self, files: &[Key], dirs: &BTreeSet<Key>) -> Result<bool> {

@@ -25,7 +25,7 @@ impl Store {
             let size = passed
                 .and_then(|()| worker.stat(file))
                 .map(|stat| stat.map_or(0, |it| it.allocated));
-            Ok(size.and_then(|size| worker.remove(file).map(|()| size)))
+            Ok(size.and_then(|size| worker.throw_away(file).map(|()| size)))
         })?;
         // What can't be deleted stays garbage, and does not hold up the rest.
         let gone = || garbage.iter().zip(&outcomes).filter(|it| it.1.is_ok()).map(|it| it.0);

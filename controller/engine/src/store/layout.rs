@@ -10,6 +10,7 @@
 //! ancestors/<token>          their content at fork time, and an index that names their bases
 //! versions/<0-7>/…           slots: staged content, and after the exchange what it displaced
 //! work/<token>[.…]           exists while that operation has files that the registry may lack
+//! trash/                     trees that are being deleted
 //! lost/                      what a rebuild could not place
 //! ```
 
@@ -26,6 +27,9 @@ use crate::sys::stat::{self, Nanos};
 pub const STORE_NAME: &str = ".forkfs";
 pub const FORMAT: u32 = 1;
 
+/// On a fork that lies outside its store: the store's path.
+pub const STORE_XATTR: &[u8] = b"user.forkfs.store";
+
 pub const FORMAT_FILE: &str = "./format";
 pub const REGISTRY: &str = "./registry.db";
 pub const LOCKS: &str = "./locks";
@@ -34,6 +38,7 @@ pub const FORKS: &str = "./forks";
 pub const ANCESTORS: &str = "./ancestors";
 pub const VERSIONS: &str = "./versions";
 pub const WORK: &str = "./work";
+pub const TRASH: &str = "./trash";
 pub const LOST: &str = "./lost";
 
 /// How many paths one worker takes at a time, and one row of the journal holds.

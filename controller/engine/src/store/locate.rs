@@ -1,14 +1,16 @@
 //! Finding the store of a path, and choosing the place for a new one.
 
 use std::collections::BTreeSet;
+use std::ffi::OsString;
 use std::fs;
+use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
-use super::layout::{FORKS, FORMAT_FILE, LOCKS, STORE_NAME};
+use super::layout::{FORKS, FORMAT_FILE, LOCKS, STORE_NAME, STORE_XATTR};
 use super::resolve::{Resolver, common_dir};
 use crate::error::{Context, Error, Problem, Result};
 use crate::sys::stat::Stat;
-use crate::sys::{ABSENT, Errno, dir, process, unless};
+use crate::sys::{ABSENT, Errno, dir, process, unless, xattr};
 
 pub const OVERRIDE_HINT: &str = "name a store of your own with --store DIR or FORKFS_STORE";
 
@@ -105,6 +107,12 @@ fn nearest(dir: &Path) -> Result<Option<PathBuf>> {
         // A path inside a fork leads to the store that made it, whatever that is called.
         if below == above.join(FORKS) && mine(&stat) && is_store(above) {
             return Ok(Some(above.to_owned()));
+        }
+        if let Some(store) = xattr::peek(above, STORE_XATTR).filter(|_| mine(&stat)) {
+            let store = PathBuf::from(OsString::from_vec(store));
+            if is_store(&store) {
+                return Ok(Some(store));
+            }
         }
         let store = above.join(STORE_NAME);
         let found = unless(&[Errno::NOENT, Errno::ACCESS], Stat::of_path(&store));

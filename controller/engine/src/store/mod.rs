@@ -10,6 +10,7 @@ pub mod garbage;
 pub mod key;
 pub mod layout;
 pub mod locate;
+mod node;
 pub mod operation;
 pub mod pack;
 pub mod record;

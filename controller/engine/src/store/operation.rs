@@ -6,17 +6,20 @@ use std::ops::Range;
 
 use super::Store;
 use super::create::open_locks;
+use super::db::Durability;
 use super::key::Key;
 use super::layout::{LOCKS, Token, WORK};
 use crate::error::{Context, Result};
 use crate::sys::dir::Dir;
 use crate::sys::{Errno, lock, unless};
 
-/// Tokens are positive, which leaves this byte free.
+/// No token is this small, which leaves these bytes free.
 const COLLECTOR: Range<i64> = 0..1;
+const JANITOR: Range<i64> = 1..2;
 
 /// Each lock has a descriptor of its own. One that lasted as long as the registry would be shared with
 /// every child that the caller has forked, which would keep a dead operation alive.
+#[derive(Debug)]
 pub struct Lock {
     file: File,
     range: Range<i64>,
@@ -32,7 +35,7 @@ impl Drop for Lock {
 pub struct Operation<'s> {
     pub token: Token,
     store: &'s Store,
-    _lock: Lock,
+    lock: Lock,
 }
 
 impl Store {
@@ -55,10 +58,10 @@ impl Store {
 
     /// Takes over an operation, unless it is alive.
     pub fn adopt(&self, token: Token) -> Result<Option<Operation<'_>>> {
-        Ok(self.try_lock(token.0..token.0.saturating_add(1))?.map(|_lock| Operation {
+        Ok(self.try_lock(token.0..token.0.saturating_add(1))?.map(|lock| Operation {
             token,
             store: self,
-            _lock,
+            lock,
         }))
     }
 
@@ -66,6 +69,22 @@ impl Store {
     pub fn marked(&self) -> Result<BTreeSet<Token>> {
         let markers = self.site().list(&Key::new(WORK))?;
         Ok(markers.iter().filter_map(|marker| Token::of_name(marker.split().1)).collect())
+    }
+
+    /// The right to delete trees.
+    pub fn janitor(&self) -> Result<Option<Lock>> {
+        self.try_lock(JANITOR)
+    }
+
+    /// Forgets the path locks whose holders have let go or died.
+    pub fn drop_dead_locks(&self) -> Result<()> {
+        for token in self.db.read(|tables| tables.holding_tokens(true))? {
+            if self.adopt(token)?.is_some() {
+                self.db
+                    .write_urgently(Durability::Eventually, |tables| tables.remove_holds(token))?;
+            }
+        }
+        Ok(())
     }
 
     /// The right to delete what the store keeps. `None` if another process has it.
@@ -80,6 +99,10 @@ impl Operation<'_> {
         let (site, marker) = (self.store.site(), self.token.marker());
         let linked = site.between(&Key::new(LOCKS), &marker, Dir::link);
         unless(&[Errno::EXIST], linked).map(drop).or_else(|_| site.create(&marker).map(drop))
+    }
+
+    pub fn into_lock(self) -> Lock {
+        self.lock
     }
 
     pub fn unmark(&self) -> Result<()> {

@@ -47,6 +47,11 @@ impl PackWriter {
         Ok(offset)
     }
 
+    pub fn add_bytes(&self, pack: &Fd, bytes: &[u8]) -> io::Result<u64> {
+        let offset = self.end.fetch_add(bytes.len() as u64, Ordering::Relaxed);
+        pack.write_all_at(bytes, offset).map(|()| offset)
+    }
+
     pub fn finish(self, pack: &Fd, forks: &[ForkRecord]) -> io::Result<()> {
         let offset = self.end.into_inner();
         let mut index = postcard::to_stdvec(forks).map_err(io::Error::other)?;

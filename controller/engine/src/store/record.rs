@@ -7,7 +7,9 @@ use super::key::Key;
 use super::layout::Token;
 use crate::file::content::Digest;
 use crate::file::meta::Meta;
-use crate::file::state::{Seen, Stamp, State};
+use crate::file::state::{Kind, Seen, Stamp, State};
+use crate::git::Update;
+use crate::sys::fd::Fd;
 use crate::sys::identity::Identity;
 use crate::sys::stat::Nanos;
 
@@ -41,6 +43,13 @@ pub struct ForkRecord {
     /// The pack that holds its ancestor. It also dates the fork.
     pub pack: Token,
     pub origin: Origin,
+    pub template: bool,
+}
+
+impl ForkRecord {
+    pub fn is_tree(&self) -> bool {
+        self.origin.ancestor.state.kind == Kind::Directory
+    }
 }
 
 /// Both sides at fork time.
@@ -58,9 +67,21 @@ pub struct Origin {
 }
 
 impl Origin {
+    /// For `file`, which has just been made from `ancestor` and given `meta`.
+    pub fn made(method: Method, ancestor: Seen, meta: Meta, file: &Fd) -> std::io::Result<Self> {
+        let stat = file.stat()?;
+        Ok(Self {
+            method,
+            ancestor,
+            offset: None,
+            stamp: Stamp::of(&stat),
+            meta,
+            identity: Identity::of(file, &stat)?,
+        })
+    }
+
     pub fn pristine(&self) -> Seen {
-        let State { size, digest, .. } = self.ancestor.state;
-        Seen { stamp: self.stamp, state: State { size, digest, meta: self.meta.clone() } }
+        Seen { stamp: self.stamp, state: State { meta: self.meta.clone(), ..self.ancestor.state } }
     }
 }
 
@@ -84,6 +105,32 @@ pub enum Action {
     Remove { before: Seen },
     /// The slot holds a copy of the old content throughout, and `<slot>.new` the new content.
     Rewrite { before: Seen, after: State, mtime: Nanos },
+    /// A directory stays, and gets other metadata or is opened up for a moment.
+    Redress { before: Seen, after: State },
+    /// The target is a `.git`, whose refs and index are updated once the commit has ended.
+    Git(Box<Update>),
+    /// The target is the root of the tree that is being committed.
+    Tree(Box<TreeEnd>),
+}
+
+/// What becomes of a tree when its commit ends.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum TreeEnd {
+    /// It stays, with this record.
+    Stays(ForkRecord),
+    Goes(Retired),
+}
+
+/// A committed tree that has yet to be searched for late writes.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Retired {
+    pub dir: Key,
+    /// The root that it was committed into.
+    pub target: Key,
+    /// The commit saw every change that has an earlier ctime.
+    pub scanned: Nanos,
+    /// Files that were not committed, and are to become versions. Sorted.
+    pub set_aside: Vec<Key>,
 }
 
 impl Action {
@@ -91,21 +138,46 @@ impl Action {
         match self {
             Self::Replace { before, .. }
             | Self::Remove { before }
-            | Self::Rewrite { before, .. } => Some(before),
-            Self::Nothing | Self::Add { .. } => None,
+            | Self::Rewrite { before, .. }
+            | Self::Redress { before, .. } => Some(before),
+            Self::Nothing | Self::Add { .. } | Self::Git(_) | Self::Tree(_) => None,
         }
     }
 
     pub fn after(&self) -> Option<&State> {
         match self {
             Self::Replace { after, .. } | Self::Add { after } => Some(&after.state),
-            Self::Rewrite { after, .. } => Some(after),
-            Self::Nothing | Self::Remove { .. } => None,
+            Self::Rewrite { after, .. } | Self::Redress { after, .. } => Some(after),
+            Self::Nothing | Self::Remove { .. } | Self::Git(_) | Self::Tree(_) => None,
         }
     }
 
     pub fn changes_anything(&self) -> bool {
-        !matches!(self, Self::Nothing)
+        !matches!(self, Self::Nothing | Self::Tree(_))
+    }
+
+    pub fn is_on_directory(&self) -> bool {
+        self.before()
+            .map(|seen| &seen.state)
+            .or(self.after())
+            .is_some_and(|state| state.kind == Kind::Directory)
+    }
+
+    /// What it leaves in its slot as a version.
+    pub fn displaced(&self) -> Option<&Seen> {
+        self.before().filter(|_| !self.is_on_directory())
+    }
+
+    /// Whether it renames a file, a symlink or a FIFO between its slot and its target.
+    pub fn moves_a_file(&self) -> bool {
+        matches!(self, Self::Replace { .. } | Self::Add { .. } | Self::Remove { .. })
+            && !self.is_on_directory()
+    }
+
+    /// Whether the store can't show that it was done. A commit with such an action counts as applied
+    /// only once its end is durably journalled.
+    pub fn leaves_no_evidence(&self) -> bool {
+        matches!(self, Self::Rewrite { .. }) || self.is_on_directory()
     }
 }
 

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::rc::Rc;
 
 use super::key::{Key, anchor_of, rest_beneath};
-use super::layout::Layout;
+use super::layout::{Layout, TRASH, Token};
 use crate::error::{Error, Result};
 use crate::sys::dir::{Access, Dir};
 use crate::sys::fd::Fd;
@@ -162,6 +162,21 @@ impl<'a> Site<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Removes a file, or moves a directory to the trash, from where it is deleted at leisure.
+    pub fn throw_away(&self, key: &Key) -> Result<()> {
+        if !self.stat(key)?.is_some_and(|stat| stat.is_dir()) {
+            return self.remove(key);
+        }
+        let trash = Key::new(TRASH);
+        let moved = self
+            .make_writable(key)
+            .and_then(|()| self.make_dirs(&trash))
+            .and_then(|()| self.rename(key, &trash.join(Token::fresh().to_string())));
+        self.forget();
+        // A full disk may have no room for the new name.
+        moved.or_else(|_| self.remove(key))
     }
 
     /// Every entry beneath `dir`, each directory before its entries.

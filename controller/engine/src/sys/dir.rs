@@ -7,8 +7,8 @@ use std::path::Path;
 use rustix::fs::{self, AtFlags, Mode, OFlags, RenameFlags};
 
 use super::Errno;
-use super::fd::Fd;
-use super::stat::Stat;
+use super::fd::{Fd, timespec};
+use super::stat::{Nanos, Stat};
 
 const HANDLE: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
 
@@ -81,6 +81,34 @@ impl Dir {
         Ok(fs::mkdirat(&self.0, name, Mode::RWXU)?)
     }
 
+    /// The mode is exact, whatever the umask.
+    pub fn make_dir_as(&self, name: &[u8], mode: u32) -> io::Result<()> {
+        self.make_dir(name).and_then(|()| self.set_mode(name, mode))
+    }
+
+    pub fn make_symlink(&self, name: &[u8], target: &[u8]) -> io::Result<()> {
+        Ok(fs::symlinkat(target, &self.0, name)?)
+    }
+
+    pub fn make_fifo(&self, name: &[u8]) -> io::Result<()> {
+        Ok(fs::mknodat(&self.0, name, fs::FileType::Fifo, Mode::RUSR | Mode::WUSR, 0)?)
+    }
+
+    pub fn read_link(&self, name: &[u8]) -> io::Result<Vec<u8>> {
+        Ok(fs::readlinkat(&self.0, name, Vec::new())?.into_bytes())
+    }
+
+    pub fn set_owner(&self, name: &[u8], uid: u32, gid: u32) -> io::Result<()> {
+        let (uid, gid) = (Some(fs::Uid::from_raw(uid)), Some(fs::Gid::from_raw(gid)));
+        Ok(fs::chownat(&self.0, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW)?)
+    }
+
+    pub fn set_times(&self, name: &[u8], mtime: Nanos, atime: Nanos) -> io::Result<()> {
+        let times =
+            fs::Timestamps { last_access: timespec(atime), last_modification: timespec(mtime) };
+        Ok(fs::utimensat(&self.0, name, &times, AtFlags::SYMLINK_NOFOLLOW)?)
+    }
+
     /// Goes through a descriptor, since `fchmodat` would follow a symlink.
     pub fn set_mode(&self, name: &[u8], mode: u32) -> io::Result<()> {
         let entry = self.open_at(name, OFlags::PATH)?;
@@ -113,6 +141,15 @@ impl Dir {
             self.remove_file(name)?;
         }
         Ok(())
+    }
+
+    /// The same for a directory. Without the flag, a rename replaces nothing but an empty directory.
+    pub fn rename_new_dir(&self, name: &[u8], to: &Self, to_name: &[u8]) -> io::Result<()> {
+        let renamed = fs::renameat_with(&self.0, name, &to.0, to_name, RenameFlags::NOREPLACE);
+        match super::unless(NO_RENAME_FLAGS, renamed.map_err(Into::into))? {
+            Some(()) => Ok(()),
+            None => self.take_away(name, to, to_name),
+        }
     }
 
     /// Takes a file that others can reach to a private name, which must be free.

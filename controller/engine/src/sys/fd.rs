@@ -70,7 +70,7 @@ pub fn sync_filesystem(file: &File) -> io::Result<()> {
     Ok(rustix::fs::syncfs(file)?)
 }
 
-fn timespec(time: Nanos) -> Timespec {
+pub(super) fn timespec(time: Nanos) -> Timespec {
     Timespec { tv_sec: time.div_euclid(NANOS) as i64, tv_nsec: time.rem_euclid(NANOS) as _ }
 }
 

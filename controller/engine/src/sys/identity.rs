@@ -28,6 +28,16 @@ impl Identity {
         Ok(Self { ino: stat.ino, birth: stat.birth, handle: handle.unwrap_or_default() })
     }
 
+    /// For a file of which only the number is known.
+    pub fn of_number(ino: u64) -> Self {
+        Self { ino, birth: None, handle: Vec::new() }
+    }
+
+    /// Whether this is `now`, as far as this can tell.
+    pub fn may_be(&self, now: &Self) -> bool {
+        self == now || *self == Self::of_number(now.ino)
+    }
+
     pub fn has_generation(&self) -> bool {
         !self.handle.is_empty()
     }

@@ -12,6 +12,11 @@ pub fn try_lock(file: &File, range: Range<i64>) -> io::Result<bool> {
     Ok(super::unless(&[Errno::AGAIN], set(file, libc::F_WRLCK, range))?.is_some())
 }
 
+/// False if someone else holds part of `range` alone.
+pub fn try_share(file: &File, range: Range<i64>) -> io::Result<bool> {
+    Ok(super::unless(&[Errno::AGAIN], set(file, libc::F_RDLCK, range))?.is_some())
+}
+
 pub fn unlock(file: &File, range: Range<i64>) -> io::Result<()> {
     set(file, libc::F_UNLCK, range)
 }

@@ -16,6 +16,20 @@ pub fn now() -> Nanos {
     read_clock(ClockId::Realtime)
 }
 
+/// Waits for the next tick of the clock that stamps files, and returns it. Every change before the
+/// call has an earlier ctime, and none after it has.
+pub fn next_tick() -> Nanos {
+    let start = now();
+    // The bound is for a clock that is set back meanwhile.
+    for _ in 0..100 {
+        match read_clock(ClockId::RealtimeCoarse) {
+            tick if tick > start => return tick,
+            _ => std::thread::sleep(std::time::Duration::from_micros(500)),
+        }
+    }
+    read_clock(ClockId::RealtimeCoarse)
+}
+
 fn read_clock(clock: ClockId) -> Nanos {
     let time = clock_gettime(clock);
     Nanos::from(time.tv_sec) * NANOS + Nanos::from(time.tv_nsec)
@@ -82,6 +96,14 @@ impl Stat {
 
     pub fn is_file(&self) -> bool {
         self.kind == FileType::RegularFile
+    }
+
+    pub fn is_symlink(&self) -> bool {
+        self.kind == FileType::Symlink
+    }
+
+    pub fn is_fifo(&self) -> bool {
+        self.kind == FileType::Fifo
     }
 
     pub fn is_dir(&self) -> bool {

@@ -52,3 +52,8 @@ pub fn remove(file: &Fd, name: &[u8]) -> io::Result<()> {
     let removed = fremovexattr(file, name).map_err(Into::into);
     super::unless(&[Errno::OPNOTSUPP, Errno::NODATA], removed).map(drop)
 }
+
+/// One attribute of the entry at `path`, if it has it and the caller may read it.
+pub fn peek(path: &std::path::Path, name: &[u8]) -> Option<Vec<u8>> {
+    fetch(|buffer| rustix::fs::lgetxattr(path, name, buffer)).ok().flatten()
+}

@@ -4,8 +4,9 @@ use std::path::PathBuf;
 
 use super::orphans::unrecorded_forks;
 use crate::commit::late::{self, Care, Watched};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fork::ancestor;
+use crate::fork::tree::manifest::{Line, Manifest};
 use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::db::Durability;
@@ -45,6 +46,8 @@ pub enum FindingKind {
     DamagedAncestor,
     /// A fork is on disk, and not in the registry.
     UnrecordedFork,
+    /// A file that a fork shares with its template was written to.
+    SharedFileWritten,
     /// The registry is damaged.
     DamagedRegistry,
 }
@@ -58,6 +61,7 @@ impl FindingKind {
             Self::MissingFork => "missing_fork",
             Self::DamagedAncestor => "damaged_ancestor",
             Self::UnrecordedFork => "unrecorded_fork",
+            Self::SharedFileWritten => "shared_file_written",
             Self::DamagedRegistry => "damaged_registry",
         }
     }
@@ -81,6 +85,7 @@ pub fn check(store: &Store) -> Result<Vec<Finding>> {
         )]);
     }
     inspect_spent_files(store)?;
+    super::trash::search_all(store)?;
     let mut findings = check_versions(store)?;
     for late in store.db.read(|tables| tables.late_versions())? {
         let (number, file) = (late.number, store.layout.path(&late.file));
@@ -91,6 +96,7 @@ pub fn check(store: &Store) -> Result<Vec<Finding>> {
         findings.push(finding(store, FindingKind::LateVersion, &late.path, &late.file, predicate));
     }
     findings.extend(check_forks(store)?);
+    findings.extend(check_shared_files(store)?);
     for fork in unrecorded_forks(store)? {
         let predicate =
             format!("has a fork {} that the registry lacks; run `forkfs recover`", fork.name);
@@ -189,6 +195,41 @@ fn check_forks(store: &Store) -> Result<Vec<Finding>> {
                 &fork.file,
                 format!("has a fork {} that {flaw}", fork.name),
             ));
+        }
+    }
+    Ok(findings)
+}
+
+/// Root can write through a link that is read-only, and so into the template and all its forks.
+fn check_shared_files(store: &Store) -> Result<Vec<Finding>> {
+    let (site, mut findings) = (store.site(), Vec::new());
+    for fork in store
+        .db
+        .read(|tables| tables.forks())?
+        .iter()
+        .filter(|it| it.is_tree() && it.parent.is_some())
+    {
+        let manifest = match Manifest::of(store, fork) {
+            Err(Error::Store(_)) => continue,
+            manifest => manifest?,
+        };
+        for Line { path, origin, .. } in manifest.lines().filter(|line| line.shared) {
+            let file = fork.file.down(&path);
+            if site.stat(&file)?.is_some_and(|stat| {
+                stat.ino == origin.stamp.ino && stat.links > 1 && !origin.stamp.matches_link(&stat)
+            }) {
+                let predicate = format!(
+                    "was written to in the fork {}, its template or a sibling, which all share it",
+                    fork.name
+                );
+                findings.push(finding(
+                    store,
+                    FindingKind::SharedFileWritten,
+                    &fork.base.down(&path),
+                    &file,
+                    predicate,
+                ));
+            }
         }
     }
     Ok(findings)

@@ -3,16 +3,18 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{expire, orphans};
+use super::{expire, orphans, trash};
 use crate::commit::sweep::{self, GRACE, Sweep};
 use crate::commit::{self, CommitOptions, Patience};
 use crate::error::{Error, Result};
 use crate::fork::select::Selected;
 use crate::fork::status::status;
+use crate::fork::tree::scan::Scan;
 use crate::store::Store;
 use crate::store::create::refill_reserve;
 use crate::store::db::Durability;
-use crate::store::layout::Token;
+use crate::store::key::Key;
+use crate::store::layout::{STORE_NAME, Token};
 use crate::store::operation::Lock;
 use crate::store::record::{CommitKind, Purpose, Watch};
 use crate::sys::stat::{self, NANOS, Nanos};
@@ -68,7 +70,8 @@ pub fn everything(store: &Store) -> Result<Collected> {
             sweep_due(store, &collector, Watch::Unswept, ended, Sweep::Early, usize::MAX)?;
     }
     collected.leftovers = orphans::condemn(store, window_start(store))?;
-    collected.bytes += store.empty_garbage()?;
+    collected.forks += drop_old_trees(store)?;
+    collected.bytes += store.empty_garbage()? + trash::empty(store)?;
     store.db.shrink_log()?;
     refill_reserve(&store.site())?;
     Ok(collected)
@@ -132,10 +135,14 @@ fn drop_old_forks(store: &Store, most: usize) -> Result<usize> {
     let oldest = Token::first_at(stat::now() - store.config.fork_max_age.as_nanos() as Nanos);
     let old = store.db.read(|tables| {
         let forks = tables.forks_older_than(oldest, most)?;
-        forks.into_iter().map(|fork| Selected::of(tables, fork)).collect::<Result<Vec<_>, _>>()
+        forks
+            .into_iter()
+            .filter(|fork| !fork.is_tree())
+            .map(|fork| Selected::of(tables, fork))
+            .collect::<Result<Vec<_>, _>>()
     })?;
     let mut by_name: BTreeMap<_, Vec<_>> = BTreeMap::new();
-    for (status, fork) in status(store, &old)?.into_iter().zip(old) {
+    for (status, fork) in status(store, &old, &[])?.into_iter().zip(old) {
         if status.changes == Default::default() && !status.base_changed {
             by_name.entry(status.fork.name).or_default().push(commit::plan::Idle(fork));
         }
@@ -150,9 +157,56 @@ fn drop_old_forks(store: &Store, most: usize) -> Result<usize> {
             keeps_forks: false,
             undoes: None,
         };
-        match commit::run(store, &purpose, &forks, &options, Patience::default()) {
+        match commit::run(store, &purpose, &forks, &options, Patience::default(), false) {
             Ok(report) => dropped += report.unchanged.len(),
             Err(Error::NotFound(_)) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(dropped)
+}
+
+/// Looking at a tree takes a walk of it and of its base, so only `gc` does.
+fn drop_old_trees(store: &Store) -> Result<usize> {
+    let oldest = Token::first_at(stat::now() - store.config.fork_max_age.as_nanos() as Nanos);
+    let mut dropped = 0;
+    for fork in store.db.read(|tables| tables.forks_older_than(oldest, usize::MAX >> 1))? {
+        if !fork.is_tree()
+            || fork.template
+            || store.site().stat_dir(&fork.file)?.is_none()
+            || !store.db.read(|tables| tables.children_of(&fork))?.is_empty()
+        {
+            continue;
+        }
+        let tree = [store.db.read(|tables| Selected::of(tables, fork))?];
+        let (fork, scan) = (&tree[0].fork, Scan::of(store, &tree[0].fork)?);
+        if !scan.changed(store, fork)?.is_empty()
+            || !scan.changed_in_base(store, &tree[0].target, &[Key::new("")])?.is_empty()
+        {
+            continue;
+        }
+        // No fork has a store in it, so this commits nothing, and a change made meanwhile keeps the fork.
+        let options = CommitOptions { only: vec![STORE_NAME.into()], ..CommitOptions::default() };
+        let purpose = Purpose {
+            kind: CommitKind::Commit,
+            name: Some(fork.name.clone()),
+            keeps_forks: false,
+            undoes: None,
+        };
+        let attempt = |dry_run| {
+            commit::commit(
+                store,
+                &purpose,
+                &tree,
+                &CommitOptions { dry_run, ..options.clone() },
+                Patience::default(),
+            )
+        };
+        match attempt(true)
+            .and_then(|plan| plan.committed.is_empty().then(|| attempt(false)).transpose())
+        {
+            Ok(report) => dropped += usize::from(report.is_some()),
+            Err(Error::Busy | Error::NotFound(_) | Error::Conflict(_)) => {}
             Err(error) => return Err(error),
         }
     }

@@ -6,3 +6,4 @@ mod expire;
 mod orphans;
 pub mod rebuild;
 pub mod recover;
+pub mod trash;

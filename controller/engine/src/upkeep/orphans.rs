@@ -72,7 +72,11 @@ pub fn unrecorded_forks(store: &Store) -> Result<Vec<ForkRecord>> {
     })??;
     let (site, mut forks) = (store.site(), Vec::new());
     for fork in unknown {
-        if forks_dir_of(&fork.file).is_some() && site.exists(&fork.file)? {
+        if if forks_dir_of(&fork.file).is_some() {
+            site.exists(&fork.file)?
+        } else {
+            site.identity(&fork.file)?.as_ref() == Some(&fork.origin.identity)
+        } {
             forks.push(fork);
         }
     }
@@ -127,6 +131,8 @@ pub fn unknown_slots(store: &Store) -> Result<Vec<(Token, Key)>> {
         store.db.read(|tables| Ok((tables.version_files()?, tables.watched_tokens()?)))?;
     let (versions, watched): (HashSet<_>, HashSet<_>) =
         (versions.into_iter().collect(), watched.into_iter().collect());
+    let retired = store.db.read(|tables| tables.retired())?;
+    slots.retain(|(_, slot)| !retired.iter().any(|tree| tree.dir == *slot));
     slots.retain(|(token, slot)| !watched.contains(token) && !versions.contains(slot));
     Ok(slots)
 }

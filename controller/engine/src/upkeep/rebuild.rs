@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use super::orphans;
 use super::recover::Recovery;
 use crate::error::{Context, Error, Problem, Result};
+use crate::file::state::Kind;
 use crate::notice::{NoticeKind, Phase};
 use crate::store::db::{Db, Durability, REBUILD_HINT};
 use crate::store::key::Key;
@@ -122,15 +123,17 @@ fn versions_found(
             return Ok(Some(VersionRecord { source: None, ..version.clone() }));
         }
         let Some(path) = slot::path_of(file) else { return Ok(None) };
-        Ok(worker.look(file, None)?.map(|seen| VersionRecord {
-            path,
-            number: 0,
-            file: file.clone(),
-            source: None,
-            kept: stat::now(),
-            retention: Retention::Found,
-            fingerprint: Fingerprint::of(&seen),
-        }))
+        Ok(worker.look_any(file, None)?.filter(|seen| seen.state.kind != Kind::Directory).map(
+            |seen| VersionRecord {
+                path,
+                number: 0,
+                file: file.clone(),
+                source: None,
+                kept: stat::now(),
+                retention: Retention::Found,
+                fingerprint: Fingerprint::of(&seen),
+            },
+        ))
     })?;
     Ok(found.into_iter().flatten().collect())
 }

@@ -31,8 +31,9 @@ pub struct Recovery {
 /// Returns what went wrong with those.
 fn recover(store: &Store, recovery: &mut Recovery) -> Result<Vec<Error>> {
     let (unfinished, holding, garbage) = store.db.read(|tables| {
-        Ok((tables.unfinished_commits()?, tables.holding_tokens()?, tables.has_garbage()?))
+        Ok((tables.unfinished_commits()?, tables.holding_tokens(false)?, tables.has_garbage()?))
     })?;
+    store.tolerate(store.drop_dead_locks());
     let mut tokens = store.marked()?;
     tokens.extend(unfinished.iter().map(|commit| commit.token).chain(holding));
     let failures = tokens.into_iter().filter_map(|token| resume(store, token, recovery).err());
@@ -65,8 +66,9 @@ fn resume(store: &Store, token: Token, recovery: &mut Recovery) -> Result<()> {
     let Some(operation) = store.adopt(token)? else { return Ok(()) };
     // It may have ended by itself since it was listed.
     let site = store.site();
-    let (unfinished, holding) =
-        store.db.read(|tables| Ok((tables.unfinished_commits()?, tables.holding_tokens()?)))?;
+    let (unfinished, holding) = store
+        .db
+        .read(|tables| Ok((tables.unfinished_commits()?, tables.holding_tokens(false)?)))?;
     let is_commit =
         site.exists(&token.marker())? || unfinished.iter().any(|commit| commit.token == token);
     if !is_commit && !holding.contains(&token) && !store.marked()?.contains(&token) {

@@ -10,7 +10,7 @@ use crate::store::record::ForkRecord;
 
 macro_rules! select {
     ($rest:literal) => {
-        concat!("SELECT name, base, file, parent, pack, origin FROM forks ", $rest)
+        concat!("SELECT name, base, file, parent, pack, origin, template FROM forks ", $rest)
     };
 }
 
@@ -22,6 +22,7 @@ fn decode(row: &Row) -> Sql<ForkRecord> {
         parent: row.get(3)?,
         pack: row.get(4)?,
         origin: row.get::<_, Packed<_>>(5)?.0,
+        template: row.get(6)?,
     })
 }
 
@@ -61,6 +62,20 @@ impl Tables<'_> {
         self.all("SELECT DISTINCT base FROM forks WHERE parent = ?", [name], |row| row.get(0))
     }
 
+    pub fn children_of(&self, fork: &ForkRecord) -> Sql<Vec<ForkRecord>> {
+        self.all(select!("WHERE parent = ? AND base = ?"), params![fork.name, fork.base], decode)
+    }
+
+    /// The forks that were placed outside the store.
+    pub fn forks_outside(&self) -> Sql<Vec<Key>> {
+        let sql = "SELECT file FROM forks WHERE file < ? OR file >= ?";
+        self.all(sql, [Key::new("./"), Key::new(".0")], |row| row.get(0))
+    }
+
+    pub fn set_template(&self, file: &Key, template: bool) -> Sql<()> {
+        self.run("UPDATE forks SET template = ? WHERE file = ?", params![template, file]).map(drop)
+    }
+
     pub fn has_forks_in(&self, dir: &Key) -> Sql<bool> {
         let (from, to) = (dir.with_suffix("/"), dir.with_suffix("0"));
         self.any("SELECT 1 FROM forks WHERE file > ? AND file < ?", [from, to])
@@ -71,9 +86,9 @@ impl Tables<'_> {
     }
 
     pub fn add_fork(&self, fork: &ForkRecord) -> Sql<()> {
-        let ForkRecord { name, base, file, parent, pack, origin } = fork;
-        let values = params![name, base, file, parent, pack, Packed(origin)];
-        self.run("INSERT INTO forks VALUES (?, ?, ?, ?, ?, ?)", values).map(drop)
+        let ForkRecord { name, base, file, parent, pack, origin, template } = fork;
+        let values = params![name, base, file, parent, pack, Packed(origin), template];
+        self.run("INSERT INTO forks VALUES (?, ?, ?, ?, ?, ?, ?)", values).map(drop)
     }
 
     /// Gives the fork at the same file a new parent and ancestor.

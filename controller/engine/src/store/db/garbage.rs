@@ -1,10 +1,11 @@
-//! The `garbage` and `collection` tables.
+//! The `garbage`, `retired` and `collection` tables.
 
 use rusqlite::params;
 
-use super::column::Time;
+use super::column::{Packed, Time};
 use super::{Sql, Tables};
 use crate::store::key::Key;
+use crate::store::record::Retired;
 use crate::sys::stat::Nanos;
 
 impl Tables<'_> {
@@ -22,6 +23,18 @@ impl Tables<'_> {
 
     pub fn remove_garbage(&self, file: &Key) -> Sql<()> {
         self.run("DELETE FROM garbage WHERE file = ?", [file]).map(drop)
+    }
+
+    pub fn add_retired(&self, tree: &Retired) -> Sql<()> {
+        self.run("INSERT INTO retired VALUES (?, ?)", params![tree.dir, Packed(tree)]).map(drop)
+    }
+
+    pub fn retired(&self) -> Sql<Vec<Retired>> {
+        self.all("SELECT record FROM retired", [], |row| Ok(row.get::<_, Packed<_>>(0)?.0))
+    }
+
+    pub fn remove_retired(&self, dir: &Key) -> Sql<()> {
+        self.run("DELETE FROM retired WHERE dir = ?", [dir]).map(drop)
     }
 
     /// When collection last took a step, and the newest commit then.

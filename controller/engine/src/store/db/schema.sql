@@ -7,7 +7,8 @@ CREATE TABLE forks (
     file   BLOB NOT NULL,
     parent TEXT,
     pack   INTEGER NOT NULL,
-    origin BLOB NOT NULL
+    origin BLOB NOT NULL,
+    template INTEGER NOT NULL
 );
 CREATE UNIQUE INDEX forks_by_name ON forks (name, base);
 CREATE UNIQUE INDEX forks_by_file ON forks (file);
@@ -50,10 +51,17 @@ CREATE TABLE versions (
 ) WITHOUT ROWID;
 CREATE INDEX versions_by_retention ON versions (retention, kept);
 
--- Forks that a reset has to itself.
+-- Forks that a reset has to itself, and paths that programs have locked.
 CREATE TABLE holds (
-    token INTEGER NOT NULL,
-    path  BLOB NOT NULL
+    token  INTEGER NOT NULL,
+    path   BLOB NOT NULL,
+    shared INTEGER NOT NULL
+);
+
+-- Committed trees that have yet to be searched for late writes.
+CREATE TABLE retired (
+    dir    BLOB PRIMARY KEY,
+    record BLOB NOT NULL
 );
 
 CREATE TABLE limits (

@@ -1,0 +1,34 @@
+//! The manifest of a tree that outlives its commit: what was committed becomes its ancestor.
+
+use std::collections::BTreeMap;
+
+use super::tree::Step;
+use crate::error::Result;
+use crate::file::state::{Seen, Stamp, State};
+use crate::fork::tree::Relative;
+use crate::fork::tree::manifest::{self, Line, Manifest};
+use crate::store::record::{Method, Origin};
+use crate::sys::identity::Identity;
+
+pub(super) fn manifest(old: &Manifest, steps: &BTreeMap<Relative, Step>) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    manifest::encode(&mut bytes, &old.header)?;
+    for line in old.lines().filter(|line| !steps.contains_key(&line.path)) {
+        manifest::encode(&mut bytes, &line)?;
+    }
+    for (path, step) in steps {
+        let Some(Seen { stamp, state }) = &step.fork else { continue };
+        let committed = step.outcome.as_ref().ok().and_then(|item| item.after.as_ref());
+        let meta = committed.map_or(&state.meta, |content| &content.state.meta).clone();
+        let origin = Origin {
+            method: Method::Copy,
+            ancestor: Seen { stamp: Stamp::default(), state: State { meta, ..*state } },
+            offset: None,
+            stamp: stamp.if_settled(),
+            meta: state.meta.clone(),
+            identity: Identity::of_number(stamp.ino),
+        };
+        manifest::encode(&mut bytes, &Line { path: path.clone(), origin, shared: false })?;
+    }
+    Ok(bytes)
+}

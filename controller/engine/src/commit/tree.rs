@@ -1,0 +1,475 @@
+//! Planning the commit of a tree: each path that changed in the fork, compared three ways.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use super::changeset::{Content, Item, Refusal, Rules, Special, Target, held_by_others};
+use super::plan::Sides;
+use super::{merge_meta, rebase};
+use crate::error::{BusyReason, ConflictReason, Error, Problem, Result};
+use crate::file::state::{Kind, Seen, State};
+use crate::fork::edit::Edit;
+use crate::fork::select::Selected;
+use crate::fork::tree::globs::Globs;
+use crate::fork::tree::scan::{Scan, Suspect};
+use crate::fork::tree::{Relative, is_git_dir, sqlite, template};
+use crate::git;
+use crate::notice::{Notice, NoticeKind, Phase};
+use crate::store::Store;
+use crate::store::crew::{Found, Worker};
+use crate::store::key::Key;
+use crate::store::record::{Consumed, VersionRecord};
+use crate::sys::stat;
+
+/// What a commit does with one path that changed in the fork.
+pub(super) struct Step {
+    /// What the fork has there.
+    pub fork: Option<Seen>,
+    pub outcome: Result<Item, Refusal>,
+}
+
+struct Planner<'a> {
+    tree: &'a Selected,
+    scan: &'a Scan,
+    rules: &'a Rules<'a>,
+    /// The versions of the paths that may have to be merged.
+    versions: HashMap<&'a Relative, Vec<VersionRecord>>,
+}
+
+/// `skipped` are the targets that are to be left because they are busy.
+pub fn plan(
+    store: &Store,
+    tree: &Selected,
+    rules: &Rules,
+    skipped: &BTreeSet<Key>,
+) -> Result<Vec<Result<Item, Refusal>>, Refusal> {
+    refuse_if_unfit(store, tree, rules)?;
+    // Whatever is written to the fork from now on has a later time than all that the scan sees.
+    let scanned = stat::next_tick();
+    let scan = Scan::of(store, &tree.fork)?;
+    let only = Globs::new(&rules.options.only)?;
+    let is_left = |path: &Relative| {
+        let unit = sqlite::database_of(path).unwrap_or_else(|| path.clone());
+        let mut names = sqlite::COMPANIONS
+            .iter()
+            .map(|suffix| unit.with_suffix(suffix))
+            .chain(unit.ancestors());
+        !skipped.is_empty() && names.any(|name| skipped.contains(&tree.target.down(&name)))
+            || !only.is_empty() && !only.covers(path) && !only.covers(&unit)
+    };
+    let (chosen, left) = choose(&scan, is_left);
+    let targets: Vec<_> = chosen
+        .iter()
+        .filter(|it| !it.stat.is_some_and(|stat| stat.is_dir()))
+        .map(|it| tree.target.down(&it.path))
+        .collect();
+    let holds = store
+        .db
+        .read(|tables| held_by_others(tables, targets.iter().map(|target| (target, None))))?;
+    if holds.iter().any(|hold| hold.reason == BusyReason::Claimed) {
+        return Err(Refusal::Busy(holds));
+    }
+
+    let planner = Planner {
+        tree,
+        scan: &scan,
+        rules,
+        versions: versions_for_merging(store, tree, &chosen, rules)?,
+    };
+    let steps =
+        store.each(Phase::Compare, &chosen, |worker, _, suspect| planner.step(worker, suspect))?;
+    let mut steps: BTreeMap<Relative, Step> =
+        chosen.iter().zip(steps).filter_map(|(it, step)| Some((it.path.clone(), step?))).collect();
+    store
+        .on_worker(|worker| planner.databases(worker, steps.keys()))?
+        .into_iter()
+        .for_each(|(path, step)| drop(steps.insert(path, step)));
+    let (set_aside, mut notices) = planner.set_ignored_aside(store, &mut steps)?;
+    if rules.options.overwrite {
+        store
+            .on_worker(|worker| planner.clear_the_way(worker, &steps))?
+            .into_iter()
+            .for_each(|(path, step)| drop(steps.insert(path, step)));
+    }
+
+    let something_left = !scan.changed_among(store, &tree.fork, left)?.is_empty();
+    let stays = rules.options.keep || something_left;
+    let next = stays.then(|| rebase::manifest(&scan.manifest, &steps)).transpose()?;
+    let mut outcomes: Vec<_> = steps.into_values().map(|step| step.outcome).collect();
+    outcomes.retain(|outcome| {
+        !outcome.as_ref().is_ok_and(|item| {
+            !item.changes_anything() && !item.relied_on && item.notices.is_empty()
+        })
+    });
+    outcomes.extend(planner.repositories(store, !something_left, stays)?.into_iter().map(Ok));
+    let fork = &tree.fork;
+    if something_left && !rules.options.keep {
+        notices.push(Notice::about(
+            NoticeKind::ForkKept,
+            store.layout.path(&fork.file),
+            "stays, with what was not committed",
+        ));
+    }
+    let consumed = Consumed {
+        base: fork.base.clone(),
+        file: fork.file.clone(),
+        pack: fork.pack,
+        seen: fork.origin.ancestor.clone(),
+    };
+    let special = Special::Tree {
+        record: fork.clone(),
+        target: tree.target.clone(),
+        scanned,
+        set_aside,
+        next,
+    };
+    outcomes.push(Ok(Item {
+        fork: Some(consumed),
+        special: Some(Box::new(special)),
+        notices,
+        ..Item::unchanged(&fork.file)
+    }));
+    Ok(outcomes)
+}
+
+fn refuse_if_unfit(store: &Store, tree: &Selected, rules: &Rules) -> Result<(), Refusal> {
+    let (site, fork) = (store.site(), &tree.fork);
+    let (holds, used) = store.db.read(|tables| {
+        Ok((
+            held_by_others(tables, [(&fork.file, None)].into_iter())?,
+            template::in_use(tables, &store.layout, fork)?,
+        ))
+    })?;
+    if let Some(busy) = used {
+        return Err(store.refuse(vec![busy]).into());
+    } else if !holds.is_empty() && !rules.options.dry_run {
+        return Err(Refusal::Busy(holds));
+    }
+    match site.stat_dir(&tree.target)? {
+        None => Err(Refusal::conflict(&site, &tree.target, ConflictReason::Deleted)),
+        Some(stat) if !stat.same_mount(&store.mount) && !rules.options.in_place => {
+            let problem =
+                Problem::about(&site.path(&tree.target), "is on another mount than its store");
+            Err(Error::Unsupported(problem.with_hint("fork it with a store on its own mount"))
+                .into())
+        }
+        Some(_) => Ok(()),
+    }
+}
+
+/// Splits the suspects into those to commit and those to leave. A new directory goes in with anything
+/// in it, and a deleted one stays for anything in it.
+fn choose(scan: &Scan, is_left: impl Fn(&Relative) -> bool) -> (Vec<&Suspect>, Vec<&Suspect>) {
+    let (mut needed, mut occupied) = (BTreeSet::new(), BTreeSet::new());
+    let left: Vec<_> = scan.suspects.iter().map(|suspect| is_left(&suspect.path)).collect();
+    if left.contains(&true) {
+        for (suspect, &left) in scan.suspects.iter().zip(&left) {
+            match (left, suspect.stat) {
+                (false, Some(_)) => needed.extend(suspect.path.ancestors().skip(1)),
+                (true, None) => occupied.extend(suspect.path.ancestors().skip(1)),
+                _ => {}
+            }
+        }
+    }
+    let mut left = left.into_iter();
+    scan.suspects.iter().partition(|suspect| {
+        let is_new_dir = suspect
+            .origin
+            .as_ref()
+            .is_none_or(|origin| origin.ancestor.state.kind != Kind::Directory);
+        let stays_dir = suspect.stat.is_some_and(|stat| stat.is_dir());
+        let chosen = left.next() == Some(false) || is_new_dir && needed.contains(&suspect.path);
+        chosen && (stays_dir || !occupied.contains(&suspect.path))
+    })
+}
+
+fn versions_for_merging<'a>(
+    store: &Store,
+    tree: &Selected,
+    chosen: &[&'a Suspect],
+    rules: &Rules,
+) -> Result<HashMap<&'a Relative, Vec<VersionRecord>>> {
+    let edited =
+        chosen.iter().filter(|it| rules.options.merge && it.origin.is_some() && it.stat.is_some());
+    store.db.read(|tables| {
+        edited.map(|it| Ok((&it.path, tables.versions_of(&tree.target.down(&it.path))?))).collect()
+    })
+}
+
+/// Only a failure ends the plan. Other refusals are gathered.
+fn step(fork: Option<Seen>, outcome: Result<Item, Refusal>) -> Result<Step> {
+    match outcome {
+        Err(Refusal::Failed(error)) => Err(error),
+        outcome => Ok(Step { fork, outcome }),
+    }
+}
+
+impl Planner<'_> {
+    /// `None` if the path turns out to be untouched.
+    fn step(&self, worker: &Worker, suspect: &Suspect) -> Result<Option<Step>> {
+        let (source, target) =
+            (self.tree.fork.file.down(&suspect.path), self.tree.target.down(&suspect.path));
+        let origin = suspect.origin.as_deref();
+        let probed = worker.probe(&source)?;
+        let held = probed.in_use() && !self.rules.forced;
+        let edit = match &probed.found {
+            Found::File(open) => Some(Edit::of_file(worker, &source, origin, open)?),
+            Found::Busy => {
+                return step(None, Err(Refusal::busy(&target, &source, BusyReason::Held))).map(Some);
+            }
+            Found::Other(_) | Found::Nothing => suspect.edit(worker, &self.tree.fork.file)?,
+        };
+        drop(probed);
+        if edit.as_ref().map(|edit| &edit.state) == origin.map(|origin| &origin.ancestor.state) {
+            return Ok(None);
+        }
+        let outcome = match held {
+            true => Err(Refusal::busy(&target, &source, BusyReason::Held)),
+            false => self.three_ways(worker, suspect, edit.as_ref(), &source, &target),
+        };
+        let outcome = outcome.map(|item| {
+            edit.iter().fold(item, |item, edit| super::plan::note_ignored_mode(worker, item, edit))
+        });
+        step(edit.map(|edit| edit.seen), outcome).map(Some)
+    }
+
+    fn three_ways(
+        &self,
+        worker: &Worker,
+        suspect: &Suspect,
+        edit: Option<&Edit>,
+        source: &Key,
+        key: &Key,
+    ) -> Result<Item, Refusal> {
+        let (ancestor, overwrite) =
+            (suspect.origin.as_ref().map(|origin| &origin.ancestor), self.rules.options.overwrite);
+        let target = Target::look(worker, key, ancestor, true, self.rules)?;
+        let (base, fork) = (target.state(), edit.map(|edit| &edit.state));
+        if is_git_dir(&suspect.path) && base.is_some() && fork.is_some() {
+            return Err(target.conflict(worker, ConflictReason::Created));
+        }
+        if let (Some(ancestor), Some(edit)) = (ancestor, edit)
+            && [Some(&ancestor.state), base, fork]
+                .iter()
+                .all(|state| state.is_some_and(|it| it.kind == Kind::File))
+        {
+            let versions = self.versions.get(&suspect.path).map_or(&[][..], Vec::as_slice);
+            let read_ancestor = || self.scan.ancestor(worker, self.tree, suspect, versions);
+            return Sides { ancestor, edit, source, read_ancestor: &read_ancestor }
+                .plan(worker, target, self.rules);
+        }
+        let digest = |state: Option<&State>| state.map(|state| state.digest);
+        let ancestor = ancestor.map(|seen| &seen.state);
+        let meta = match (ancestor, base, fork) {
+            (Some(ancestor), Some(base), Some(fork))
+                if base.kind == fork.kind && ancestor.kind == fork.kind =>
+            {
+                merge_meta(&ancestor.meta, &base.meta, &fork.meta, overwrite)
+            }
+            // Both sides made it. For a directory that is no clash, whatever its modes.
+            (_, Some(base), Some(fork)) if base.digest == fork.digest && !overwrite => {
+                Some(base.meta.clone())
+                    .filter(|_| base.kind == Kind::Directory || base.meta.mode == fork.meta.mode)
+            }
+            _ => fork.map(|fork| fork.meta.clone()),
+        };
+        if ![digest(ancestor), digest(fork)].contains(&digest(base)) && !overwrite {
+            let reason = match (ancestor, base) {
+                (None, _) => ConflictReason::Created,
+                (Some(ancestor), Some(base)) if ancestor.kind != base.kind => {
+                    ConflictReason::TypeChanged
+                }
+                _ => ConflictReason::Changed,
+            };
+            return Err(target.conflict(worker, reason));
+        }
+        let content = match (edit, meta) {
+            (Some(edit), Some(meta)) => {
+                Some(Content::of_file(source, &edit.seen, State { meta, ..edit.state }))
+            }
+            (Some(_), None) => return Err(target.conflict(worker, ConflictReason::Metadata)),
+            (None, _) => None,
+        };
+        target.change_to(worker, content, self.rules)
+    }
+
+    /// Makes the base's `path` what the fork's is, whatever the ancestor was.
+    fn impose(&self, worker: &Worker, path: &Relative) -> Result<Step> {
+        let (source, key) = (self.tree.fork.file.down(path), self.tree.target.down(path));
+        let fork = worker.look_any(&source, None)?;
+        let content = fork.as_ref().map(|seen| Content::of_file(&source, seen, seen.state.clone()));
+        let outcome = Target::look(worker, &key, None, true, self.rules)
+            .and_then(|it| it.change_to(worker, content, self.rules));
+        step(fork, outcome)
+    }
+
+    /// A database and its companions go in together or not at all. So if one of them changed in the
+    /// fork, the others may be neither changed nor in use in the base.
+    fn databases<'p>(
+        &self,
+        worker: &Worker,
+        changed: impl Iterator<Item = &'p Relative> + Clone,
+    ) -> Result<Vec<(Relative, Step)>> {
+        let (roots, mut units) = ([&self.tree.fork.file, &self.tree.target], BTreeSet::new());
+        for path in changed.clone() {
+            let unit = sqlite::database_of(path);
+            let beside = |suffix| worker.exists(&self.tree.target.down(path).with_suffix(suffix));
+            if unit.is_some() || beside("-wal")? || beside("-journal")? {
+                let unit = unit.unwrap_or_else(|| path.clone());
+                if sqlite::is_database(worker, &roots[0].down(&unit))?
+                    || sqlite::is_database(worker, &roots[1].down(&unit))?
+                {
+                    units.insert(unit);
+                }
+            }
+        }
+        let members = units.iter().flat_map(|unit| {
+            sqlite::COMPANIONS.iter().map(|suffix| unit.with_suffix(suffix)).chain([unit.clone()])
+        });
+        let mut steps = Vec::new();
+        for path in members {
+            let scratch = path.as_bytes().ends_with(sqlite::SHARED_MEMORY.as_bytes());
+            if !scratch && changed.clone().any(|it| *it == path) {
+                continue;
+            }
+            let mut step = self.impose(worker, &path)?;
+            // The fork's side is untouched, so a difference is the base's. An empty log is none.
+            let digest = |state: &State| Some(state.digest).filter(|_| state.size > 0);
+            let differs = |item: &Item| {
+                item.before.as_ref().and_then(|it| digest(&it.state))
+                    != item.after.as_ref().and_then(|it| digest(&it.state))
+            };
+            if !scratch && !self.rules.options.overwrite && step.outcome.as_ref().is_ok_and(differs)
+            {
+                step.outcome = Err(Refusal::conflict(
+                    worker,
+                    &self.tree.target.down(&path),
+                    ConflictReason::Changed,
+                ));
+            }
+            steps.push((path, step));
+        }
+        Ok(steps)
+    }
+
+    /// For `--overwrite`: empties the directories that the fork deleted, and makes again those that
+    /// the base deleted and the fork still uses.
+    fn clear_the_way(
+        &self,
+        worker: &Worker,
+        steps: &BTreeMap<Relative, Step>,
+    ) -> Result<Vec<(Relative, Step)>> {
+        let mut more = BTreeSet::new();
+        for (path, item) in
+            steps.iter().filter_map(|(path, step)| Some((path, step.outcome.as_ref().ok()?)))
+        {
+            if item.removes_dir() {
+                let beneath = worker.entries_beneath(&item.target)?.into_iter();
+                more.extend(
+                    beneath.filter_map(|(key, _)| {
+                        key.beneath(self.tree.target.as_bytes()).map(Key::new)
+                    }),
+                );
+            }
+            for above in path.ancestors().skip(1).filter(|_| item.after.is_some()) {
+                if more.contains(&above)
+                    || worker.stat_dir(&self.tree.target.down(&above))?.is_some()
+                {
+                    break;
+                }
+                more.insert(above);
+            }
+        }
+        more.into_iter()
+            .filter(|path| !steps.contains_key(path))
+            .map(|path| self.impose(worker, &path).map(|step| (path, step)))
+            .collect()
+    }
+
+    /// A directory that git ignores, such as `target/`, is of use only whole. If both sides changed
+    /// it, the base keeps its own. Returns the fork's files, which are to become versions.
+    fn set_ignored_aside(
+        &self,
+        store: &Store,
+        steps: &mut BTreeMap<Relative, Step>,
+    ) -> Result<(Vec<Relative>, Vec<Notice>)> {
+        let (mut aside, mut notices) = (Vec::new(), Vec::new());
+        let ignored = if self.rules.options.overwrite {
+            Vec::new()
+        } else {
+            self.ignored_dirs(store, steps)?
+        };
+        for dir in self.scan.changed_in_base(store, &self.tree.target, &ignored)? {
+            let within = |path: &Relative| *path == dir || path.beneath(dir.as_bytes()).is_some();
+            let removed = steps.extract_if(.., |path, _| within(path));
+            aside.extend(
+                removed
+                    .filter(|(_, step)| {
+                        step.fork.as_ref().is_some_and(|it| it.state.kind == Kind::File)
+                    })
+                    .map(|it| it.0),
+            );
+            let predicate = "is ignored and changed on both sides, so it stays as it is; the fork's files become versions";
+            notices.push(Notice::about(
+                NoticeKind::SetAside,
+                store.layout.path(&self.tree.target.down(&dir)),
+                predicate,
+            ));
+        }
+        aside.sort();
+        Ok((aside, notices))
+    }
+
+    /// The topmost ignored directories with a change in them.
+    fn ignored_dirs(
+        &self,
+        store: &Store,
+        steps: &BTreeMap<Relative, Step>,
+    ) -> Result<Vec<Relative>> {
+        let mut dirs = BTreeSet::new();
+        for path in steps.keys().filter(|_| !self.scan.repositories.is_empty()) {
+            path.ancestors().skip(1).take_while(|above| dirs.insert(above.clone())).for_each(drop);
+        }
+        let mut ignored: Vec<Relative> = Vec::new();
+        for repository in self.scan.repositories.iter().rev() {
+            let own: Vec<_> = dirs
+                .extract_if(.., |dir| {
+                    dir != repository && dir.beneath(repository.as_bytes()).is_some()
+                })
+                .collect();
+            let paths: Vec<_> =
+                own.iter().filter_map(|dir| dir.beneath(repository.as_bytes())).collect();
+            if !paths.is_empty() {
+                let answers = git::ignored(
+                    &store.layout.path(&self.tree.fork.file.down(repository)),
+                    &paths,
+                )?;
+                ignored.extend(own.iter().zip(answers).filter(|it| it.1).map(|it| it.0.clone()));
+            }
+        }
+        let all: BTreeSet<_> = ignored.iter().cloned().collect();
+        ignored.retain(|dir| !dir.ancestors().skip(1).any(|above| all.contains(&above)));
+        Ok(ignored)
+    }
+
+    fn repositories(&self, store: &Store, whole: bool, stays: bool) -> Result<Vec<Item>> {
+        let mut items = Vec::new();
+        for repository in &self.scan.repositories {
+            let (base, fork) =
+                (self.tree.target.down(repository), self.tree.fork.file.down(repository));
+            let update = git::plan(
+                &store.layout.path(&base),
+                &store.layout.path(&fork),
+                &self.tree.fork.name,
+                whole,
+            )?;
+            let special = update.map(|update| {
+                Box::new(Special::Git { update, from: Some(fork), rebases: stays && whole })
+            });
+            items.extend(special.map(|special| Item {
+                special: Some(special),
+                ..Item::unchanged(&base.join(".git"))
+            }));
+        }
+        Ok(items)
+    }
+}

@@ -1,0 +1,27 @@
+//! Forks of whole directories.
+//!
+//! A tree's record is that of its root. Its ancestor, in the pack, is its [`manifest`].
+
+pub mod copy;
+pub mod globs;
+pub mod manifest;
+pub mod scan;
+pub mod sqlite;
+pub mod template;
+mod walk;
+
+use crate::store::key::Key;
+
+/// A path from the root of a tree.
+pub type Relative = Key;
+
+pub fn is_git_dir(path: &Relative) -> bool {
+    path.split().1 == b".git"
+}
+
+impl Key {
+    /// `path` from this root. An empty one is the root itself.
+    pub fn down(&self, path: &Relative) -> Self {
+        if path.as_bytes().is_empty() { self.clone() } else { self.join(path.as_bytes()) }
+    }
+}
