@@ -69,6 +69,7 @@ pub use store::record::{CommitKind, Method};
 pub use upkeep::check::{Finding, FindingKind};
 pub use upkeep::collect::Collected;
 pub use upkeep::recover::Recovery;
+pub use upkeep::storage::Storage;
 
 /// Compiles the manual's example.
 #[cfg(doctest)]

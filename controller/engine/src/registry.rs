@@ -26,6 +26,7 @@ use crate::store::record::{CommitKind, Purpose};
 use crate::upkeep::check::{self, Finding};
 use crate::upkeep::collect::{self, Collected};
 use crate::upkeep::recover::{self, Recovery};
+use crate::upkeep::storage::{self, Storage};
 use crate::upkeep::trash;
 
 /// How to reset. Start from the default and set fields.
@@ -303,6 +304,11 @@ impl ForkRegistry {
     /// Frees all the space that may be freed.
     pub fn gc(&mut self) -> Result<Collected> {
         collect::everything(self.ready()?)
+    }
+
+    /// Measures the space that the store takes. It looks at every file in it.
+    pub fn storage(&self) -> Result<Storage> {
+        storage::status(self.ready()?)
     }
 
     pub(crate) fn ready(&self) -> Result<&Store> {

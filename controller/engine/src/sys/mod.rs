@@ -7,6 +7,7 @@
 pub mod dir;
 pub mod extent;
 pub mod fd;
+pub mod fiemap;
 pub mod filesystem;
 pub mod identity;
 pub mod lease;

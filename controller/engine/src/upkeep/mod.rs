@@ -6,4 +6,5 @@ mod expire;
 mod orphans;
 pub mod rebuild;
 pub mod recover;
+pub mod storage;
 pub mod trash;
