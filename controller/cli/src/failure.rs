@@ -1,5 +1,6 @@
 //! An error as the user is told of it, and the exit code that goes with it.
 
+use std::io;
 use std::path::{Path, PathBuf};
 
 use forkfs::{Busy, BusyReason, Conflict, ConflictReason, Error, Holder};
@@ -50,6 +51,34 @@ pub struct About {
     pub conflicts: Vec<Conflict>,
 }
 
+/// The hints for a busy path, which differ from command to command.
+#[derive(Clone, Copy)]
+pub struct WaysPast {
+    held: &'static str,
+    locked: &'static str,
+    has_forks: &'static str,
+}
+
+impl WaysPast {
+    pub const COMMIT: Self = Self {
+        held: "wait for it with --mode interactive",
+        locked: "wait for it with --mode interactive",
+        has_forks: "commit or discard those forks first",
+    };
+    pub const SKIPPED: Self = Self {
+        held: "commit again when it is free; its fork is still there",
+        locked: "commit again when that has ended; the fork is still there",
+        ..Self::COMMIT
+    };
+    pub const DISCARD: Self = Self {
+        held: "close it, or go on with --force",
+        locked: "let that end, or go on with --force",
+        has_forks: "commit or discard those forks first; unless it is a template, --force goes on",
+    };
+    pub const WAIT: Self =
+        Self { held: "try again when it is free", locked: "let that end first", ..Self::COMMIT };
+}
+
 impl Failure {
     pub fn new(kind: Kind, message: impl Into<String>) -> Self {
         Self { kind, message: message.into(), hint: None, about: Box::default() }
@@ -64,22 +93,28 @@ impl Failure {
         self
     }
 
-    /// `held_hint` is the way past a holder, which differs from command to command.
-    pub fn busy(busy: Vec<Busy>, holders: Vec<Holder>, held_hint: &str) -> Self {
+    pub fn io(verb: &str, path: impl AsRef<Path>, cause: impl Into<io::Error>) -> Self {
+        let path = path.as_ref();
+        Self::new(Kind::Error, format!("cannot {verb} {}: {}", path.display(), cause.into()))
+            .at(path)
+    }
+
+    pub fn busy(busy: Vec<Busy>, holders: Vec<Holder>, ways: WaysPast) -> Self {
         let message = match busy.as_slice() {
             [] => Error::Busy.to_string(),
             [only] => format!("{} {}", only.path.display(), only.reason),
             many => format!("{} files are in use", many.len()),
         };
         let hint = match busy.first().map(|first| first.reason) {
-            Some(BusyReason::HasForks) => {
-                "commit or discard those forks first, or go on with --force".to_owned()
+            Some(BusyReason::HasForks) => ways.has_forks.to_owned(),
+            Some(BusyReason::Locked) => {
+                format!("`forkfs run` or `forkfs lock` holds it; {}", ways.locked)
             }
             Some(BusyReason::Held) if holders.is_empty() => {
-                format!("`forkfs holders PATH` says by whom; {held_hint}")
+                format!("`forkfs holders PATH` says by whom; {}", ways.held)
             }
             Some(BusyReason::Claimed) => "try again when that has ended".to_owned(),
-            _ => held_hint.to_owned(),
+            _ => ways.held.to_owned(),
         };
         Self {
             about: Box::new(About { busy, holders, ..About::default() }),

@@ -2,73 +2,56 @@
 
 mod args;
 mod failure;
+mod invoke;
+mod launch;
 mod path_list;
 mod progress;
 mod render;
 mod report;
-mod run;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::Parser;
-use forkfs::{ForkRegistry, Notice};
 
-use self::args::{Cli, Command, Global};
+use self::args::{Cli, Global};
 use self::failure::{Failure, Kind};
+use self::invoke::Invocation;
+use self::launch::pager::Pager;
 use self::progress::Progress;
 use self::render::screen::{Screen, escaped};
 use self::render::{json, messages, text};
-use self::report::Report;
-use self::run::Invocation;
+use self::report::{Ending, Report};
 
 fn main() -> ExitCode {
+    if let Some(status) = launch::play_role() {
+        return status.into();
+    }
     let Cli { command, global } = match Cli::try_parse() {
         Ok(cli) => cli,
         Err(error) => return exit(misuse(&error), error.exit_code() as u8),
     };
-    let held_hint = match command {
-        Command::Discard { .. } | Command::Reset { .. } => "close it, or go on with --force",
-        _ => "wait for it with --mode interactive",
-    };
     let progress = Progress::new(global.quiet);
-    let mut invocation = Invocation::new(&global, progress.clone());
-    let outcome = invocation.run(command);
-    progress.clear();
-
-    let (report, failure) = match outcome {
-        Err(failure) if failure.kind == Kind::Busy => (None, Some(invocation.busy(held_hint))),
-        Err(failure) => (None, Some(failure)),
-        Ok(report) => {
-            let skipped =
-                matches!(&report, Report::Commit { report, .. } if !report.skipped.is_empty());
-            (
-                Some(report),
-                skipped.then(|| {
-                    invocation.busy("commit again when it is free; its fork is still there")
-                }),
-            )
-        }
-    };
-    let notices = invocation.registry.as_mut().map(ForkRegistry::take_notices).unwrap_or_default();
-    let findings = matches!(&report, Some(Report::Checked(findings)) if !findings.is_empty());
-    let status = failure.as_ref().map_or(findings.into(), |failure| failure.kind.spelling().1);
-    let printed = print(&global, report.as_ref(), failure.as_ref(), &notices);
+    let ending = Invocation::new(&global, progress.clone()).perform(command);
+    let code = exit(print(&global, &ending), ending.status());
     progress.release_signals();
-    exit(printed, status)
+    if ending.was_interrupted() {
+        launch::signals::die_of_interrupt();
+    }
+    code
 }
 
-fn print(
-    global: &Global,
-    report: Option<&Report>,
-    failure: Option<&Failure>,
-    notices: &[Notice],
-) -> io::Result<()> {
+fn print(global: &Global, Ending { report, failure, notes }: &Ending) -> io::Result<()> {
     let (mut out, mut err) = (Screen::stdout(), Screen::stderr());
-    let noted = messages::notices(&mut err, if global.quiet { &[] } else { notices })
+    let noted = messages::notices(&mut err, if global.quiet { &[] } else { notes })
         .and_then(|()| err.flush());
     let shown = match report {
-        _ if global.json => json::write(&mut out, report, failure, notices),
+        _ if global.json => json::write(&mut out, report.as_ref(), failure.as_ref(), notes),
+        // Standard output is the command's.
+        Some(report @ Report::Ran(_)) => text::write(&mut err, report, global.quiet),
+        Some(report @ Report::Diff(diffs, _)) if !global.no_pager && !diffs.is_empty() => {
+            paged(&mut out, report)
+        }
         Some(report) => text::write(&mut out, report, global.quiet),
         None => Ok(()),
     };
@@ -78,6 +61,18 @@ fn print(
         .try_for_each(|failure| messages::failure(&mut err, failure))
         .and_then(|()| err.flush());
     shown.and(noted).and(explained)
+}
+
+fn paged(out: &mut Screen, report: &Report) -> io::Result<()> {
+    let write =
+        |screen: &mut Screen| text::write(screen, report, false).and_then(|()| screen.flush());
+    if let Some((pager, input)) = out.is_terminal().then(Pager::start).flatten() {
+        let written = write(&mut Screen::paged(input));
+        if pager.finish()? {
+            return written;
+        }
+    }
+    write(out)
 }
 
 /// Also serves `--help` and `--version`, which the parser reports the same way.

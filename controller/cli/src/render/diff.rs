@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use forkfs::{DiffStatus, FileDiff};
 
 use super::screen::{Colour, Screen, escaped};
-use super::text::counted;
+use super::words::counted;
 use crate::report::DiffStyle;
 
 const LONGEST_BAR: usize = 40;
@@ -15,7 +15,11 @@ pub fn write(screen: &mut Screen, diffs: &[FileDiff], style: DiffStyle) -> io::R
     match style {
         DiffStyle::Patch => diffs.iter().try_for_each(|diff| patch(screen, &diff.patch)),
         DiffStyle::NameStatus => diffs.iter().try_for_each(|diff| {
-            screen.raw(if diff.status == DiffStatus::Deleted { b"D\t" } else { b"M\t" })?;
+            screen.raw(match diff.status {
+                DiffStatus::Added => b"A\t",
+                DiffStatus::Deleted => b"D\t",
+                _ => b"M\t",
+            })?;
             screen.line(diff.name.as_os_str().as_bytes())
         }),
         DiffStyle::Stat => stat(screen, diffs),

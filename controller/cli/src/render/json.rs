@@ -6,12 +6,12 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use forkfs::{Commit, FileDiff, Fork, ForkStatus, Holder, Notice, Version};
+use forkfs::{Commit, FileDiff, Fork, ForkStatus, Holder, Storage, Version};
 use serde_json::{Value, json};
 
 use super::screen::{Screen, is_unsafe};
 use crate::failure::Failure;
-use crate::report::Report;
+use crate::report::{Committed, Note, Ran, Report, Variant};
 
 /// Writes one object a field at a time, and arrays an element at a time: a document about 100,000
 /// paths need not be in memory.
@@ -68,7 +68,7 @@ pub fn write(
     screen: &mut Screen,
     report: Option<&Report>,
     failure: Option<&Failure>,
-    notices: &[Notice],
+    notices: &[Note],
 ) -> io::Result<()> {
     let mut document = Document { screen, separator: "{" };
     report.map(|report| result(&mut document, report)).transpose()?;
@@ -76,23 +76,21 @@ pub fn write(
     document.array(
         "notices",
         notices,
-        |it| json!({ "kind": it.kind.as_str(), "path": path(&it.path), "message": it.message }),
+        |it| json!({ "kind": it.kind, "path": path(&it.path), "message": it.message }),
     )?;
     screen.raw(b"}\n")
 }
 
 fn result(document: &mut Document, report: &Report) -> io::Result<()> {
     match report {
-        Report::Paths(forks) | Report::Reset(forks) => document.array("forks", forks, fork),
+        Report::Paths(forks) | Report::Reset(forks) | Report::Templates(forks) => document.array("forks", forks, fork),
         Report::List(forks) | Report::Show(forks) => document.array("forks", forks, status),
         Report::Discarded(forks) => document.array("discarded", forks, |fork| path(&fork.base)),
         Report::Diff(diffs, _) => document.array("files", diffs, diff),
-        Report::Commit { report, dry_run, .. } => {
-            document.fields(json!({ "id": report.id, "dry_run": dry_run }))?;
-            document.array("committed", &report.committed, |it| path(it))?;
-            document.array("unchanged", &report.unchanged, |it| path(it))?;
-            document.array("skipped", &report.skipped, |it| path(it))
-        }
+        Report::Commit(it) => committed(document, it),
+        Report::Ran(it) => ran(document, it),
+        Report::Locked(exit) => document.fields(json!({ "status": exit.status })),
+        Report::Storage(it) => document.fields(storage(it.as_ref())),
         Report::Log(commits) => document.array("commits", commits, commit),
         Report::Versions(file, versions) => {
             document.fields(json!({ "path": path(file) }))?;
@@ -123,6 +121,51 @@ fn result(document: &mut Document, report: &Report) -> io::Result<()> {
         Report::CrashPoints(steps) => document.fields(json!({ "steps": steps })),
         Report::Completions(script) => document.fields(json!({ "script": script })),
     }
+}
+
+fn committed(
+    document: &mut Document,
+    Committed { report, dry_run, .. }: &Committed,
+) -> io::Result<()> {
+    document.fields(json!({ "id": report.id, "dry_run": dry_run }))?;
+    document.array("committed", &report.committed, |it| path(it))?;
+    document.array("unchanged", &report.unchanged, |it| path(it))?;
+    document.array("skipped", &report.skipped, |it| path(it))
+}
+
+fn ran(document: &mut Document, ran: &Ran) -> io::Result<()> {
+    document.fields(json!({
+        "status": ran.exit.status,
+        "winner": ran.winner.map(|index| index + 1),
+        "kept": ran.variants.iter().any(|variant| variant.kept),
+        "namespace": ran.namespace,
+    }))?;
+    document.array("forks", &ran.variants, variant)?;
+    document.name("commit")?;
+    let Some(commit) = &ran.commit else { return document.value(&Value::Null) };
+    committed(&mut Document { screen: document.screen, separator: "{" }, commit)?;
+    document.screen.raw(b"}")
+}
+
+fn variant(variant: &Variant) -> Value {
+    let mut value = status(&variant.fork);
+    value["status"] = json!(variant.status);
+    value["kept"] = json!(variant.kept);
+    value
+}
+
+fn storage(storage: Option<&Storage>) -> Value {
+    let size = |field: fn(&Storage) -> u64| storage.map_or(0, field);
+    json!({
+        "store": storage.map(|it| path(&it.store)),
+        "method": storage.map(|it| it.method.as_str()),
+        "used": size(|it| it.used),
+        "apparent": size(|it| it.apparent),
+        "forks": size(|it| it.forks),
+        "versions": size(|it| it.versions),
+        "ancestors": size(|it| it.ancestors),
+        "leftovers": size(|it| it.leftovers),
+    })
 }
 
 fn bytes(bytes: &[u8]) -> Value {
@@ -157,14 +200,17 @@ fn fork(fork: &Fork) -> Value {
         "method": fork.method.as_str(),
         "parent": fork.parent,
         "created": time(fork.created),
+        "tree": fork.tree,
+        "template": fork.template,
     })
 }
 
-fn status(ForkStatus { fork: it, changes, base_changed, .. }: &ForkStatus) -> Value {
+fn status(ForkStatus { fork: it, changes, base_changed, overlaps, .. }: &ForkStatus) -> Value {
     let mut value = fork(it);
     value["changes"] =
         json!({ "added": changes.added, "modified": changes.modified, "deleted": changes.deleted });
     value["base_changed"] = json!(base_changed);
+    value["overlaps"] = json!(overlaps);
     value
 }
 

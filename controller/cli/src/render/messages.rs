@@ -3,10 +3,11 @@
 use std::collections::HashMap;
 use std::io::{self, Write};
 
-use forkfs::{Busy, Holder, HolderAccess, Notice};
+use forkfs::{Busy, Holder, HolderAccess};
 
 use super::screen::{Colour, Screen};
 use crate::failure::{About, Failure};
+use crate::report::Note;
 
 /// How many notices of one kind, or files being waited for, are spelt out.
 const SPELT_OUT: usize = 10;
@@ -21,10 +22,10 @@ fn labelled(
     screen.line([b" ", text.as_ref()].concat())
 }
 
-pub fn notices(screen: &mut Screen, notices: &[Notice]) -> io::Result<()> {
+pub fn notices(screen: &mut Screen, notices: &[Note]) -> io::Result<()> {
     let mut counts = HashMap::new();
     let mut left_out = 0;
-    for notice in notices {
+    for notice in notices.iter().filter(|notice| !notice.shown) {
         let count = counts.entry(notice.kind).or_insert(0);
         *count += 1;
         if *count > SPELT_OUT {

@@ -1,8 +1,12 @@
 //! From reports to text and JSON.
 
 mod diff;
+mod forks;
+mod history;
 pub mod json;
 pub mod messages;
 pub mod screen;
+mod store;
 mod table;
 pub mod text;
+mod words;

@@ -29,6 +29,11 @@ impl Screen {
         Self::new(io::stderr().is_terminal(), Box::new(io::stderr()))
     }
 
+    /// The input of a pager, which shows it on a terminal.
+    pub fn paged(input: impl Write + 'static) -> Self {
+        Self::new(true, Box::new(input))
+    }
+
     fn new(terminal: bool, out: Box<dyn Write>) -> Self {
         let set = |name| std::env::var_os(name).filter(|value| !value.is_empty());
         let coloured =
@@ -71,6 +76,11 @@ impl Screen {
     pub fn short<'p>(&self, path: &'p Path) -> &'p [u8] {
         let relative = self.here.as_ref().and_then(|here| path.strip_prefix(here).ok());
         relative.filter(|rest| !rest.as_os_str().is_empty()).unwrap_or(path).as_os_str().as_bytes()
+    }
+
+    /// The same for a column, where the current directory itself is a dot.
+    pub fn shortest<'p>(&self, path: &'p Path) -> &'p [u8] {
+        if self.here.as_deref() == Some(path) { b"." } else { self.short(path) }
     }
 
     /// A message, with the path that it is about shortened.

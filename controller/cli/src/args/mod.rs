@@ -1,11 +1,16 @@
 //! The command line.
 
+mod groups;
+mod run;
+
 use std::ffi::OsString;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use forkfs::{CommitMode, Purge};
+
+pub use self::groups::{Commit, Forks, MethodChoice, Source, Transaction};
+pub use self::run::{Keeper, Run};
 
 const OVERVIEW: &str = "\
 Examples:
@@ -15,9 +20,12 @@ Examples:
   forkfs commit draft        # or: forkfs discard draft
   forkfs undo
 
+  cd \"$(forkfs fork . try)\"
+  forkfs run --commit -- sh -c './codemod && cargo test'
+
 Exit codes: 0 done, 1 error, 2 usage, 3 busy, 4 conflict, 5 not found";
 
-/// Fork files, work on the forks with any tool, then commit them all or nothing
+/// Fork files or whole projects, work on the forks with any tool, then commit them all or nothing
 #[derive(Parser)]
 #[command(name = "forkfs", version, after_help = OVERVIEW, max_term_width = 100)]
 pub struct Cli {
@@ -45,6 +53,9 @@ pub struct Global {
     /// Flush nothing: safe against a killed process, not against a power cut
     #[arg(long, global = true)]
     pub no_sync: bool,
+    /// Do not send a diff through the pager
+    #[arg(long, global = true)]
+    pub no_pager: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -58,19 +69,24 @@ pub enum Service {
 pub enum Command {
     /// Make forks, and print their paths
     #[command(
-        override_usage = "forkfs fork [OPTIONS] PATH... NAME",
+        override_usage = "forkfs fork [OPTIONS] [PATH...] NAME",
         after_help = "\
 Examples:
   forkfs fork nginx.conf draft
   git ls-files -z '*.c' | forkfs fork --files-from - -0 rename
-  forkfs fork nginx.conf variant --from draft"
+  forkfs fork nginx.conf variant --from draft
+  cd \"$(forkfs fork . try)\"
+  forkfs fork . try --at ../try --exclude target --exclude '*.log'
+  forkfs fork . vm1 --from golden --share '*.img'"
     )]
     Fork {
         #[command(flatten)]
         forks: Forks,
-        /// Start from this fork of each file, and commit into it
-        #[arg(long, value_name = "FORK")]
-        from: Option<String>,
+        #[command(flatten)]
+        source: Source,
+        /// Put the fork of a tree here: a new or empty directory on the store's mount
+        #[arg(long, value_name = "DIR")]
+        at: Option<PathBuf>,
     },
     /// Print the path of a fork
     #[command(
@@ -87,22 +103,15 @@ Examples:
 Examples:
   forkfs commit nginx.conf draft
   forkfs commit rename --skip-busy     # every fork called rename that is free
-  forkfs commit draft --mode interactive --timeout 2m"
+  forkfs commit draft --mode interactive --timeout 2m
+  forkfs commit try --merge
+  forkfs commit try --only 'src/**'    # the rest stays in the fork"
     )]
     Commit {
         #[command(flatten)]
         forks: Forks,
         #[command(flatten)]
-        how: Transaction,
-        /// Commit what is free, list the rest, and exit 3 if there is any
-        #[arg(long)]
-        skip_busy: bool,
-        /// Merge text that changed on both sides
-        #[arg(long)]
-        merge: bool,
-        /// Keep the forks, to go on working in them
-        #[arg(long)]
-        keep: bool,
+        flags: Commit,
     },
     /// Drop forks, with whatever was done in them
     #[command(
@@ -136,7 +145,7 @@ Examples:
         #[arg(long)]
         force: bool,
     },
-    /// List the forks in the store
+    /// List the forks in the store, what each changed, and which overlap
     #[command(after_help = "\
 Examples:
   forkfs list
@@ -156,7 +165,8 @@ Examples:
         after_help = "\
 Examples:
   forkfs diff nginx.conf draft
-  forkfs diff rename --stat"
+  forkfs diff rename --stat
+  forkfs diff try --name-status"
     )]
     Diff {
         #[command(flatten)]
@@ -164,9 +174,52 @@ Examples:
         /// Count the changed lines of each file
         #[arg(long, conflicts_with = "name_status")]
         stat: bool,
-        /// List the changed files
+        /// List the changed files, as added (A), modified (M) or deleted (D)
         #[arg(long)]
         name_status: bool,
+    },
+    /// Run a command in a new fork, which it sees at the base's own path
+    #[command(
+        override_usage = "forkfs run [OPTIONS] [PATH] -- CMD...",
+        after_help = "\
+Examples:
+  forkfs run --name try -- npm update      # then: forkfs diff try
+  forkfs run --commit -- sh -c './codemod && cargo test'
+  forkfs run --discard -- make distcheck
+  forkfs run --variants 3 --commit -- sh -c './fix --seed $FORKFS_VARIANT && make test'
+
+It exits with the command's status, or with 3 or 4 if the commit is refused; the fork then stays."
+    )]
+    Run(Run),
+    /// Keep commits, resets and discards out of a path while a command runs
+    #[command(
+        override_usage = "forkfs lock [OPTIONS] PATH -- CMD...",
+        after_help = "\
+Examples:
+  forkfs lock . -- cargo build
+  forkfs lock \"$(forkfs path try)\" -- npm run dev"
+    )]
+    Lock {
+        /// A base or a fork, or a directory in one
+        path: PathBuf,
+        /// The command and its arguments
+        #[arg(last = true, required = true, value_name = "CMD")]
+        command: Vec<OsString>,
+    },
+    /// Freeze a fork for other forks to start from, or thaw it
+    #[command(
+        override_usage = "forkfs template [OPTIONS] promote|demote [PATH] NAME",
+        after_help = "\
+Examples:
+  forkfs template promote golden
+  forkfs fork . job1 --from golden --share '*.img'
+  forkfs template demote golden      # once it has no forks"
+    )]
+    Template {
+        /// What to do
+        action: TemplateAction,
+        #[command(flatten)]
+        forks: Forks,
     },
     /// List commits, newest first
     #[command(after_help = "\
@@ -261,6 +314,15 @@ Examples:
 Examples:
   forkfs gc")]
     Gc,
+    /// Say how forks are made, and how much space the store takes
+    #[command(after_help = "\
+Examples:
+  forkfs storage status
+  forkfs storage status --json | jq .used")]
+    Storage {
+        /// What to do
+        action: StorageAction,
+    },
     /// Say what this host and filesystem offer, and how to get the rest
     #[command(after_help = "\
 Examples:
@@ -295,36 +357,26 @@ Examples:
     },
 }
 
-#[derive(Args)]
-pub struct Forks {
-    /// The bases, then the forks' name. Without a base, every fork of that name
-    #[arg(required = true, value_name = "PATH... NAME", value_hint = clap::ValueHint::AnyPath)]
-    pub words: Vec<OsString>,
-    /// Read the bases from FILE, one a line; - is standard input
-    #[arg(long, value_name = "FILE")]
-    pub files_from: Option<PathBuf>,
-    /// The paths in FILE are separated by NUL
-    #[arg(short = '0', long, requires = "files_from")]
-    pub null: bool,
+impl Command {
+    /// Whether it can leave a tree to be deleted. The rest start no process for one that waits.
+    pub fn changes_forks(&self) -> bool {
+        use Command::{Commit, Discard, Fork, Recover, Reset, Run};
+        matches!(
+            self,
+            Fork { .. } | Commit { .. } | Discard { .. } | Reset { .. } | Run(_) | Recover
+        )
+    }
 }
 
-#[derive(Args)]
-pub struct Transaction {
-    /// On a file in use: refuse at once; wait 45 s, then refuse; wait 5 s, then go on [env: FORKFS_MODE]
-    #[arg(long, value_name = "agent|interactive|force")]
-    pub mode: Option<CommitMode>,
-    /// How long to wait in interactive and force mode: seconds, or such as 200ms or 2m
-    #[arg(long, value_name = "TIME", value_parser = forkfs::parse_duration)]
-    pub timeout: Option<Duration>,
-    /// Win a conflict; what the base had becomes a version
-    #[arg(long)]
-    pub overwrite: bool,
-    /// Rewrite the file rather than replace it: for hard links and bind mounts
-    #[arg(long)]
-    pub in_place: bool,
-    /// Say what would be done, and change nothing
-    #[arg(long)]
-    pub dry_run: bool,
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum TemplateAction {
+    Promote,
+    Demote,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum StorageAction {
+    Status,
 }
 
 fn range(text: &str) -> Result<Purge, &'static str> {

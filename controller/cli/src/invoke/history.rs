@@ -1,0 +1,75 @@
+//! The commands for commits that were made, and for versions.
+
+use std::path::{Path, PathBuf};
+
+use forkfs::{Purge, Version};
+
+use super::{HERE, Invocation, Outcome, no_store};
+use crate::args::Transaction;
+use crate::failure::{Failure, Kind};
+use crate::report::{Report, Verb};
+
+impl Invocation<'_> {
+    pub(super) fn undo(&mut self, id: Option<u64>, how: &Transaction) -> Outcome {
+        let registry =
+            self.open(HERE)?.ok_or_else(|| no_store("there is no commit to undo".into()))?;
+        let report = how.configure(registry).undo(id, &how.options()).map_err(Failure::from).map_err(|failure| {
+            let hint = "nothing was changed; --overwrite goes on, and keeps what is there now as a version";
+            if failure.kind == Kind::Conflict { failure.hint(hint) } else { failure }
+        });
+        how.report(report?, Verb::Undo)
+    }
+
+    pub(super) fn versions(&mut self, file: &Path) -> Outcome {
+        let versions = match self.open(&[file])? {
+            Some(registry) => registry.versions(file)?,
+            None => vec![Version::sole(file)?],
+        };
+        let live =
+            versions.last().filter(|version| version.live).map(|version| version.path.clone());
+        Ok(Report::Versions(live.unwrap_or_else(|| absolute(file)), versions))
+    }
+
+    pub(super) fn restore(&mut self, file: &Path, number: u64, how: &Transaction) -> Outcome {
+        let registry = self.open(&[file])?.ok_or_else(|| no_former_version(file))?;
+        how.report(how.configure(registry).restore(file, number, &how.options())?, Verb::Restore)
+    }
+
+    pub(super) fn purge(&mut self, file: &Path, which: Purge) -> Outcome {
+        Ok(Report::Purged(match (self.open(&[file])?, which) {
+            (Some(registry), _) => registry.purge(file, which)?,
+            (None, Purge::Keep(_)) => Version::sole(file).map(|_| 0)?,
+            (None, _) => return Err(no_former_version(file)),
+        }))
+    }
+
+    pub(super) fn dirmaxv(&mut self, dir: &Path, set: Option<u32>) -> Outcome {
+        if !dir.is_dir() {
+            let failure = Failure::new(
+                if dir.exists() { Kind::Usage } else { Kind::NotFound },
+                format!("{} is not a directory", dir.display()),
+            );
+            return Err(failure.at(dir).hint("check the path"));
+        }
+        let limit = match set {
+            Some(limit) => {
+                let registry = self.options(&[dir])?.create(&[dir])?;
+                self.registry.insert(registry).set_version_limit(dir, limit).map(|()| limit)?
+            }
+            None => self
+                .open(&[dir])?
+                .map(|registry| registry.version_limit(dir))
+                .transpose()?
+                .unwrap_or(0),
+        };
+        Ok(Report::Limit { dir: absolute(dir), limit, was_set: set.is_some() })
+    }
+}
+
+fn absolute(path: &Path) -> PathBuf {
+    path.canonicalize().or_else(|_| std::path::absolute(path)).unwrap_or_else(|_| path.to_owned())
+}
+
+fn no_former_version(file: &Path) -> Failure {
+    no_store(format!("{} has no former versions", file.display())).at(file)
+}

@@ -1,0 +1,185 @@
+//! What a command sees under `run`: its fork, mounted over the base in a namespace of its own.
+//!
+//! There the real base is out of reach, so forkfs must not work on its store: a commit or a recovery
+//! would take the fork for the base. An empty filesystem called `forkfs-run` lies under the fork and
+//! over the store. It shows in the mount table, which unlike a variable is never lost or stale.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use forkfs::Fork;
+use nix::libc;
+use nix::mount::{MsFlags, mount};
+use nix::sched::{CloneFlags, unshare};
+use nix::unistd::{getegid, geteuid};
+
+use crate::failure::{Failure, Kind};
+
+const MARK: &str = "forkfs-run";
+const MOUNT_TABLE: &str = "/proc/self/mountinfo";
+const NONE: Option<&str> = None;
+
+pub struct View {
+    pub name: String,
+    pub fork: PathBuf,
+    pub base: PathBuf,
+    pub store: PathBuf,
+    /// Where the command starts in a namespace.
+    pub directory: PathBuf,
+    /// Where it starts without one.
+    pub plain_directory: PathBuf,
+}
+
+impl View {
+    /// `source` is what was forked: the base, or one of its forks.
+    pub fn new(fork: &Fork, source: &Path, store: &Path) -> Result<Self, Failure> {
+        let here = std::env::current_dir().map_err(|cause| Failure::io("resolve", ".", cause))?;
+        let inside = here.strip_prefix(source).or_else(|_| here.strip_prefix(&fork.base)).ok();
+        let under = |top: &Path| {
+            top.components().chain(inside.unwrap_or(Path::new("")).components()).collect()
+        };
+        let plain_directory: PathBuf = under(&fork.path);
+        if !plain_directory.is_dir() || inside.is_none() && here.starts_with(store) {
+            let message = format!("the current directory, {}, is not in the fork", here.display());
+            let hint =
+                "run from a directory of the base that is neither excluded nor a mount point";
+            return Err(Failure::new(Kind::Usage, message).at(&here).hint(hint));
+        }
+        Ok(Self {
+            name: fork.name.clone(),
+            fork: fork.path.clone(),
+            base: fork.base.clone(),
+            store: store.to_owned(),
+            directory: if inside.is_some() { under(&fork.base) } else { here.clone() },
+            plain_directory,
+        })
+    }
+}
+
+/// The mounts end with the last process that can see them, so there is nothing to clean up.
+pub fn enter(fork: &Path, base: &Path, store: &Path) -> Result<(), Failure> {
+    leave_namespaces()
+        .map_err(|cause| Failure::new(Kind::Error, format!("cannot make a namespace: {cause}")))?;
+    // The fork's own path is about to be covered.
+    let handle = File::options().read(true).custom_flags(libc::O_PATH).open(fork);
+    let handle = handle.map_err(|cause| Failure::io("open", fork, cause))?;
+    if !store.starts_with(base) {
+        mark(store).map_err(|cause| Failure::io("mount over", store, cause))?;
+    }
+    cover(base, &handle).map_err(|cause| Failure::io("mount over", base, cause))
+}
+
+fn leave_namespaces() -> io::Result<()> {
+    let (user, group) = (geteuid(), getegid());
+    if user.is_root() {
+        unshare(CloneFlags::CLONE_NEWNS)?;
+    } else {
+        unshare(CloneFlags::CLONE_NEWUSER | CloneFlags::CLONE_NEWNS)?;
+        fs::write("/proc/self/setgroups", "deny")?;
+        fs::write("/proc/self/uid_map", format!("{user} {user} 1"))?;
+        fs::write("/proc/self/gid_map", format!("{group} {group} 1"))?;
+    }
+    // Mounts from outside still arrive, and none made here gets out.
+    Ok(mount(NONE, "/", NONE, MsFlags::MS_REC | MsFlags::MS_SLAVE, NONE)?)
+}
+
+fn mark(dir: &Path) -> io::Result<()> {
+    Ok(mount(Some(MARK), dir, Some("tmpfs"), MsFlags::MS_RDONLY, Some("mode=555"))?)
+}
+
+fn cover(base: &Path, fork: &File) -> io::Result<()> {
+    mark(base)?;
+    let source = format!("/proc/self/fd/{}", fork.as_raw_fd());
+    mount(Some(source.as_str()), base, NONE, MsFlags::MS_BIND, NONE)?;
+    // A mount over the root directory succeeds, and is not seen.
+    let (seen, meant) = (fs::metadata(base)?, fork.metadata()?);
+    let is_seen = (seen.dev(), seen.ino()) == (meant.dev(), meant.ino());
+    if is_seen { Ok(()) } else { Err(io::Error::other("the fork does not show there")) }
+}
+
+/// Refuses paths, or a store, that a run around this process has covered. With no paths, the current
+/// directory counts. Other projects are not affected.
+pub fn refuse_inside<P: AsRef<Path>>(paths: &[P], store: Option<&Path>) -> Result<(), Failure> {
+    let covered = covered()?;
+    if covered.is_empty() {
+        return Ok(());
+    }
+    let variable =
+        std::env::var_os("FORKFS_STORE").filter(|dir| !dir.is_empty()).map(PathBuf::from);
+    let here = paths.is_empty().then_some(Path::new("."));
+    let named = paths.iter().map(AsRef::as_ref).chain(here).chain(store.or(variable.as_deref()));
+    let mut places = named.filter_map(resolved);
+    let Some(place) = places.find(|place| covered.iter().any(|dir| place.starts_with(dir))) else {
+        return Ok(());
+    };
+    let message =
+        format!("{} is inside `forkfs run`, where a fork hides its base", place.display());
+    let hint = "use forkfs outside the run: from another shell, or when the command has ended";
+    Err(Failure::new(Kind::Unsupported, message).at(&place).hint(hint))
+}
+
+/// The deepest part of `path` that exists.
+fn resolved(path: &Path) -> Option<PathBuf> {
+    std::path::absolute(path).ok()?.ancestors().find_map(|above| above.canonicalize().ok())
+}
+
+/// The marked directories. A hidden `.forkfs` stands for all that it serves.
+fn covered() -> Result<Vec<PathBuf>, Failure> {
+    let table = match fs::read(MOUNT_TABLE) {
+        Ok(table) => table,
+        // A run needs /proc.
+        Err(cause)
+            if matches!(
+                cause.kind(),
+                io::ErrorKind::NotFound | io::ErrorKind::PermissionDenied
+            ) =>
+        {
+            Vec::new()
+        }
+        Err(cause) => return Err(Failure::io("read", MOUNT_TABLE, cause)),
+    };
+    let served = |mut dir: PathBuf| {
+        if dir.ends_with(".forkfs") {
+            dir.pop();
+        }
+        dir
+    };
+    Ok(table.split(|&byte| byte == b'\n').filter_map(marked).map(served).collect())
+}
+
+/// The mount point in a line of the mount table, if the mount is a mark.
+fn marked(line: &[u8]) -> Option<PathBuf> {
+    let mut fields = line.split(|&byte| byte == b' ');
+    let point = fields.nth(4)?;
+    let source = fields.skip_while(|field| *field != b"-").nth(2)?;
+    (source == MARK.as_bytes()).then(|| OsString::from_vec(unescaped(point)).into())
+}
+
+/// The table writes white space and backslashes in octal.
+fn unescaped(mut field: &[u8]) -> Vec<u8> {
+    let octal = |digits: &[u8]| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok();
+    let mut bytes = Vec::new();
+    while let Some((&byte, rest)) = field.split_first() {
+        let escape = rest.get(..3).filter(|_| byte == b'\\').and_then(octal);
+        bytes.push(escape.unwrap_or(byte));
+        field = if escape.is_some() { &rest[3..] } else { rest };
+    }
+    bytes
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn marks_are_found_whatever_the_path_holds() {
+        let mark = br"90 29 0:40 / /a\040b\134 ro master:1 - tmpfs forkfs-run ro,mode=555";
+        assert_eq!(marked(mark), Some(r"/a b\".into()));
+        assert_eq!(marked(b"91 29 0:41 / /forkfs-run rw - tmpfs tmpfs rw"), None);
+    }
+}
