@@ -321,7 +321,7 @@ impl ForkRegistry {
         let value = operation(self.ready()?)?;
         let busy = self.store.busy();
         self.store.tolerate(collect::step(&self.store));
-        if trash::is_waiting(&self.store).unwrap_or(true) && !self.defer_upkeep {
+        if !self.defer_upkeep && trash::is_waiting(&self.store).unwrap_or(true) {
             self.store.tolerate(trash::step(&self.store, true));
         }
         self.store.note_busy(busy);

@@ -88,7 +88,7 @@ pub enum Special {
     Git { update: Update, from: Option<Key>, rebases: bool },
     /// `next` is the tree's new manifest, if it stays.
     Tree {
-        record: ForkRecord,
+        record: Box<ForkRecord>,
         target: Key,
         scanned: Nanos,
         set_aside: Vec<Key>,

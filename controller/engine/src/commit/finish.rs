@@ -126,7 +126,7 @@ fn end_forks(
         let tree = if let Action::Tree(end) = &entry.action { Some(&**end) } else { None };
         if let Some(TreeEnd::Stays(fork)) = tree {
             let parent = tables.fork_at(&fork.file)?.and_then(|now| now.parent);
-            tables.update_fork(&ForkRecord { parent, ..fork.clone() })?;
+            tables.update_fork(&ForkRecord { parent, ..(**fork).clone() })?;
         } else if !commit.purpose.keeps_forks && !edited.contains(&consumed.file) {
             if let Some(TreeEnd::Goes(retired)) = tree {
                 tables.add_retired(retired)?;

@@ -168,14 +168,14 @@ impl Changeset {
                 Some(Special::Tree { record, next: Some(manifest), .. }) => {
                     let pack =
                         if let Some(pack) = &pack { pack } else { pack.insert(site.create(&key)?) };
-                    let mut record = ForkRecord { pack: token, ..record.clone() };
+                    let mut record = ForkRecord { pack: token, ..(**record).clone() };
                     record.origin.offset =
                         Some(writer.add_bytes(pack, manifest).map_err(site.cannot("write", &key))?);
                     let state = &mut record.origin.ancestor.state;
                     (state.size, state.digest) =
                         (manifest.len() as u64, Digest::of_bytes(manifest));
                     records.push(record.clone());
-                    Action::Tree(Box::new(TreeEnd::Stays(record)))
+                    Action::Tree(Box::new(TreeEnd::Stays(Box::new(record))))
                 }
             };
         }

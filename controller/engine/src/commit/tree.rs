@@ -116,7 +116,7 @@ pub fn plan(
         seen: fork.origin.ancestor.clone(),
     };
     let special = Special::Tree {
-        record: fork.clone(),
+        record: Box::new(fork.clone()),
         target: tree.target.clone(),
         scanned,
         set_aside,
@@ -214,7 +214,8 @@ impl Planner<'_> {
         let edit = match &probed.found {
             Found::File(open) => Some(Edit::of_file(worker, &source, origin, open)?),
             Found::Busy => {
-                return step(None, Err(Refusal::busy(&target, &source, BusyReason::Held))).map(Some);
+                return step(None, Err(Refusal::busy(&target, &source, BusyReason::Held)))
+                    .map(Some);
             }
             Found::Other(_) | Found::Nothing => suspect.edit(worker, &self.tree.fork.file)?,
         };

@@ -104,6 +104,12 @@ impl fmt::Display for Token {
     }
 }
 
+/// Whether `key` is one of the directories that every store has.
+pub fn is_fixed_dir(key: &[u8]) -> bool {
+    let is_shard = matches!(key.strip_prefix(VERSIONS.as_bytes()), Some([b'/', b'0'..=b'9']));
+    is_shard || [FORKS, ANCESTORS, WORK, TRASH].iter().any(|dir| dir.as_bytes() == key)
+}
+
 /// The directory in `forks/` that holds a fork's file.
 pub fn forks_dir_of(file: &Key) -> Option<Key> {
     let name = file.beneath(FORKS.as_bytes())?.split(|&byte| byte == b'/').next()?;

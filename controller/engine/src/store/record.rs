@@ -117,7 +117,7 @@ pub enum Action {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum TreeEnd {
     /// It stays, with this record.
-    Stays(ForkRecord),
+    Stays(Box<ForkRecord>),
     Goes(Retired),
 }
 

@@ -30,10 +30,17 @@ pub struct Recovery {
 /// One operation that can't be ended does not keep the others from it, and its paths stay claimed.
 /// Returns what went wrong with those.
 fn recover(store: &Store, recovery: &mut Recovery) -> Result<Vec<Error>> {
-    let (unfinished, holding, garbage) = store.db.read(|tables| {
-        Ok((tables.unfinished_commits()?, tables.holding_tokens(false)?, tables.has_garbage()?))
+    let (unfinished, holding, locked, garbage) = store.db.read(|tables| {
+        Ok((
+            tables.unfinished_commits()?,
+            tables.holding_tokens(false)?,
+            !tables.holding_tokens(true)?.is_empty(),
+            tables.has_garbage()?,
+        ))
     })?;
-    store.tolerate(store.drop_dead_locks());
+    if locked {
+        store.tolerate(store.drop_dead_locks());
+    }
     let mut tokens = store.marked()?;
     tokens.extend(unfinished.iter().map(|commit| commit.token).chain(holding));
     let failures = tokens.into_iter().filter_map(|token| resume(store, token, recovery).err());
