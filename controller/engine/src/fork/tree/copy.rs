@@ -19,7 +19,7 @@ use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::crew::{Open, Worker};
 use crate::store::key::Key;
-use crate::store::layout::{STORE_XATTR, WAVE};
+use crate::store::layout::{FORKS, STORE_XATTR, WAVE};
 use crate::store::record::{Method, Origin};
 use crate::store::site::Site;
 use crate::sys::Errno;
@@ -116,6 +116,9 @@ pub fn copy(
     copied.absorb(parts?);
 
     detach_repositories(store, order, &header, &mut copied)?;
+    if !header.repositories.contains(&Relative::new("")) {
+        fence_off_git(&site)?;
+    }
     for (path, stat) in dirs.iter().rev() {
         if stat.mount != root.mount {
             let predicate = "is a mount point; the fork has an empty directory there";
@@ -228,6 +231,23 @@ fn detach_repositories(
         }
     }
     Ok(())
+}
+
+/// In a fork with no repository of its own, git would climb out of the store and act on the base's. An
+/// empty, bare repository above the forks ends its search.
+fn fence_off_git(site: &Site) -> Result<()> {
+    let fence = Key::new(FORKS).join(".git");
+    if site.exists(&fence.join("HEAD"))?
+        || !site.layout.root.ancestors().any(|dir| dir.join(".git").exists())
+    {
+        return Ok(());
+    }
+    ["objects", "refs"].into_iter().try_for_each(|dir| site.make_dirs(&fence.join(dir)))?;
+    [("config", "[core]\n\tbare = true\n"), ("HEAD", "ref: refs/heads/none\n")]
+        .into_iter()
+        .try_for_each(|(name, text)| {
+            std::fs::write(site.path(&fence.join(name)), text).map_err(site.cannot("write", &fence))
+        })
 }
 
 impl Job<'_> {
