@@ -79,7 +79,6 @@ fn life_of_a_fork_reads_well() {
     discarded the fork of b
     $ forkfs commit draft --dry-run
     would change a
-    a dry run: nothing was done to a
     $ forkfs commit draft
     committed a as commit 1
     $ forkfs list
@@ -117,7 +116,7 @@ fn history_reads_well() {
     $ forkfs recover
     nothing to recover
     $ forkfs gc
-    freed [size]: 0 versions, 0 forks, 0 leftovers
+    freed [size] in all; removed 0 versions, 0 forks and 0 leftovers
     "#);
 }
 
@@ -141,7 +140,7 @@ fn refusals_say_what_is_wrong_and_what_to_do() {
     [exit status: 3]
     $ forkfs commit busy draft --skip-busy
     skipped busy
-    nothing to change in 0 files
+    committed nothing
     ! error: busy is in use
     ! hint: `forkfs holders PATH` says by whom; commit again when it is free; its fork is still there
     [exit status: 3]
