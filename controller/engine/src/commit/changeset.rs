@@ -101,6 +101,8 @@ pub struct Content {
     pub state: State,
     /// New files are stamped in the order of this.
     pub order: Nanos,
+    /// A time to give it instead.
+    pub dated: Option<Nanos>,
 }
 
 pub enum Source {
@@ -111,7 +113,12 @@ pub enum Source {
 impl Content {
     /// The content of `file`, as `seen`, to be given `state`'s metadata.
     pub fn of_file(file: &Key, seen: &Seen, state: State) -> Self {
-        Self { source: Source::File(file.clone(), seen.stamp), state, order: seen.stamp.mtime }
+        Self {
+            source: Source::File(file.clone(), seen.stamp),
+            state,
+            order: seen.stamp.mtime,
+            dated: None,
+        }
     }
 }
 
@@ -270,7 +277,7 @@ impl Changeset {
         rules: &Rules,
     ) -> Result<Self, Refusal> {
         let paths = requests.iter().map(|it| (it.target(), it.fork().map(|fork| &fork.file)));
-        let holds = store.db.read(|tables| held_by_others(tables, paths))?;
+        let holds = store.db.read(|tables| held_by_others(tables, paths, rules.forced))?;
         if !holds.is_empty() {
             return Err(Refusal::Busy(holds));
         }
@@ -304,7 +311,7 @@ impl Changeset {
                 .iter()
                 .filter(|item| item.changes_anything())
                 .map(|item| (&item.target, None));
-            holds.extend(store.db.read(|tables| held_by_others(tables, targets))?);
+            holds.extend(store.db.read(|tables| held_by_others(tables, targets, rules.forced))?);
             // A path that was refused has no item, and would make its directory look wrong too.
             let refused: Vec<_> = conflicts
                 .iter()
@@ -363,16 +370,21 @@ impl Changeset {
     }
 }
 
-/// What other commits have claimed. Each path is a target, with its fork's file.
+/// What other commits have claimed, and unless `forced`, what is locked. Each path is a target, with its fork's file.
 pub fn held_by_others<'a>(
     tables: &Tables,
     paths: impl Iterator<Item = (&'a Key, Option<&'a Key>)>,
+    forced: bool,
 ) -> Sql<Vec<Hold>> {
     let claims = tables.claims()?;
     let holds = paths.filter_map(|(target, fork)| {
         let (held, reason) =
             [target].into_iter().chain(fork).find_map(|path| Some((path, claims.reason(path)?)))?;
-        Some(Hold { target: target.clone(), held: held.clone(), reason })
+        (!forced || reason != BusyReason::Locked).then(|| Hold {
+            target: target.clone(),
+            held: held.clone(),
+            reason,
+        })
     });
     Ok(holds.collect())
 }

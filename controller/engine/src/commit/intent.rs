@@ -27,7 +27,11 @@ pub struct Intent<'s> {
 pub struct Applied<'s>(Intent<'s>);
 
 impl<'s> Intent<'s> {
-    pub fn record(staged: StagedChangeset<'s>, purpose: &Purpose) -> Result<Self, Refusal> {
+    pub fn record(
+        staged: StagedChangeset<'s>,
+        purpose: &Purpose,
+        rules: &Rules,
+    ) -> Result<Self, Refusal> {
         let StagedChangeset { store, operation, entries, .. } = &staged;
         let mut commit = CommitRecord {
             id: 0,
@@ -43,9 +47,11 @@ impl<'s> Intent<'s> {
         let written =
             Step::Intent.pass().map_err(store.site().cannot("write to", &Key::new(REGISTRY)));
         let written = written.and_then(|()| {
-            store.db.write(Durability::Now, |tables| match objection(tables, &staged, purpose)? {
-                Some(refusal) => Ok(Err(refusal)),
-                None => tables.add_commit(&commit, entries).map(Ok),
+            store.db.write(Durability::Now, |tables| {
+                match objection(tables, &staged, purpose, rules)? {
+                    Some(refusal) => Ok(Err(refusal)),
+                    None => tables.add_commit(&commit, entries).map(Ok),
+                }
             })
         });
         match written {
@@ -132,10 +138,15 @@ impl Applied<'_> {
 }
 
 /// What has come in the way since the plan. The write lock is held, so the answer stays true.
-fn objection(tables: &Tables, staged: &StagedChangeset, purpose: &Purpose) -> Sql<Option<Refusal>> {
+fn objection(
+    tables: &Tables,
+    staged: &StagedChangeset,
+    purpose: &Purpose,
+    rules: &Rules,
+) -> Sql<Option<Refusal>> {
     let paths =
         staged.entries.iter().map(|it| (&it.target, it.fork.as_ref().map(|fork| &fork.file)));
-    let holds: Vec<Hold> = held_by_others(tables, paths)?;
+    let holds: Vec<Hold> = held_by_others(tables, paths, rules.forced)?;
     if !holds.is_empty() {
         return Ok(Some(Refusal::Busy(holds)));
     }

@@ -10,7 +10,6 @@ mod intent;
 pub mod late;
 mod merge;
 pub mod plan;
-mod rebase;
 pub mod recover;
 mod rewrite;
 mod rollback;
@@ -208,7 +207,7 @@ fn transact(
         return Ok(report);
     }
     let staged = changeset.stage(store, rules)?;
-    let intent = Intent::record(staged, purpose)?;
+    let intent = Intent::record(staged, purpose, rules)?;
     let applied = intent.apply(rules)?;
     let id = applied.finish()?;
     report.id = (!report.committed.is_empty() || purpose.undoes.is_some()).then_some(id);

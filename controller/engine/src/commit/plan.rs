@@ -172,6 +172,7 @@ impl Sides<'_> {
             },
             source: Source::Bytes(bytes),
             order: edit.seen.stamp.mtime,
+            dated: None,
         }))
     }
 

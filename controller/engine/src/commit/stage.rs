@@ -94,7 +94,9 @@ impl Changeset {
         let mut actions =
             store.spread(Some(Phase::Stage), &self.items, |worker, first, wave| {
                 let stage = |(item, index): (&Item, usize)| {
-                    let mtime = item.after.as_ref().map_or(start, |content| mtime(content.order));
+                    let mtime = item.after.as_ref().map_or(start, |content| {
+                        content.dated.unwrap_or_else(|| mtime(content.order))
+                    });
                     stage(
                         worker,
                         item,

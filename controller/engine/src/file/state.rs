@@ -65,7 +65,7 @@ pub struct Stamp {
     pub ino: u64,
     size: u64,
     pub mtime: Nanos,
-    ctime: Nanos,
+    pub ctime: Nanos,
     settled: bool,
 }
 

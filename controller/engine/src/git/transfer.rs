@@ -43,7 +43,7 @@ fn pack(base: &Repository, fork: &Repository, update: &Update, durable: bool) ->
     let git = git.arg(base.objects().join("pack/pack")).seeing(&fork.objects()).durable(durable);
     let hint = "the fork lacks objects or history: try `git fsck` or `git fetch --unshallow` in it";
     git.input(revisions.into_bytes()).run().map(drop).map_err(|error| match error.problem() {
-        Some(problem) if problem.to_string().contains("traverse") => error.hinting(hint),
+        Some(problem) if problem.to_string().contains("Could not read") => error.hinting(hint),
         _ => error,
     })
 }

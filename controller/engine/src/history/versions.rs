@@ -77,8 +77,7 @@ impl History {
     pub fn of(store: &Store, path: &Path) -> Result<Self> {
         let key = store.layout.key(&Resolver::default().followed(path)?);
         let former = store.db.read(|tables| tables.versions_of(&key))?;
-        let found =
-            if key.as_bytes().is_empty() { Some(store.mount) } else { store.site().stat(&key)? };
+        let found = store.site().stat(&key)?;
         let live = found.filter(Stat::is_file);
         if live.is_none() && former.is_empty() {
             return Err(no_history(path, found));

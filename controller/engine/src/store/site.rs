@@ -95,7 +95,11 @@ impl<'a> Site<'a> {
     }
 
     pub fn stat(&self, key: &Key) -> Result<Option<Stat>> {
-        unless(ABSENT, self.at(key, Dir::stat)).map_err(self.cannot("look at", key))
+        if anchor_of(key.as_bytes()).1.is_empty() {
+            return self.stat_dir(key);
+        }
+        let absent = &[Errno::NOENT, Errno::NOTDIR, Errno::NAMETOOLONG];
+        unless(absent, self.at(key, Dir::stat)).map_err(self.cannot("look at", key))
     }
 
     pub fn exists(&self, key: &Key) -> Result<bool> {

@@ -4,26 +4,24 @@
 use std::collections::{HashMap, HashSet};
 use std::os::unix::ffi::OsStrExt;
 
+use super::entry::Job;
 use super::globs::Globs;
 use super::manifest::{self, Header, Line, Manifest};
 use super::walk::walk;
-use super::{Relative, is_git_dir, sqlite};
+use super::{Relative, is_git_dir};
 use crate::error::{Error, Result};
-use crate::fault::Step;
 use crate::file::content::Digest;
-use crate::file::meta::Meta;
-use crate::file::state::{Kind, Seen, Stamp, State};
-use crate::fork::copy::{Order, twin};
+use crate::fork::copy::Order;
 use crate::git;
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
-use crate::store::crew::{Open, Worker};
+use crate::store::crew::Worker;
 use crate::store::key::Key;
 use crate::store::layout::{FORKS, STORE_XATTR, WAVE};
 use crate::store::record::{Method, Origin};
 use crate::store::site::Site;
 use crate::sys::Errno;
-use crate::sys::dir::{Access, Dir};
+use crate::sys::dir::Dir;
 use crate::sys::stat::{self, Stat};
 
 const EXCLUDE_HINT: &str = "make it readable, or leave it out with --exclude";
@@ -46,7 +44,7 @@ pub struct Copied {
 }
 
 impl Copied {
-    fn add(&mut self, path: &Relative, origin: Origin, shared: bool) -> Result<()> {
+    pub(super) fn add(&mut self, path: &Relative, origin: Origin, shared: bool) -> Result<()> {
         self.reflinked |= origin.method == Method::Reflink;
         manifest::encode(&mut self.manifest, &Line { path: path.clone(), origin, shared })
     }
@@ -59,16 +57,6 @@ impl Copied {
             self.reflinked |= part.reflinked;
         }
     }
-}
-
-struct Job<'a> {
-    order: &'a Order,
-    method: Option<Method>,
-    share: Globs,
-    /// What the template's shared files held when it was made.
-    known: HashMap<Relative, Seen>,
-    /// Paths with several links to one inode. Each is linked to the first, which is copied.
-    linked: HashMap<Relative, Vec<Relative>>,
 }
 
 /// Returns the root's origin, still without its place in the pack, and the manifest.
@@ -132,6 +120,7 @@ pub fn copy(
     dress_dirs(store, order, dirs, &mut copied)?;
     let mut origin =
         finish_dir(&site, order, &Relative::new(""), &Stat { mode: root.mode | 0o700, ..root })?;
+    copied.add(&Relative::new(""), origin.clone(), false)?;
     origin.method = if copied.reflinked { Method::Reflink } else { Method::Copy };
     origin.ancestor.state.size = copied.manifest.len() as u64;
     origin.ancestor.state.digest = Digest::of_bytes(&copied.manifest);
@@ -139,7 +128,7 @@ pub fn copy(
     Ok((origin, copied))
 }
 
-fn with_exclude_hint(error: Error) -> Error {
+pub(super) fn with_exclude_hint(error: Error) -> Error {
     if error.has_errno(&[Errno::ACCESS]) { error.hinting(EXCLUDE_HINT) } else { error }
 }
 
@@ -248,174 +237,4 @@ fn fence_off_git(site: &Site) -> Result<()> {
         .try_for_each(|(name, text)| {
             std::fs::write(site.path(&fence.join(name)), text).map_err(site.cannot("write", &fence))
         })
-}
-
-impl Job<'_> {
-    fn copy_entry(
-        &self,
-        worker: &Worker,
-        path: &Relative,
-        stat: &Stat,
-        part: &mut Copied,
-    ) -> Result<()> {
-        let source = self.order.source.down(path);
-        match Kind::of(stat) {
-            Kind::File => self.copy_file(worker, path, stat, part).map_err(with_exclude_hint),
-            Kind::Special | Kind::Directory => {
-                let predicate = format!("is {}, and is not in the fork", stat.kind_name());
-                part.notices.push(Notice::about(
-                    NoticeKind::Skipped,
-                    worker.path(&source),
-                    predicate,
-                ));
-                Ok(())
-            }
-            // It may have gone, or become something else, since it was listed.
-            Kind::Symlink | Kind::Fifo => match self.copy_node(worker, path, stat, part) {
-                Err(error)
-                    if error.has_errno(&[Errno::NOENT, Errno::INVAL])
-                        && !worker.exists(&self.order.draft.down(path))? =>
-                {
-                    Ok(())
-                }
-                outcome => outcome,
-            },
-        }
-    }
-
-    fn copy_node(
-        &self,
-        worker: &Worker,
-        path: &Relative,
-        stat: &Stat,
-        part: &mut Copied,
-    ) -> Result<()> {
-        let (source, draft) = (self.order.source.down(path), self.order.draft.down(path));
-        let mut ancestor = worker.look_node(&source, stat)?;
-        let made = worker.make_node(&draft, &source, &ancestor.state)?;
-        ancestor.state = State { meta: ancestor.state.meta, ..made };
-        if made.kind == Kind::Symlink {
-            self.warn_if_pointing_back(worker, &source, &worker.read_link(&draft)?, part);
-        }
-        let origin = worker.at(&draft, |dir, name| {
-            dir.set_times(name, stat.mtime, stat.atime)?;
-            Origin::made(Method::Copy, ancestor, made.meta, &dir.open_file(name, Access::Path)?)
-        });
-        part.add(path, origin.map_err(worker.cannot("fork", &source))?, false)
-    }
-
-    fn warn_if_pointing_back(&self, worker: &Worker, source: &Key, text: &[u8], part: &mut Copied) {
-        let base = worker.path(&self.order.base);
-        let (base, is_link) = (base.as_os_str().as_bytes(), source.split().1 != b"pyvenv.cfg");
-        if !is_link || text == base || Key::new(text).beneath(base).is_some() {
-            let (key, what) = if is_link {
-                (source.clone(), "an absolute symlink")
-            } else {
-                (source.parent(), "a virtualenv")
-            };
-            let predicate = format!(
-                "is {what}, which in the fork still points at the base; under `forkfs run` it does not"
-            );
-            part.notices.push(Notice::about(
-                NoticeKind::PointsAtBase,
-                worker.path(&key),
-                predicate,
-            ));
-        }
-    }
-
-    fn copy_file(
-        &self,
-        worker: &Worker,
-        path: &Relative,
-        stat: &Stat,
-        part: &mut Copied,
-    ) -> Result<()> {
-        let source = self.order.source.down(path);
-        if let Some(database) = sqlite::database_of(path)
-            && worker.exists(&self.order.source.down(&database))?
-            && sqlite::is_database(worker, &self.order.source.down(&database)).unwrap_or(false)
-        {
-            return Ok(());
-        }
-        let Some(mut open) = worker.open_listed(&source, stat)? else { return Ok(()) };
-        if path.split().1 == b"pyvenv.cfg" {
-            self.warn_if_pointing_back(worker, &source, b"", part);
-        }
-        if self.share.covers(path) && self.share_file(worker, path, &open, part)? {
-            return Ok(());
-        }
-        if !sqlite::has_magic(&open).map_err(worker.cannot("read", &source))? {
-            return self.copy_open(worker, path, open, part);
-        }
-        let held = sqlite::hold_still(worker, &source)?;
-        open.stat = open.file.stat().map_err(worker.cannot("look at", &source))?;
-        self.copy_open(worker, path, open, part)?;
-        let quiet = part.notices.len();
-        for companion in sqlite::COMPANIONS.map(|suffix| path.with_suffix(suffix)) {
-            if let Some(open) = worker.open(&self.order.source.down(&companion))? {
-                self.copy_open(worker, &companion, open, part)?;
-            }
-        }
-        // A log that grew while it was copied is as good as any.
-        part.notices.truncate(quiet);
-        if held.is_none() {
-            let predicate =
-                "is a database that its writer keeps locked, so its copy may be inconsistent";
-            part.notices.push(Notice::about(NoticeKind::Unstable, worker.path(&source), predicate));
-        }
-        Ok(())
-    }
-
-    fn copy_open(
-        &self,
-        worker: &Worker,
-        path: &Relative,
-        open: Open,
-        part: &mut Copied,
-    ) -> Result<()> {
-        let (source, draft) = (self.order.source.down(path), self.order.draft.down(path));
-        let (mut origin, notice) =
-            twin(worker, &source, open, &draft, self.method, |_, _| Ok(None))?;
-        part.notices.extend(notice);
-        let others = self.linked.get(path).map_or(&[][..], Vec::as_slice);
-        for other in others {
-            let link = self.order.draft.down(other);
-            worker.between(&draft, &link, Dir::link).map_err(worker.cannot("make", &link))?;
-        }
-        if !others.is_empty() {
-            origin.stamp = worker.stat(&draft)?.as_ref().map(Stamp::of).unwrap_or_default();
-        }
-        others.iter().try_for_each(|other| part.add(other, origin.clone(), false))?;
-        part.add(path, origin, false)
-    }
-
-    /// False if the link failed, and a copy must do.
-    fn share_file(
-        &self,
-        worker: &Worker,
-        path: &Relative,
-        Open { file, stat }: &Open,
-        part: &mut Copied,
-    ) -> Result<bool> {
-        let (source, failed) =
-            (self.order.source.down(path), worker.cannot("share", &self.order.source));
-        Step::ForkCopy.pass().map_err(&failed)?;
-        if self.linked.contains_key(path)
-            || file.set_mode(stat.mode & !0o222).is_err()
-            || worker.between(&source, &self.order.draft.down(path), Dir::link).is_err()
-        {
-            return Ok(false);
-        }
-        let stat = file.stat().map_err(&failed)?;
-        let meta = Meta::of(file, &stat).map_err(&failed)?;
-        let state = match self.known.get(path).filter(|seen| seen.stamp.matches_link(&stat)) {
-            Some(seen) => State { meta: meta.clone(), ..seen.state },
-            None => State::of(file, &stat).map_err(&failed)?,
-        };
-        let origin =
-            Origin::made(Method::Copy, Seen { stamp: Stamp::of(&stat), state }, meta, file)
-                .map_err(&failed)?;
-        part.add(path, origin, true).map(|()| true)
-    }
 }

@@ -3,6 +3,7 @@
 //! A tree's record is that of its root. Its ancestor, in the pack, is its [`manifest`].
 
 pub mod copy;
+mod entry;
 pub mod globs;
 pub mod manifest;
 pub mod scan;

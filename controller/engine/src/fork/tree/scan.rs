@@ -27,6 +27,8 @@ pub struct Suspect {
     pub origin: Option<Box<Origin>>,
     /// `None` if it is gone.
     pub stat: Option<Stat>,
+    /// It is another of the files that the fork was made with, so no editor's temporary file.
+    moved: bool,
 }
 
 pub struct Scan {
@@ -55,7 +57,8 @@ impl Scan {
             .filter(|(_, stat)| stat.mount != root.mount)
             .map(|(path, _)| path.clone());
         let mut closed: Vec<_> = mounts.collect();
-        let mut present: HashMap<_, _> = entries.into_iter().collect();
+        let mut present: HashMap<_, _> =
+            entries.into_iter().chain([(Relative::new(""), root)]).collect();
 
         let mut repositories = Vec::new();
         for repository in &manifest.header.repositories {
@@ -75,7 +78,12 @@ impl Scan {
         for line in manifest.lines() {
             let stat = present.remove(&line.path);
             if !stat.is_some_and(|stat| is_as_made(&line, &stat)) && !is_closed(&line.path) {
+                let is_old =
+                    |stat: Stat| stat.birth.is_some_and(|birth| birth <= fork.origin.stamp.ctime);
+                let moved =
+                    stat.is_some_and(|stat| stat.ino != line.origin.stamp.ino && is_old(stat));
                 suspects.push(Suspect {
+                    moved,
                     path: line.path,
                     origin: Some(Box::new(line.origin)),
                     stat,
@@ -85,7 +93,12 @@ impl Scan {
         let added = present
             .into_iter()
             .filter(|(path, stat)| Kind::of(stat) != Kind::Special && !is_closed(path));
-        suspects.extend(added.map(|(path, stat)| Suspect { path, origin: None, stat: Some(stat) }));
+        suspects.extend(added.map(|(path, stat)| Suspect {
+            path,
+            origin: None,
+            stat: Some(stat),
+            moved: false,
+        }));
         suspects.sort_by(|one, other| one.path.cmp(&other.path));
         Ok(Self { manifest, suspects, repositories })
     }
@@ -202,13 +215,18 @@ fn is_as_made(line: &Line, stat: &Stat) -> bool {
 }
 
 impl Suspect {
+    /// What a file here is an edit of.
+    pub fn edited_from(&self) -> Option<&Origin> {
+        self.origin.as_deref().filter(|_| !self.moved)
+    }
+
     /// What the fork has at this path now. A socket or device counts as nothing.
     pub fn edit(&self, worker: &Worker, root: &Key) -> Result<Option<Edit>> {
         let key = root.down(&self.path);
         match worker.stat(&key)? {
             Some(stat) if stat.is_file() => worker
                 .open(&key)?
-                .map(|open| Edit::of_file(worker, &key, self.origin.as_deref(), &open))
+                .map(|open| Edit::of_file(worker, &key, self.edited_from(), &open))
                 .transpose(),
             Some(stat) if Kind::of(&stat) != Kind::Special => {
                 Ok(Some(Edit::of_node(worker.look_node(&key, &stat)?, self.origin.as_deref())))

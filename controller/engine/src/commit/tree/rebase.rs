@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::tree::Step;
+use super::Step;
 use crate::error::Result;
 use crate::file::state::{Seen, Stamp, State};
 use crate::fork::tree::Relative;

@@ -1,10 +1,14 @@
 //! Planning the commit of a tree: each path that changed in the fork, compared three ways.
 
+mod build_output;
+mod database;
+mod rebase;
+
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::changeset::{Content, Item, Refusal, Rules, Special, Target, held_by_others};
+use super::merge_meta;
 use super::plan::Sides;
-use super::{merge_meta, rebase};
 use crate::error::{BusyReason, ConflictReason, Error, Problem, Result};
 use crate::file::state::{Kind, Seen, State};
 use crate::fork::edit::Edit;
@@ -21,7 +25,7 @@ use crate::store::record::{Consumed, VersionRecord};
 use crate::sys::stat;
 
 /// What a commit does with one path that changed in the fork.
-pub(super) struct Step {
+struct Step {
     /// What the fork has there.
     pub fork: Option<Seen>,
     pub outcome: Result<Item, Refusal>,
@@ -62,9 +66,9 @@ pub fn plan(
         .filter(|it| !it.stat.is_some_and(|stat| stat.is_dir()))
         .map(|it| tree.target.down(&it.path))
         .collect();
-    let holds = store
-        .db
-        .read(|tables| held_by_others(tables, targets.iter().map(|target| (target, None))))?;
+    let holds = store.db.read(|tables| {
+        held_by_others(tables, targets.iter().map(|target| (target, None)), rules.forced)
+    })?;
     if holds.iter().any(|hold| hold.reason == BusyReason::Claimed) {
         return Err(Refusal::Busy(holds));
     }
@@ -83,7 +87,7 @@ pub fn plan(
         .on_worker(|worker| planner.databases(worker, steps.keys()))?
         .into_iter()
         .for_each(|(path, step)| drop(steps.insert(path, step)));
-    let (set_aside, mut notices) = planner.set_ignored_aside(store, &mut steps)?;
+    let (set_aside, mut notices) = planner.guard_build_output(store, &mut steps)?;
     if rules.options.overwrite {
         store
             .on_worker(|worker| planner.clear_the_way(worker, &steps))?
@@ -135,7 +139,7 @@ fn refuse_if_unfit(store: &Store, tree: &Selected, rules: &Rules) -> Result<(), 
     let (site, fork) = (store.site(), &tree.fork);
     let (holds, used) = store.db.read(|tables| {
         Ok((
-            held_by_others(tables, [(&fork.file, None)].into_iter())?,
+            held_by_others(tables, [(&fork.file, None)].into_iter(), rules.forced)?,
             template::in_use(tables, &store.layout, fork)?,
         ))
     })?;
@@ -212,7 +216,7 @@ impl Planner<'_> {
         let probed = worker.probe(&source)?;
         let held = probed.in_use() && !self.rules.forced;
         let edit = match &probed.found {
-            Found::File(open) => Some(Edit::of_file(worker, &source, origin, open)?),
+            Found::File(open) => Some(Edit::of_file(worker, &source, suspect.edited_from(), open)?),
             Found::Busy => {
                 return step(None, Err(Refusal::busy(&target, &source, BusyReason::Held)))
                     .map(Some);
@@ -303,55 +307,6 @@ impl Planner<'_> {
         step(fork, outcome)
     }
 
-    /// A database and its companions go in together or not at all. So if one of them changed in the
-    /// fork, the others may be neither changed nor in use in the base.
-    fn databases<'p>(
-        &self,
-        worker: &Worker,
-        changed: impl Iterator<Item = &'p Relative> + Clone,
-    ) -> Result<Vec<(Relative, Step)>> {
-        let (roots, mut units) = ([&self.tree.fork.file, &self.tree.target], BTreeSet::new());
-        for path in changed.clone() {
-            let unit = sqlite::database_of(path);
-            let beside = |suffix| worker.exists(&self.tree.target.down(path).with_suffix(suffix));
-            if unit.is_some() || beside("-wal")? || beside("-journal")? {
-                let unit = unit.unwrap_or_else(|| path.clone());
-                if sqlite::is_database(worker, &roots[0].down(&unit))?
-                    || sqlite::is_database(worker, &roots[1].down(&unit))?
-                {
-                    units.insert(unit);
-                }
-            }
-        }
-        let members = units.iter().flat_map(|unit| {
-            sqlite::COMPANIONS.iter().map(|suffix| unit.with_suffix(suffix)).chain([unit.clone()])
-        });
-        let mut steps = Vec::new();
-        for path in members {
-            let scratch = path.as_bytes().ends_with(sqlite::SHARED_MEMORY.as_bytes());
-            if !scratch && changed.clone().any(|it| *it == path) {
-                continue;
-            }
-            let mut step = self.impose(worker, &path)?;
-            // The fork's side is untouched, so a difference is the base's. An empty log is none.
-            let digest = |state: &State| Some(state.digest).filter(|_| state.size > 0);
-            let differs = |item: &Item| {
-                item.before.as_ref().and_then(|it| digest(&it.state))
-                    != item.after.as_ref().and_then(|it| digest(&it.state))
-            };
-            if !scratch && !self.rules.options.overwrite && step.outcome.as_ref().is_ok_and(differs)
-            {
-                step.outcome = Err(Refusal::conflict(
-                    worker,
-                    &self.tree.target.down(&path),
-                    ConflictReason::Changed,
-                ));
-            }
-            steps.push((path, step));
-        }
-        Ok(steps)
-    }
-
     /// For `--overwrite`: empties the directories that the fork deleted, and makes again those that
     /// the base deleted and the fork still uses.
     fn clear_the_way(
@@ -384,72 +339,6 @@ impl Planner<'_> {
             .filter(|path| !steps.contains_key(path))
             .map(|path| self.impose(worker, &path).map(|step| (path, step)))
             .collect()
-    }
-
-    /// A directory that git ignores, such as `target/`, is of use only whole. If both sides changed
-    /// it, the base keeps its own. Returns the fork's files, which are to become versions.
-    fn set_ignored_aside(
-        &self,
-        store: &Store,
-        steps: &mut BTreeMap<Relative, Step>,
-    ) -> Result<(Vec<Relative>, Vec<Notice>)> {
-        let (mut aside, mut notices) = (Vec::new(), Vec::new());
-        let ignored = if self.rules.options.overwrite {
-            Vec::new()
-        } else {
-            self.ignored_dirs(store, steps)?
-        };
-        for dir in self.scan.changed_in_base(store, &self.tree.target, &ignored)? {
-            let within = |path: &Relative| *path == dir || path.beneath(dir.as_bytes()).is_some();
-            let removed = steps.extract_if(.., |path, _| within(path));
-            aside.extend(
-                removed
-                    .filter(|(_, step)| {
-                        step.fork.as_ref().is_some_and(|it| it.state.kind == Kind::File)
-                    })
-                    .map(|it| it.0),
-            );
-            let predicate = "is ignored and changed on both sides, so it stays as it is; the fork's files become versions";
-            notices.push(Notice::about(
-                NoticeKind::SetAside,
-                store.layout.path(&self.tree.target.down(&dir)),
-                predicate,
-            ));
-        }
-        aside.sort();
-        Ok((aside, notices))
-    }
-
-    /// The topmost ignored directories with a change in them.
-    fn ignored_dirs(
-        &self,
-        store: &Store,
-        steps: &BTreeMap<Relative, Step>,
-    ) -> Result<Vec<Relative>> {
-        let mut dirs = BTreeSet::new();
-        for path in steps.keys().filter(|_| !self.scan.repositories.is_empty()) {
-            path.ancestors().skip(1).take_while(|above| dirs.insert(above.clone())).for_each(drop);
-        }
-        let mut ignored: Vec<Relative> = Vec::new();
-        for repository in self.scan.repositories.iter().rev() {
-            let own: Vec<_> = dirs
-                .extract_if(.., |dir| {
-                    dir != repository && dir.beneath(repository.as_bytes()).is_some()
-                })
-                .collect();
-            let paths: Vec<_> =
-                own.iter().filter_map(|dir| dir.beneath(repository.as_bytes())).collect();
-            if !paths.is_empty() {
-                let answers = git::ignored(
-                    &store.layout.path(&self.tree.fork.file.down(repository)),
-                    &paths,
-                )?;
-                ignored.extend(own.iter().zip(answers).filter(|it| it.1).map(|it| it.0.clone()));
-            }
-        }
-        let all: BTreeSet<_> = ignored.iter().cloned().collect();
-        ignored.retain(|dir| !dir.ancestors().skip(1).any(|above| all.contains(&above)));
-        Ok(ignored)
     }
 
     fn repositories(&self, store: &Store, whole: bool, stays: bool) -> Result<Vec<Item>> {

@@ -1,0 +1,112 @@
+//! Build output in a tree's commit. It is of use only whole, and only for the sources that it was
+//! built from.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{Planner, Step};
+use crate::error::Result;
+use crate::file::state::Kind;
+use crate::fork::tree::Relative;
+use crate::git;
+use crate::notice::{Notice, NoticeKind};
+use crate::store::Store;
+use crate::sys::stat::NANOS;
+
+fn is_within(path: &Relative, dir: &Relative) -> bool {
+    path == dir || path.beneath(dir.as_bytes()).is_some()
+}
+
+impl Planner<'_> {
+    /// Where both sides changed a directory that git ignores, such as `target/`, the base keeps its
+    /// own. Returns the fork's files there, sorted, which are to become versions.
+    pub(super) fn guard_build_output(
+        &self,
+        store: &Store,
+        steps: &mut BTreeMap<Relative, Step>,
+    ) -> Result<(Vec<Relative>, Vec<Notice>)> {
+        let (mut aside, mut notices, ignored) =
+            (Vec::new(), Vec::new(), self.ignored_dirs(store, steps)?);
+        let contested = if self.rules.options.overwrite { &[][..] } else { &ignored };
+        for dir in self.scan.changed_in_base(store, &self.tree.target, contested)? {
+            let removed = steps.extract_if(.., |path, _| is_within(path, &dir));
+            aside.extend(
+                removed
+                    .filter(|(_, step)| {
+                        step.fork.as_ref().is_some_and(|it| it.state.kind == Kind::File)
+                    })
+                    .map(|it| it.0),
+            );
+            let predicate = "is ignored and changed on both sides, so it stays as it is; the fork's files become versions";
+            notices.push(Notice::about(
+                NoticeKind::SetAside,
+                store.layout.path(&self.tree.target.down(&dir)),
+                predicate,
+            ));
+        }
+        aside.sort();
+        self.age_output(store, steps, &ignored).map(|()| (aside, notices))
+    }
+
+    /// If the base has had edits that the fork's build never saw, its output must not pass for fresh.
+    /// What git ignores is dated before them. Nothing else can be told from a source, so the order of
+    /// the other times is reversed, which makes each output older than the fork's own edits.
+    fn age_output(
+        &self,
+        store: &Store,
+        steps: &mut BTreeMap<Relative, Step>,
+        ignored: &[Relative],
+    ) -> Result<()> {
+        let contents = steps
+            .iter_mut()
+            .filter_map(|(path, step)| Some((path, step.outcome.as_mut().ok()?.after.as_mut()?)));
+        let contents: Vec<_> =
+            contents.filter(|(_, content)| content.state.kind == Kind::File).collect();
+        let matters = contents.len() > 1 || !contents.is_empty() && !ignored.is_empty();
+        if !matters
+            || self.scan.changed_in_base(store, &self.tree.target, &[Relative::new("")])?.is_empty()
+        {
+            return Ok(());
+        }
+        let ignored: BTreeSet<_> = ignored.iter().collect();
+        // A second earlier, since file times lag behind the clock.
+        let forked = self.tree.fork.pack.time() - NANOS;
+        for (path, content) in contents {
+            content.order = -content.order;
+            content.dated =
+                path.ancestors().any(|above| ignored.contains(&above)).then_some(forked);
+        }
+        Ok(())
+    }
+
+    /// The topmost ignored directories with a change in them.
+    fn ignored_dirs(
+        &self,
+        store: &Store,
+        steps: &BTreeMap<Relative, Step>,
+    ) -> Result<Vec<Relative>> {
+        let mut dirs = BTreeSet::new();
+        for path in steps.keys().filter(|_| !self.scan.repositories.is_empty()) {
+            path.ancestors().skip(1).take_while(|above| dirs.insert(above.clone())).for_each(drop);
+        }
+        let mut ignored: Vec<Relative> = Vec::new();
+        for repository in self.scan.repositories.iter().rev() {
+            let own: Vec<_> = dirs
+                .extract_if(.., |dir| {
+                    dir != repository && dir.beneath(repository.as_bytes()).is_some()
+                })
+                .collect();
+            let paths: Vec<_> =
+                own.iter().filter_map(|dir| dir.beneath(repository.as_bytes())).collect();
+            if !paths.is_empty() {
+                let answers = git::ignored(
+                    &store.layout.path(&self.tree.fork.file.down(repository)),
+                    &paths,
+                )?;
+                ignored.extend(own.iter().zip(answers).filter(|it| it.1).map(|it| it.0.clone()));
+            }
+        }
+        let all: BTreeSet<_> = ignored.iter().cloned().collect();
+        ignored.retain(|dir| !dir.ancestors().skip(1).any(|above| all.contains(&above)));
+        Ok(ignored)
+    }
+}
