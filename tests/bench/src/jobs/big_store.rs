@@ -22,7 +22,7 @@ pub fn run(site: &Site) -> Result<Vec<Figure>> {
         (0..LOG_LENGTH).try_for_each(|_| run_each(site, store).map(drop))?;
     }
     let mut rounds = [Vec::new(), Vec::new()];
-    for round in 0..site.rounds(41) {
+    for round in 0..site.rounds(31) {
         for side in [round % 2, 1 - round % 2] {
             rounds[side].push(run_each(site, &stores[side])?);
         }

@@ -11,19 +11,23 @@ use crate::figure::{Figure, grouped};
 use crate::files::Files;
 use crate::site::{NAME, Site};
 
+/// The long workload is cut into this many rounds, so that the baseline runs in between.
+const PARTS: usize = 5;
+
 pub fn durable(site: &Site) -> Result<Vec<Figure>> {
     let files = site.files("forkfs", site.scaled(SAMPLE))?;
     let registry = ForkRegistry::init(&files.dir)?;
-    let [ours, plain] = against_plain(site, registry, &files, 5)?;
+    let [ours, plain] = against_plain(site, registry, &[files])?;
     let work = "fork, edit, commit, file by file";
     Ok(vec![Figure::ratio((work, &ours), ("plain protocol", &plain), 1.0)])
 }
 
 pub fn without_flushes(site: &Site) -> Result<Vec<Figure>> {
-    let files = site.files("forkfs", site.scaled(10_000))?;
-    let registry = Options::new().sync(false).create(&[&files.dir])?;
-    let [ours, plain] = against_plain(site, registry, &files, 3)?;
-    let work = format!("file by file with `--no-sync`, each of {}", grouped(files.paths.len()));
+    let (project, count) = (site.files("forkfs", 0)?, site.scaled(10_000));
+    let registry = Options::new().sync(false).create(&[&project.dir])?;
+    let parts = (0..PARTS).map(|part| site.files(&format!("forkfs/{part}"), count / PARTS));
+    let [ours, plain] = against_plain(site, registry, &parts.collect::<Result<Vec<_>>>()?)?;
+    let work = format!("file by file with `--no-sync`, each of {}", grouped(count));
     let figure = Figure::ratio((&work, &ours), ("plain protocol", &plain), 0.2);
     let note =
         format!("The plain protocol's cost for a file is sampled on {SAMPLE} files a round.");
@@ -33,12 +37,12 @@ pub fn without_flushes(site: &Site) -> Result<Vec<Figure>> {
 fn against_plain(
     site: &Site,
     mut registry: ForkRegistry,
-    files: &Files,
-    rounds: usize,
+    parts: &[Files],
 ) -> Result<[Vec<Duration>; 2]> {
     let plain = Plain::new(site)?;
-    let mut ours = || cycle_each(site, &mut registry, files);
-    site.interleave(rounds, [&mut ours, &mut || plain.round(site)])
+    let mut parts = parts.iter().cycle();
+    let mut ours = || cycle_each(site, &mut registry, parts.next().ok_or("no files")?);
+    site.interleave(PARTS, [&mut ours, &mut || plain.round(site)])
 }
 
 /// Time for one file.
