@@ -92,6 +92,15 @@ fn git_commit_made_in_a_run_reaches_the_base_only_by_commit() {
 }
 
 #[test]
+fn run_in_a_part_of_a_repository_warns_that_git_is_not_forked() {
+    let p = project();
+    needs!(Probed("namespaces", has_namespaces(&p)), Program("git"));
+    p.program("git").args(["init", "-q"]).ok();
+    script(&p, "run sub", "true").ok().says("git commands act on the real one");
+    assert_eq!(notices(&run_json(&p, "", "true", 0)), [""; 0]);
+}
+
+#[test]
 fn nobody_else_sees_the_mount() {
     let p = project();
     let run = Attended::start(script(&p, "run", &format!("echo new > a; {PAUSE}")));

@@ -75,7 +75,7 @@ impl Invocation<'_> {
             }
         }
         let denial = views.first().map(keeper::try_view).transpose()?.flatten();
-        self.note_view(tree, denial.as_deref());
+        self.note_view(forks.first().map_or(tree, |fork| &fork.base), denial.as_deref());
         self.make_way()?;
         Ok((locks, views, denial.is_none()))
     }
@@ -83,8 +83,11 @@ impl Invocation<'_> {
     fn note_view(&mut self, base: &Path, denial: Option<&str>) {
         self.gather_notices();
         match denial {
-            // What points at the base's path now points at the fork.
-            None => self.notes.retain(|note| note.kind != NoticeKind::PointsAtBase.as_str()),
+            None => {
+                // What points at the base's path now points at the fork.
+                self.notes.retain(|note| note.kind != NoticeKind::PointsAtBase.as_str());
+                self.notes.extend(repository_above(base));
+            }
             Some(cause) => {
                 let message = format!(
                     "the command runs in the fork's own directory, and absolute paths still lead to {}: {cause}",
@@ -173,6 +176,17 @@ impl Invocation<'_> {
         self.notes.push(Note::new("fork_kept", &fork.path, message));
         false
     }
+}
+
+/// From the base's path, git finds a repository that was not forked.
+fn repository_above(base: &Path) -> Option<Note> {
+    let root =
+        base.ancestors().find(|dir| dir.join(".git").exists()).filter(|root| *root != base)?;
+    let message = format!(
+        "only a part of the repository {0} is forked, so git commands act on the real one; to fork it all: forkfs run {0}",
+        root.display()
+    );
+    Some(Note::new(NoticeKind::Git.as_str(), base, message))
 }
 
 /// Tells the user where the command's work is.

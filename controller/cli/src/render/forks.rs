@@ -73,7 +73,9 @@ pub fn show(screen: &mut Screen, status: &ForkStatus, gap: bool) -> io::Result<(
 }
 
 pub fn ran(screen: &mut Screen, ran: &Ran) -> io::Result<()> {
-    ran.variants.iter().try_for_each(|it| screen.line(variant(it)))?;
+    for (index, it) in ran.variants.iter().enumerate() {
+        screen.line(variant(it, ran.commit.is_some() && ran.winner == Some(index)))?;
+    }
     ran.commit.iter().try_for_each(|commit| history::commit(screen, commit, false))?;
     let winner = ran.winner.and_then(|index| ran.variants.get(index));
     let mut kept = winner.into_iter().chain(&ran.variants).filter(|variant| variant.kept);
@@ -82,14 +84,19 @@ pub fn ran(screen: &mut Screen, ran: &Ran) -> io::Result<()> {
     screen.line(format!("next: forkfs diff {name}, forkfs commit {name} or forkfs discard {name}"))
 }
 
-fn variant(Variant { fork, status, kept }: &Variant) -> String {
+fn variant(Variant { fork, status, kept }: &Variant, committed: bool) -> String {
     let end = match status {
         Some(0) => String::new(),
         Some(status) => format!("exit {status}; "),
         None => "stopped; ".into(),
     };
     let changes = own_changes(fork).unwrap_or("no changes".into());
-    format!("fork {}: {end}{changes}{}", fork.fork.name, if *kept { "; kept" } else { "" })
+    let fate = match (kept, committed) {
+        (true, _) => "; kept",
+        (false, false) => "; discarded",
+        (false, true) => "",
+    };
+    format!("fork {}: {end}{changes}{fate}", fork.fork.name)
 }
 
 fn shell_word(name: &str) -> String {
