@@ -23,6 +23,7 @@ mod conflicts;
 mod diff;
 mod faults;
 mod fork;
+mod git;
 mod history;
 mod library;
 mod links;
