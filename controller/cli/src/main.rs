@@ -13,6 +13,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::Parser;
+use nix::sys::stat::{Mode, umask};
 
 use self::args::{Cli, Global};
 use self::failure::{Failure, Kind};
@@ -31,6 +32,7 @@ fn main() -> ExitCode {
         Ok(cli) => cli,
         Err(error) => return exit(misuse(&error), error.exit_code() as u8),
     };
+    keep_own_rights();
     let progress = Progress::new(global.quiet);
     let ending = Invocation::new(&global, progress.clone()).perform(command);
     let code = exit(print(&global, &ending), ending.status());
@@ -39,6 +41,11 @@ fn main() -> ExitCode {
         launch::signals::die_of_interrupt();
     }
     code
+}
+
+/// Under a umask such as 0277, forkfs could not use the directories that it makes.
+fn keep_own_rights() {
+    umask(umask(Mode::empty()) - Mode::S_IRWXU);
 }
 
 fn print(global: &Global, Ending { report, failure, notes }: &Ending) -> io::Result<()> {

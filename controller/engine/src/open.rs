@@ -112,7 +112,9 @@ impl Options {
         }
         // A base may have become a symlink since it was forked.
         match places(paths, true)?.store(false)? {
-            None => places(paths, false)?.store(false),
+            // Opening someone else's fails with the reason, which beats reporting on nothing.
+            None => places(paths, false)
+                .and_then(|it| Ok(it.store(false)?.or_else(|| it.strangers_store()))),
             found => Ok(found),
         }
     }

@@ -169,6 +169,11 @@ impl<'a> Invocation<'a> {
         &mut self,
         call: impl FnOnce(&mut ForkRegistry) -> forkfs::Result<T>,
     ) -> Outcome<T> {
+        if let Some(dir) = self.global.store.as_ref().filter(|dir| !dir.exists()) {
+            let failure =
+                Failure::new(Kind::NotFound, format!("the store {} does not exist", dir.display()));
+            return Err(failure.at(dir).hint("check the path"));
+        }
         Ok(self.open(HERE)?.map(call).transpose()?.unwrap_or_default())
     }
 

@@ -13,6 +13,8 @@ use crate::store::key::Key;
 use crate::store::layout::Layout;
 use crate::store::record::{Consumed, ForkRecord, Purpose};
 use crate::store::site::Site;
+use crate::sys::Errno;
+use crate::sys::dir::is_writable;
 use crate::sys::lease::Lease;
 use crate::sys::stat::{Nanos, Stat};
 
@@ -205,6 +207,13 @@ impl<'k> Target<'k> {
             }
             return Err(Refusal::conflict(worker, self.key, ConflictReason::DirectoryGone));
         };
+        // A real commit finds this out by trying.
+        if rules.options.dry_run && !rules.trees && !is_writable(&worker.path(&self.key.parent())) {
+            let error = worker.cannot("replace", self.key)(Errno::ACCESS.into());
+            return Err(error
+                .hinting("if you may write to the file but not replace it, use --in-place")
+                .into());
+        }
         let predicate = if !dir.same_mount(&rules.mount) {
             "is on another mount than its store, so it can't be replaced"
         } else if self.stat.is_some_and(|stat| stat.mount != dir.mount) {

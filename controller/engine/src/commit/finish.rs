@@ -157,6 +157,8 @@ fn rebase(mut fork: ForkRecord, pack: Token, entry: &Entry, committed: &Seen) ->
         origin.ancestor =
             Seen { stamp: Stamp::default(), state: State { meta, ..committed.state } };
         (origin.stamp, origin.meta) = (committed.stamp, committed.state.meta.clone());
+        origin.merged =
+            entry.action.after().is_some_and(|after| after.digest != committed.state.digest);
         (origin.offset, fork.pack) = (None, pack);
     }
     fork

@@ -25,15 +25,23 @@ impl Request for Selected {
     }
 
     fn plan(&self, worker: &Worker, rules: &Rules) -> Result<Item, Refusal> {
-        let edit = self.read_fork(worker, rules)?;
+        let (edit, held) = self.read_fork(worker, rules)?;
         let mut item = match edit.is_untouched(&self.fork.origin) {
             false => self.plan_edit(worker, &edit, rules)?,
-            true if rules.alone && !rules.options.merge => {
+            true if rules.alone && !rules.options.merge && !self.fork.origin.merged => {
                 self.plan_backup(worker, &edit, rules)?
             }
             true => Item::unchanged(&self.target),
         };
         item = note_ignored_mode(worker, item, &edit);
+        if held {
+            let predicate = "had its fork in use; what is written there now becomes a late version";
+            item.notices.push(Notice::about(
+                NoticeKind::Forced,
+                worker.path(&self.target),
+                predicate,
+            ));
+        }
         Ok(Item { fork: Some(self.consumed(edit)), ..item })
     }
 }
@@ -44,12 +52,13 @@ impl Selected {
         Consumed { base: base.clone(), file: file.clone(), pack: *pack, seen: edit.seen }
     }
 
-    fn read_fork(&self, worker: &Worker, rules: &Rules) -> Result<Edit, Refusal> {
+    /// Also says whether it is in use, which only force mode lets pass.
+    fn read_fork(&self, worker: &Worker, rules: &Rules) -> Result<(Edit, bool), Refusal> {
         let file = &self.fork.file;
         let probed = worker.probe(file)?;
         let predicate = match &probed.found {
             Found::File(open) if !probed.in_use() || rules.forced => {
-                return Ok(Edit::of(worker, &self.fork, open)?);
+                return Ok((Edit::of(worker, &self.fork, open)?, probed.in_use()));
             }
             Found::File(_) | Found::Busy => {
                 return Err(Refusal::busy(&self.target, file, BusyReason::Held));
@@ -97,7 +106,7 @@ pub fn note_ignored_mode(worker: &Worker, mut item: Item, edit: &Edit) -> Item {
     if edit.mode_ignored {
         let (kept, found) = (edit.state.meta.mode, edit.seen.state.meta.mode);
         let predicate = format!(
-            "has mode {kept:04o}: the fork's {found:04o} looks like a side effect of saving it"
+            "has mode {kept:04o}: the fork's {found:04o} looks like a side effect of saving it; chmod the file if it was meant"
         );
         item.notices.push(Notice::about(
             NoticeKind::Metadata,
@@ -204,7 +213,7 @@ impl Request for Idle {
 
     fn plan(&self, worker: &Worker, rules: &Rules) -> Result<Item, Refusal> {
         let Selected { fork, target, .. } = &self.0;
-        let edit = self.0.read_fork(worker, rules)?;
+        let (edit, _) = self.0.read_fork(worker, rules)?;
         if !edit.is_untouched(&fork.origin) {
             return Err(Refusal::busy(target, &fork.file, BusyReason::Changing));
         }

@@ -129,7 +129,16 @@ fn open_source(worker: &Worker, key: &Key, mount: u64) -> Result<Open> {
 /// The error for a path at which there is no regular file.
 pub fn not_forkable(path: &Path, found: Option<Stat>) -> Error {
     match found {
-        None => Error::NotFound(Problem::about(path, "does not exist").with_hint("check the path")),
+        None => {
+            let hint = match path.to_str() {
+                None => "its name is not UTF-8: check the encoding of whatever it came from",
+                Some(text) if text.ends_with(char::is_whitespace) => {
+                    "its name ends with a space: check whatever it came from"
+                }
+                Some(_) => "check the path",
+            };
+            Error::NotFound(Problem::about(path, "does not exist").with_hint(hint))
+        }
         Some(stat) if stat.is_file() || stat.is_dir() => {
             let problem = Problem::about(
                 path,

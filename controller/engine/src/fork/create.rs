@@ -44,11 +44,18 @@ const PATH_MAX: usize = libc::PATH_MAX as usize;
 
 /// Refuses what can't be forked, before a store is made for it.
 pub fn check_forkable(path: &Path) -> Result<()> {
-    let path = Resolver::default().followed(path)?;
+    let (given, path) = (path, Resolver::default().followed(path)?);
     match unless(ABSENT, Stat::of_path(&path))
         .map_err(|cause| Error::io("look at", &path, cause))?
     {
         Some(stat) if stat.is_file() || stat.is_dir() => Ok(()),
+        None if given.is_symlink() => {
+            let problem = Problem::about(
+                given,
+                format!("is a symlink to {}, which does not exist", path.display()),
+            );
+            Err(Error::NotFound(problem.with_hint("make its target first")))
+        }
         other => Err(copy::not_forkable(&path, other)),
     }
 }

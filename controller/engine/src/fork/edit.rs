@@ -106,7 +106,9 @@ impl Circumstances {
         let by_umask = now.mode & !EXECUTE == 0o666 & !self.umask;
         let lost_acl = made.xattrs.contains_key(ACCESS_ACL) && !now.xattrs.contains_key(ACCESS_ACL);
         let (executable, was_executable) = (now.mode & EXECUTE != 0, made.mode & EXECUTE != 0);
-        if self.replaced && (lost_acl || by_umask && !(executable && was_executable)) {
+        // When in doubt, nobody is given access that the fork denies them.
+        let closes = !was_executable && made.mode & !now.mode & 0o044 != 0;
+        if self.replaced && (lost_acl || by_umask && !closes && !(executable && was_executable)) {
             let for_readers = (ancestor.mode & 0o444) >> 2;
             return ancestor.mode | if executable && !was_executable { for_readers } else { 0 };
         }
@@ -147,6 +149,13 @@ mod tests {
         assert_eq!(mode_after(true, 1, 0o644, 0o755), 0o755);
         assert_eq!(mode_after(true, 1, 0o644, 0o600), 0o600);
         assert_eq!(mode_after(true, 1, 0o700, 0o755), 0o755);
+    }
+
+    #[test]
+    fn private_fork_stays_private_under_a_private_umask() {
+        let meta = |mode| Meta { mode, uid: 1, gid: 1, xattrs: Xattrs::new() };
+        let circumstances = Circumstances { replaced: true, written: true, user: 1, umask: 0o077 };
+        assert_eq!(circumstances.intended(&meta(0o644), &meta(0o644), &meta(0o600)).mode, 0o600);
     }
 
     #[test]

@@ -13,6 +13,7 @@ use crate::store::Store;
 use crate::store::crew::Worker;
 use crate::store::key::Key;
 use crate::store::record::ForkRecord;
+use crate::sys::Errno;
 
 /// A fork, and what has changed since it was made.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -131,7 +132,7 @@ fn changes(worker: &Worker, fork: &ForkRecord) -> Result<Changes> {
         None => return Ok(Changes { deleted: 1, ..Changes::default() }),
         Some(stat) if fork.origin.stamp.vouches_for(&stat) => false,
         Some(stat) if stat.size != fork.origin.ancestor.state.size => true,
-        Some(_) => match worker.open(&fork.file)? {
+        Some(_) => match if_readable(worker.open(&fork.file))? {
             Some(open) => !Edit::of(worker, fork, &open)?.is_untouched(&fork.origin),
             None => true,
         },
@@ -139,11 +140,17 @@ fn changes(worker: &Worker, fork: &ForkRecord) -> Result<Changes> {
     Ok(Changes { modified: modified.into(), ..Changes::default() })
 }
 
+/// A file that was readable at fork time and is not now has changed.
+fn if_readable<T>(outcome: Result<Option<T>>) -> Result<Option<T>> {
+    outcome.or_else(|error| if error.has_errno(&[Errno::ACCESS]) { Ok(None) } else { Err(error) })
+}
+
 pub fn content_changed(worker: &Worker, key: &Key, ancestor: &Seen) -> Result<bool> {
     Ok(match worker.stat(key)? {
         Some(stat) if ancestor.stamp.vouches_for(&stat) => false,
         Some(stat) if !stat.is_file() || stat.size == ancestor.state.size => {
-            worker.look_any(key, None)?.is_none_or(|now| now.state.digest != ancestor.state.digest)
+            if_readable(worker.look_any(key, None))?
+                .is_none_or(|now| now.state.digest != ancestor.state.digest)
         }
         _ => true,
     })

@@ -145,7 +145,8 @@ impl Reversal {
     fn displaced(&self, worker: &Worker, slot: &Key) -> Result<Seen> {
         worker.look_any(slot, None)?.ok_or_else(|| {
             let predicate = "can't be put back: that version was purged, or has expired";
-            let hint = "`forkfs versions` and `forkfs restore` work on single files";
+            let hint =
+                "`forkfs restore` works on single files, and `forkfs undo ID` on earlier commits";
             Error::NotFound(Problem::about(&worker.path(&self.target), predicate).with_hint(hint))
         })
     }

@@ -3,6 +3,7 @@
 //! They live for one phase of one operation, so nothing runs between calls and a program may fork.
 //! [`crate::sys::thread`] says why even a single file is worth a thread.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::ops::Deref;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -204,29 +205,49 @@ impl Store {
                 }
             }
         };
-        let mut outcomes = thread::scope(|scope| -> Result<_> {
+        let mut results = InOrder { next: 0, size, early: BTreeMap::new(), all: Ok(Vec::new()) };
+        thread::scope(|scope| -> Result<()> {
             let (sender, receiver) = mpsc::channel();
             let spawn = |sender| thread::Builder::new().spawn_scoped(scope, || work(sender));
             let handles: Vec<_> = vec![sender; workers].into_iter().map(spawn).collect();
-            let mut outcomes = Vec::with_capacity(waves);
-            for outcome in receiver {
-                outcomes.push(outcome);
-                report(items.len().min(outcomes.len() * size));
+            let mut done = 0;
+            for (first, outcome) in receiver {
+                results.add(first, outcome);
+                done += 1;
+                report(items.len().min(done * size));
             }
             // Joining by hand waits for the kernel to end the thread, which takes longer than many
             // jobs. It is needed only to learn why work was left undone.
-            if outcomes.len() < waves {
+            if done < waves {
                 for handle in handles {
                     handle?.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
                 }
             }
-            Ok(outcomes)
+            Ok(())
         })?;
-        outcomes.sort_by_key(|(first, _)| *first);
-        let mut results = Vec::new();
-        for (_, outcome) in outcomes {
-            results.extend(outcome?);
+        results.all
+    }
+}
+
+/// Joins the results of waves as they come, so that they are not all in memory twice.
+struct InOrder<R, E> {
+    next: usize,
+    size: usize,
+    early: BTreeMap<usize, Result<Vec<R>, E>>,
+    /// Or the first wave's error.
+    all: Result<Vec<R>, E>,
+}
+
+impl<R, E> InOrder<R, E> {
+    fn add(&mut self, first: usize, outcome: Result<Vec<R>, E>) {
+        self.early.insert(first, outcome);
+        while let Some(outcome) = self.early.remove(&self.next) {
+            self.next += self.size;
+            match (&mut self.all, outcome) {
+                (Ok(all), Ok(wave)) => all.extend(wave),
+                (Ok(_), Err(error)) => self.all = Err(error),
+                (Err(_), _) => {}
+            }
         }
-        Ok(results)
     }
 }

@@ -55,6 +55,14 @@ impl Places {
         }
     }
 
+    /// A store right beside them that is not the caller's.
+    pub fn strangers_store(&self) -> Option<PathBuf> {
+        let is_strangers = |store: &PathBuf| {
+            Stat::of_path(store).is_ok_and(|it| it.is_dir() && it.uid != process::user_id())
+        };
+        self.0.iter().map(|dir| dir.join(STORE_NAME)).find(is_strangers)
+    }
+
     /// The root of their git work tree, else the current directory if they lie under it, else the
     /// deepest directory that holds them all.
     pub fn new_store(&self) -> Result<PathBuf> {
@@ -78,7 +86,8 @@ impl Places {
 }
 
 fn not_together(dir: &Path, store: &Path) -> Error {
-    let predicate = format!("is not served by {}, as the other paths are", store.display());
+    let predicate =
+        format!("has paths that are not served by {}, as the others are", store.display());
     let hint = "one call works in one store: split it, or name the store with --store DIR";
     Error::Unsupported(Problem::about(dir, predicate).with_hint(hint))
 }

@@ -64,6 +64,8 @@ pub struct Origin {
     pub stamp: Stamp,
     pub meta: Meta,
     pub identity: Identity,
+    /// It was kept after a merge, so the base differs from the ancestor by nobody's mistake.
+    pub merged: bool,
 }
 
 impl Origin {
@@ -77,6 +79,7 @@ impl Origin {
             stamp: Stamp::of(&stat),
             meta,
             identity: Identity::of(file, &stat)?,
+            merged: false,
         })
     }
 

@@ -117,10 +117,7 @@ pub fn set_aside(store: &Store, files: &[Key]) -> Result<()> {
         site.make_dirs(&place.parent())?;
         site.rename(file, &place)?;
     }
-    let predicate = format!(
-        "holds {} files or directories that the registry no longer knew; delete it when you have looked",
-        files.len()
-    );
+    let predicate = "holds what the registry no longer knew; delete it when you have looked";
     store.notify(NoticeKind::Leftover, &dir, predicate);
     Ok(())
 }

@@ -107,6 +107,10 @@ pub fn refill(store: &Store, salvage: Salvage, recovery: &mut Recovery) -> Resul
     let mut unknown = orphans::deserted_dirs(store)?;
     unknown.extend(orphans::unknown_slots(store)?.into_iter().map(|(_, slot)| slot));
     orphans::set_aside(store, &unknown)?;
+    if versions.iter().any(|version| version.retention == Retention::Found) {
+        let predicate = "no longer knows which of its versions were late, so they all stay until they are purged";
+        store.notify(NoticeKind::LateVersion, &Key::new("."), predicate);
+    }
     (recovery.rebuilt, recovery.versions_found) = (true, versions.len());
     site.remove(&Key::new(UNFINISHED))
 }

@@ -24,6 +24,7 @@ pub(super) fn manifest(old: &Manifest, steps: &BTreeMap<Relative, Step>) -> Resu
             method: Method::Copy,
             ancestor: Seen { stamp: Stamp::default(), state: State { meta, ..*state } },
             offset: None,
+            merged: false,
             stamp: stamp.if_settled(),
             meta: state.meta.clone(),
             identity: Identity::of_number(stamp.ino),
