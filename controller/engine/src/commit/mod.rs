@@ -33,6 +33,9 @@ use crate::store::record::Purpose;
 
 pub(crate) use self::merge::merge_meta;
 
+/// How often a refusal is tried again because another commit may have caused it.
+const MOST_CLASHES: u64 = 6;
+
 /// How to commit, undo or restore. Start from the default and set fields.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -166,8 +169,9 @@ fn persist(
 ) -> Result<CommitReport> {
     let start = Instant::now();
     let time_left = || patience.limit().saturating_sub(start.elapsed());
-    let mut skipped: Vec<Hold> = Vec::new();
+    let (mut skipped, mut clashes): (Vec<Hold>, u64) = (Vec::new(), 0);
     loop {
+        let rival_started = store.announce_attempt();
         let left_out: BTreeSet<_> = skipped.iter().map(|hold| hold.target.clone()).collect();
         let holds =
             match plan(&rules, &left_out).and_then(|it| transact(store, purpose, it, &rules)) {
@@ -183,6 +187,10 @@ fn persist(
             };
         if !time_left().is_zero() {
             wait(store, &holds, time_left)?;
+        } else if clashes < MOST_CLASHES && rival_started() {
+            // Two commits that look at one file take each other for holders, and one should win.
+            clashes += 1;
+            std::thread::sleep(Duration::from_micros(fastrand::u64(..2000 * clashes)));
         } else if patience.mode == CommitMode::Force && !rules.forced {
             rules.forced = true;
         } else if rules.options.skip_busy

@@ -8,6 +8,7 @@ use super::select::Selected;
 use super::tree::scan::{Scan, Suspect};
 use crate::error::Result;
 use crate::file::state::{Kind, Seen};
+use crate::git;
 use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::crew::Worker;
@@ -123,6 +124,16 @@ fn survey_tree(
             Some(origin) => content_changed(worker, &paths[index], &origin.ancestor),
             None => worker.exists(&paths[index]),
         })?;
+    // Work that is only in git, such as a stash, counts as one change. Work that can't be read may be
+    // some too, and the commit will say what is wrong.
+    let has_git_work = |repository| {
+        let [base, own] =
+            [target, &fork.file].map(|root| store.layout.path(&root.down(repository)));
+        !matches!(git::plan(&base, &own, &fork.name, true), Ok(None))
+    };
+    if changed.is_empty() && scan.repositories.iter().any(has_git_work) {
+        status.changes.modified = 1;
+    }
     status.base_changed = differs.contains(&true);
     Ok(())
 }

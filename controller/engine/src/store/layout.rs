@@ -4,7 +4,7 @@
 //! format                     the format version; written last, so it also says "complete"
 //! registry.db                forks, the journal, versions
 //! config.toml                optional
-//! locks                      empty; operations lock single bytes of it
+//! locks                      operations lock single bytes of it
 //! reserve                    space that is given up when the disk is full
 //! forks/<token>-<name>/…     the forks that one call made
 //! ancestors/<token>          their content at fork time, and an index that names their bases

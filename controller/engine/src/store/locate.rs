@@ -135,7 +135,8 @@ fn nearest(dir: &Path) -> Result<Option<PathBuf>> {
 
 /// `locks` is the first thing that is made in a store.
 fn is_store(dir: &Path) -> bool {
-    fs::symlink_metadata(dir.join(LOCKS)).is_ok_and(|locks| locks.is_file() && locks.len() == 0)
+    fs::symlink_metadata(dir.join(LOCKS))
+        .is_ok_and(|locks| locks.is_file() && [0, 8].contains(&locks.len()))
         || dir.join(FORMAT_FILE).is_file() && dir.join(FORKS).is_dir()
 }
 

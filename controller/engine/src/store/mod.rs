@@ -46,7 +46,7 @@ pub struct Store {
     pub mount: Stat,
     /// See [`record::CommitRecord::home`].
     pub home: Identity,
-    /// Any file on the store's filesystem, open since before the first write.
+    /// `locks`, open since before the first write.
     witness: File,
     observer: Option<Box<dyn Observer>>,
     notices: RefCell<VecDeque<Notice>>,

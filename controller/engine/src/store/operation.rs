@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::fs::File;
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 
 use super::Store;
 use super::create::open_locks;
@@ -69,6 +70,17 @@ impl Store {
     pub fn marked(&self) -> Result<BTreeSet<Token>> {
         let markers = self.site().list(&Key::new(WORK))?;
         Ok(markers.iter().filter_map(|marker| Token::of_name(marker.split().1)).collect())
+    }
+
+    /// Notes that a commit starts an attempt, and returns a test of whether another has started one
+    /// since. It only guides retries, so an error counts as "no".
+    pub fn announce_attempt(&self) -> impl Fn() -> bool {
+        let own = fastrand::u64(..).to_le_bytes();
+        let written = self.witness.write_all_at(&own, 0).is_ok();
+        move || {
+            let mut latest = own;
+            written && self.witness.read_exact_at(&mut latest, 0).is_ok() && latest != own
+        }
     }
 
     /// The right to delete trees.
