@@ -181,7 +181,7 @@ fn drop_old_trees(store: &Store) -> Result<usize> {
         let tree = [store.db.read(|tables| Selected::of(tables, fork))?];
         let (fork, scan) = (&tree[0].fork, Scan::of(store, &tree[0].fork)?);
         if !scan.changed(store, fork)?.is_empty()
-            || !scan.changed_in_base(store, &tree[0].target, &[Key::new("")])?.is_empty()
+            || !scan.changed_in_base(store, &tree[0].target, &[Key::new("")], true)?.is_empty()
         {
             continue;
         }

@@ -27,7 +27,7 @@ impl Planner<'_> {
         let (mut aside, mut notices, ignored) =
             (Vec::new(), Vec::new(), self.ignored_dirs(store, steps)?);
         let contested = if self.rules.options.overwrite { &[][..] } else { &ignored };
-        for dir in self.scan.changed_in_base(store, &self.tree.target, contested)? {
+        for dir in self.scan.changed_in_base(store, &self.tree.target, contested, true)? {
             let removed = steps.extract_if(.., |path, _| is_within(path, &dir));
             aside.extend(
                 removed
@@ -61,9 +61,13 @@ impl Planner<'_> {
             .filter_map(|(path, step)| Some((path, step.outcome.as_mut().ok()?.after.as_mut()?)));
         let contents: Vec<_> =
             contents.filter(|(_, content)| content.state.kind == Kind::File).collect();
+        // A source that is new in the base has no output yet, so it is built in any case.
         let matters = contents.len() > 1 || !contents.is_empty() && !ignored.is_empty();
         if !matters
-            || self.scan.changed_in_base(store, &self.tree.target, &[Relative::new("")])?.is_empty()
+            || self
+                .scan
+                .changed_in_base(store, &self.tree.target, &[Relative::new("")], false)?
+                .is_empty()
         {
             return Ok(());
         }

@@ -132,20 +132,28 @@ impl Scan {
         store: &Store,
         target: &Key,
         dirs: &[Relative],
+        additions_count: bool,
     ) -> Result<BTreeSet<Relative>> {
         let (mut present, mut doubtful, mut changed) = (HashMap::new(), Vec::new(), Vec::new());
         for dir in dirs {
             let entries = walk(store, &target.down(dir), |path| !is_git_dir(path), |_| true)?;
             present.extend(entries.into_iter().map(|(path, stat)| (dir.down(&path), stat)));
         }
-        let dirs: HashSet<_> = dirs.iter().collect();
+        let dirs: HashMap<_, _> = dirs.iter().map(|dir| (dir.as_bytes(), dir)).collect();
         let top = |path: &Relative| {
-            path.ancestors().skip(1).take_while(|it| !is_git_dir(it)).find(|it| dirs.contains(it))
+            let bytes = path.as_bytes();
+            let ends =
+                bytes.iter().enumerate().filter(|(_, byte)| **byte == b'/').map(|(end, _)| end);
+            let is_content =
+                !bytes.is_empty() && !bytes.split(|&byte| byte == b'/').any(|name| name == b".git");
+            [0].into_iter()
+                .chain(ends)
+                .find_map(|end| dirs.get(&bytes[..end]))
+                .filter(|_| is_content)
+                .map(|&dir| dir.clone())
         };
         let lines = self.manifest.lines().take_while(|_| !dirs.is_empty());
-        for Line { path, origin, .. } in
-            lines.filter(|line| !is_git_dir(&line.path) && top(&line.path).is_some())
-        {
+        for Line { path, origin, .. } in lines.filter(|line| top(&line.path).is_some()) {
             match present.remove(&path) {
                 Some(stat) if origin.ancestor.stamp.vouches_for(&stat) => {}
                 Some(stat) if !stat.is_file() || stat.size == origin.ancestor.state.size => {
@@ -155,7 +163,10 @@ impl Scan {
             }
         }
         changed.extend(
-            present.into_iter().filter(|(_, stat)| Kind::of(stat) != Kind::Special).map(|it| it.0),
+            present
+                .into_iter()
+                .filter(|(_, stat)| additions_count && Kind::of(stat) != Kind::Special)
+                .map(|it| it.0),
         );
         let mut tops: BTreeSet<_> = changed.iter().filter_map(top).collect();
         doubtful.retain(|(path, _)| top(path).is_some_and(|dir| !tops.contains(&dir)));
