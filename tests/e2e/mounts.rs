@@ -10,7 +10,7 @@ use nix::sched::{CloneFlags, unshare};
 use crate::project::Project;
 
 /// A mount that only this thread and its children see, so that it cannot outlive the test.
-pub struct Mount(PathBuf);
+pub struct Mount(pub PathBuf);
 
 impl Mount {
     pub fn new(p: &Project, arguments: &str, at: &str) -> Self {

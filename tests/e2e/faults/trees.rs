@@ -56,7 +56,17 @@ const COMMIT: Workload = Workload {
     first_fault: None,
     old: EDITED,
     new: COMMITTED,
-    steps: &["commit.stage", "commit.directory", "commit.exchange", "commit.finish"],
+    steps: &[
+        "commit.stage",
+        "commit.flush-content",
+        "commit.intent",
+        "commit.claim",
+        "commit.directory",
+        "commit.exchange",
+        "commit.exchanged",
+        "commit.flush-dirs",
+        "commit.finish",
+    ],
 };
 
 const COMMIT_KEEPING: Workload = Workload {
@@ -74,7 +84,7 @@ const COMMIT_WITH_GIT: Workload = Workload {
     },
     old: State { fork: Some("echo new >a"), git: Some("first\n"), ..UNFORKED },
     new: State { base: "echo new >a", fork: None, git: Some("second\nfirst\n") },
-    steps: &["commit.git"],
+    steps: &["commit.intent", "commit.finish", "commit.git"],
     ..COMMIT
 };
 
@@ -125,7 +135,7 @@ const RECOVER_BACK: Workload = Workload {
 };
 
 const RECOVER_FORWARD: Workload = Workload {
-    crash: Some(("commit try", "commit.finish")),
+    crash: Some(("commit try", "commit.retire")),
     old: COMMITTED,
     new: COMMITTED,
     steps: &["recover.begin"],
@@ -163,6 +173,8 @@ struct Sweep<'a> {
     new: Seen,
     /// A project that is still in the state `old`.
     spare: Option<Project>,
+    /// The others, each with its last run. `check` would wait a second for each, were it fresh.
+    used: Vec<(String, Project)>,
 }
 
 impl Workload {
@@ -170,13 +182,15 @@ impl Workload {
         if self.new.git.is_some() {
             needs!(Program("git"));
         }
-        let (old, new) = (self.old.expected(), self.new.expected());
-        let mut kills = Sweep { workload: self, effect: "kill", old, new, spare: None };
+        let start = |effect| {
+            let (old, new) = (self.old.expected(), self.new.expected());
+            Sweep { workload: self, effect, old, new, spare: None, used: Vec::new() }
+        };
+        let mut kills = start("kill");
         let (points, reached) = std::sync::mpsc::channel::<String>();
         thread::scope(|scope| {
             scope.spawn(|| {
-                let (old, new) = (self.old.expected(), self.new.expected());
-                let mut errors = Sweep { workload: self, effect: "EIO", old, new, spare: None };
+                let mut errors = start("EIO");
                 reached.into_iter().for_each(|point| _ = errors.strike(&[point]));
                 errors.finish();
             });
@@ -190,25 +204,23 @@ impl Sweep<'_> {
     /// Kills at each point that the command reaches, and tells `found` of it.
     fn each_point(&mut self, found: impl Fn(String)) {
         let Workload { first_fault, steps, command, .. } = *self.workload;
-        // The steps before a first fault belong to the sweep of the undisturbed command.
-        let is_ours = |step: &&String| first_fault.is_none() || !step.starts_with("commit.");
-        let mut missed = Vec::new();
-        for step in STEPS.iter().filter(is_ours) {
-            if !self.is_likely(step) {
-                missed.push(step.clone());
-                continue;
+        for step in steps {
+            assert!(self.each_pass(step, &found) > 0, "`{command}` never reached {step}");
+        }
+        // The commit's other steps belong to the sweep of the plain commit.
+        let is_variant = first_fault.is_some() || self.new.git.is_some();
+        let is_covered =
+            |it: &str| steps.contains(&it) || (is_variant && it.starts_with("commit."));
+        let mut others: Vec<_> = STEPS.iter().filter(|step| !is_covered(step)).cloned().collect();
+        // A run that gets through costs a new project, so rule steps out a family at a time.
+        others.sort();
+        if self.strike(&others).was_killed() {
+            for family in others.chunk_by(|a, b| a.split('.').next() == b.split('.').next()) {
+                if self.strike(family).was_killed() {
+                    family.iter().for_each(|step| _ = self.each_pass(step, &found));
+                }
             }
-            let passes = self.each_pass(step, &found);
-            assert!(passes > 0 || !steps.contains(&&**step), "`{command}` never reached {step}");
         }
-        if self.strike(&missed).was_killed() {
-            missed.iter().for_each(|step| _ = self.each_pass(step, &found));
-        }
-    }
-
-    /// Steps of another family than those that the workload names are first tried all in one run.
-    fn is_likely(&self, step: &str) -> bool {
-        self.workload.steps.iter().any(|named| named.split('.').next() == step.split('.').next())
     }
 
     fn each_pass(&mut self, step: &str, found: &impl Fn(String)) -> usize {
@@ -221,7 +233,7 @@ impl Sweep<'_> {
         let Workload { first_fault, command, .. } = *self.workload;
         let faults = points.iter().map(|point| format!("{point}={}", self.effect));
         let faults: Vec<_> = first_fault.map(String::from).into_iter().chain(faults).collect();
-        let _case = Case(format!("FORKFS_FAULT={} forkfs {command}", faults.join(",")));
+        let case = Case(format!("FORKFS_FAULT={} forkfs {command}", faults.join(",")));
         let project = self.project();
         let outcome = project.forkfs(command).arg("--no-sync").fault(&faults.join(",")).run();
         assert!(outcome.was_killed() || matches!(outcome.status.code(), Some(0 | 1)), "{outcome}");
@@ -229,18 +241,16 @@ impl Sweep<'_> {
         let seen = self.observe(&project);
         let is_new = outcome.status.success() || (outcome.was_killed() && seen == self.new);
         seen.assert_is(if is_new { &self.new } else { &self.old }, &outcome);
-        project.forkfs("check --no-sync").ok();
-        if seen == self.old && self.can_repeat(&project) {
+        // A commit that recovery finished has left no fork to crash on again.
+        let lacks_fork =
+            matches!(self.workload.crash, Some(("commit try", _))) && seen.fork.is_none();
+        if seen == self.old && !lacks_fork {
             self.spare = Some(project);
         } else {
             assert_settled(&project);
+            self.used.push((case.0.clone(), project));
         }
         outcome
-    }
-
-    /// A crash that recovery rolled forward has used up the fork.
-    fn can_repeat(&self, project: &Project) -> bool {
-        !matches!(self.workload.crash, Some(("commit try", _))) || !project.fork_names().is_empty()
     }
 
     fn project(&mut self) -> Project {
@@ -271,6 +281,10 @@ impl Sweep<'_> {
         let outcome = project.forkfs(self.workload.command).arg("--no-sync").ok();
         self.observe(&project).assert_is(&self.new, &outcome);
         assert_settled(&project);
+        for (case, project) in self.used.into_iter().chain([(outcome.to_string(), project)]) {
+            let _case = Case(case);
+            project.forkfs("check --no-sync").ok();
+        }
     }
 }
 

@@ -29,7 +29,6 @@ fn assert_commits_and_is_undone(start: &str, change: &str) {
     assert!(!fork.exists());
     forkfs("undo");
     assert_same(&listing(p.root()), &old);
-    forkfs("check");
 }
 
 macro_rules! changes {

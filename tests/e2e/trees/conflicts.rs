@@ -67,9 +67,17 @@ fn file_that_was_only_touched_or_saved_again_is_no_conflict() {
 }
 
 #[test]
-fn content_from_one_side_and_mode_from_the_other_combine() {
-    let (ours, theirs) = ("echo new >a; chmod 700 b", "chmod 700 a; echo new >b");
+fn edited_file_keeps_the_mode_that_the_base_gave_it() {
+    let (ours, theirs) = ("echo new >a", "chmod 700 a");
     assert_combines(ours, theirs, &[ours, theirs]);
+}
+
+#[test]
+fn new_mode_for_a_file_that_the_base_edited_takes_a_merge() {
+    let (ours, theirs) = ("chmod 700 b", "echo new >b");
+    let (p, _) = refused(ours, theirs);
+    p.forkfs("commit try --merge").ok();
+    p.assert_tree("", &[SAMPLE, "echo harmless >0", ours, theirs]);
 }
 
 #[test]

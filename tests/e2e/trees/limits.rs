@@ -54,7 +54,6 @@ fn depth_past_path_max_works_with_few_descriptors() {
     limited(&p, "undo");
     assert_eq!(["edited", "deleted"].map(|top| read_deep(&p.path(top))), ["old\n"; 2]);
     assert!(!p.path("added").exists());
-    limited(&p, "check");
 }
 
 #[test]

@@ -36,10 +36,12 @@ fn as_root_mount_point_in_a_fork_is_not_committed_or_emptied() {
     for command in ["commit try", "discard try --force", "reset try --force"] {
         let p = Project::made_by(&format!("{SAMPLE}; {DATA}"));
         let inside = p.fork_edited(". try", "echo new >a").join("src/volume");
-        let _mount = Mount::new(&p, "--bind ../data", inside.to_str().unwrap());
+        let mut mount = Mount::new(&p, "--bind ../data", inside.to_str().unwrap());
         p.forkfs(command).ok();
         p.write(".forkfs/config.toml", "undo_window = 0\n");
         p.forkfs("gc").ok();
+        // It has moved with the fork.
+        mount.0 = p.path(p.edit("", "find . -name volume").trim_end());
         assert_eq!(p.read("../data/precious"), "precious\n", "{command}");
         assert!(!p.path("src/volume/precious").exists(), "{command}");
     }

@@ -28,9 +28,9 @@ fn git_applies_the_patch_both_ways() {
     let apply = || p.program("git").arg("apply").stdin(patch.clone()).after_shell("umask 022");
     apply().ok();
     p.assert_tree("", &[start, change]);
-    // git does not reverse a change between file and symlink, even in a patch of its own.
-    apply().args(["--reverse", "--exclude=e", "--exclude=to-file"]).ok();
-    p.assert_tree("", &[start, "rm e to-file; ln -s a e; echo file >to-file"]);
+    // In reverse, git confuses files and symlinks, even in a patch of its own.
+    apply().args(["--reverse", "--exclude=e", "--exclude=to-file", "--exclude=unlinked"]).ok();
+    p.assert_tree("", &[start, "rm e to-file unlinked; ln -s a e; echo file >to-file"]);
 }
 
 #[test]

@@ -83,7 +83,6 @@ fn second_fork_that_shares_a_file_does_not_change_the_first() {
     }
     p.forkfs("discard two").ok();
     assert!(p.forkfs("commit one").json(0)["id"].is_null());
-    p.forkfs("check").ok();
 }
 
 #[test]

@@ -94,6 +94,10 @@ fn combine_nodes(
     else {
         return changed_side(ancestor, fork, base).map(Option::<&Node>::cloned);
     };
+    if ours == content && theirs != content {
+        // A new mode for content that the fork has not seen takes `--merge`.
+        return (our_mode == their_mode).then(|| base.cloned());
+    }
     let mode = *changed_side(mode, our_mode, their_mode)?;
     Some(Some(Node::File { mode, content: changed_side(content, ours, theirs)?.clone() }))
 }
