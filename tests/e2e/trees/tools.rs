@@ -65,7 +65,7 @@ fn virtualenv_works_in_the_fork_and_a_notice_names_it() {
 }
 
 /// The toolchains belong to whoever runs `cargo test`, and the passes on other filesystems can't
-/// reach them.
+/// reach them, so they leave out the tests named `with_toolchain`.
 fn is_under_cargo() -> bool {
     std::env::var_os("CARGO").is_some()
 }
@@ -81,10 +81,8 @@ fn cargo_run(directory: &Path) -> (String, String) {
 }
 
 #[test]
-fn cargo_builds_in_the_fork_and_the_base_gets_the_result() {
-    if !is_under_cargo() {
-        return;
-    }
+fn with_toolchain_cargo_builds_in_the_fork_and_the_base_gets_the_result() {
+    needs!(Probed("to be run by cargo", is_under_cargo()));
     let p = Project::with(&[
         ("Cargo.toml", "[package]\nname = 'app'\nedition = '2021'\n[workspace]\n"),
         ("src/main.rs", r#"fn main() { print!("old") }"#),
@@ -99,10 +97,8 @@ fn cargo_builds_in_the_fork_and_the_base_gets_the_result() {
 }
 
 #[test]
-fn npm_installs_in_the_fork_and_the_base_gets_the_result() {
-    if !is_under_cargo() {
-        return;
-    }
+fn with_toolchain_npm_installs_in_the_fork_and_the_base_gets_the_result() {
+    needs!(Probed("to be run by cargo", is_under_cargo()));
     needs!(Program("npm"));
     let p = Project::with(&[
         ("package.json", r#"{"name": "app", "version": "1.0.0"}"#),
