@@ -1,0 +1,3 @@
+//! The system service.
+
+pub mod kernel;

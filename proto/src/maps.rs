@@ -1,0 +1,1 @@
+//! The layouts that the BPF programs and the service share.
