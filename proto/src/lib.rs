@@ -1,5 +1,12 @@
 //! What crosses a boundary: messages on the service's socket, and the layouts of the BPF maps.
+//!
+//! Without the default feature `std`, only [`maps`] is left.
 
-#![no_std]
+#![cfg_attr(not(feature = "std"), no_std)]
 
 pub mod maps;
+#[cfg(feature = "std")]
+pub mod socket;
+
+#[cfg(feature = "std")]
+pub use socket::{connection::*, message::*};
