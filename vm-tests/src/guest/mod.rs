@@ -1,0 +1,65 @@
+//! The guest's first process. It brings the machine up, then does as the host asks.
+
+mod boot;
+mod program;
+
+use std::fs::File;
+use std::io;
+use std::sync::Mutex;
+
+use anyhow::Result;
+use rustix::system::{RebootCommand, reboot};
+
+use crate::message::{self, Reply, Request};
+
+/// Where the initramfs has this executable.
+pub const INIT: &str = "/init";
+/// Where it has the modules, named so that they sort in the order of loading.
+pub const MODULES: &str = "/modules";
+/// Loaded only after a snapshot is resumed, since each resumption has other disks.
+pub const DISK_DRIVER: &str = "virtio_blk";
+/// Where the host puts the programs that it was asked to bring.
+pub const PROGRAMS: &str = "/usr/local/bin";
+/// The kernel hands this argument to init as a variable.
+pub const KERNEL_ARGUMENT: (&str, &str) = ("FORKFS_VM_INIT", "1");
+
+/// The first process of a container has the same id, and must not act as init.
+pub fn is_init() -> bool {
+    std::process::id() == 1 && std::env::var_os(KERNEL_ARGUMENT.0).is_some()
+}
+
+pub fn init() -> ! {
+    if let Err(error) = serve() {
+        eprintln!("init: {error:#}");
+    }
+    // QEMU exits instead of restarting. Should this fail, the end of init panics the kernel.
+    let _ = reboot(RebootCommand::Restart);
+    std::process::exit(1)
+}
+
+struct Host {
+    port: File,
+    sending: Mutex<()>,
+}
+
+impl Host {
+    fn send(&self, reply: &Reply) -> io::Result<()> {
+        let _turn = self.sending.lock();
+        message::send(&self.port, reply)
+    }
+}
+
+fn serve() -> Result<()> {
+    let host = Host { port: boot::reach_host()?, sending: Mutex::default() };
+    host.send(&Reply::Done(Ok(0)))?;
+    loop {
+        let outcome = match message::receive(&host.port)? {
+            Request::Start { since_epoch } => boot::start(since_epoch).map(|()| 0),
+            Request::Mount { filesystem, device, directory } => {
+                boot::mount_for_all(filesystem, &device, &directory).map(|()| 0)
+            }
+            Request::Run(program) => program::run(&program, &host),
+        };
+        host.send(&Reply::Done(outcome.map_err(|error| format!("{error:#}"))))?;
+    }
+}

@@ -1,0 +1,40 @@
+//! Runs tests in QEMU guests. The same executable is the guest's init.
+
+mod filesystem;
+mod guest;
+mod machine;
+mod message;
+mod suite;
+mod tool;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Runs programs in QEMU guests, on Debian's kernels and with no network.
+#[derive(Parser)]
+#[command(version)]
+enum Arguments {
+    /// Run a test binary that cargo built, once on each filesystem
+    Test(suite::Arguments),
+    /// Run any program, once on each filesystem
+    Run(suite::Arguments),
+}
+
+fn main() -> ExitCode {
+    if guest::is_init() {
+        guest::init();
+    }
+    let passed = match Arguments::parse() {
+        Arguments::Test(arguments) => suite::test(&arguments),
+        Arguments::Run(arguments) => suite::run(&arguments),
+    };
+    match passed {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::FAILURE,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::from(2)
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! The harness must fail whenever a guest does. This binary is also what the guests run.
+
+use std::env;
+use std::process::{Command, Output};
+
+/// Tests for the guests to run, some of which fail.
+mod specimen {
+    use std::{env, fs};
+
+    #[test]
+    #[ignore = "runs in a guest"]
+    fn sees_its_surroundings() {
+        assert_eq!(env::var("FORKFS_GUEST").unwrap(), "1");
+        assert_eq!(env::var("FORKFS_TEST_STRICT").unwrap(), "1");
+        assert!(fs::read_to_string("/sys/kernel/security/lsm").unwrap().contains("bpf"));
+        assert_eq!(fs::read_dir("/sys/class/net").unwrap().count(), 1, "only the loopback");
+        let directory = env::var("FORKFS_TEST_DIR").unwrap();
+        let mounts = fs::read_to_string("/proc/mounts").unwrap();
+        let mount = mounts.lines().find_map(|line| line.split_once(&format!(" {directory} ")));
+        let filesystem = mount.unwrap().1.split(' ').next().unwrap();
+        let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+        println!("found {filesystem} under {release}");
+    }
+
+    #[test]
+    #[ignore = "runs in a guest"]
+    fn fails() {
+        panic!("as it should");
+    }
+}
+
+fn harness(words: &str) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_forkfs-vm"));
+    command.args(words.split(' '));
+    command
+}
+
+fn specimen(options: &str, name: &str) -> Output {
+    let mut command = harness(options);
+    command.arg(env::current_exe().unwrap()).args(["--ignored", "--nocapture", name]);
+    command.output().unwrap()
+}
+
+fn script(options: &str, text: &str) -> Output {
+    harness(options).args(["sh", "-c", text]).output().unwrap()
+}
+
+#[track_caller]
+fn expect(output: &Output, code: i32, text: &str) {
+    let said = String::from_utf8_lossy(&[&output.stdout[..], &output.stderr].concat()).into_owned();
+    assert!(output.status.code() == Some(code) && said.contains(text), "{}\n{said}", output.status);
+}
+
+#[test]
+fn tests_run_on_each_kernel_and_filesystem() {
+    for kernel in ["6.12", "6.1"] {
+        let output = specimen(&format!("test --kernel {kernel} --fs ext4,xfs,btrfs"), "sees_its");
+        for filesystem in ["ext4", "xfs", "btrfs"] {
+            expect(&output, 0, &format!("found {filesystem} under {kernel}."));
+        }
+    }
+}
+
+#[test]
+fn failed_test_is_named() {
+    expect(&specimen("test", "specimen"), 1, "FAILED on Linux 6.12, ext4: specimen::fails\n");
+}
+
+#[test]
+fn running_no_test_is_a_failure() {
+    expect(&specimen("test", "no_such_test"), 1, "no test ran");
+    expect(&script("test", "true"), 1, "no test ran");
+}
+
+#[test]
+fn tests_that_die_are_a_failure() {
+    expect(&script("test", "kill -9 $$"), 1, "ended early");
+}
+
+#[test]
+fn kernel_panic_is_an_error() {
+    let text = r#"test "$FORKFS_GUEST" && echo c >/proc/sysrq-trigger"#;
+    expect(&script("run", text), 2, "kernel panicked");
+}
+
+#[test]
+fn hang_is_an_error() {
+    expect(&script("run --timeout 1", "sleep 1000"), 2, "hung");
+}
+
+#[test]
+fn leftover_process_does_not_hold_the_run_up() {
+    expect(&script("run --env WORD=done", "sleep 1000 & echo $WORD"), 0, "done");
+}
+
+#[test]
+fn programs_come_with_their_libraries() {
+    expect(&script("run --with zstd", "zstd --version"), 0, "Zstandard");
+}
+
+#[test]
+fn missing_qemu_is_explained() {
+    let mut command = harness("run /bin/sh");
+    expect(&command.env("PATH", "/nowhere").output().unwrap(), 2, "install qemu-system-x86");
+}
