@@ -137,18 +137,51 @@ fn is_small_and_dense(stat: &Stat) -> bool {
 
 /// Fills the empty file `to`. True if it shares its blocks with `from`.
 pub fn duplicate(from: &Fd, stat: &Stat, to: &Fd, try_reflink: bool) -> io::Result<bool> {
-    if try_reflink && extent::reflink(from, stat.size, to, 0)? {
+    if try_reflink && share(from, stat, to)? {
         return Ok(true);
-    }
-    // Truncating an empty file is not free: ext4 then writes it out when it is closed.
-    if try_reflink && to.stat()?.size > 0 {
-        to.set_len(0)?;
     }
     copy_at(from, stat, to, 0)?;
     if !is_small_and_dense(stat) {
         to.set_len(stat.size)?;
     }
     Ok(false)
+}
+
+/// The same, with the digest of what `to` was given.
+///
+/// Shared blocks are read through `from`, whose pages are cached, so that digest is right only if
+/// `from` has not changed since `stat`. A reflink cleans its pages: from then on even a write through
+/// a mapping moves its times.
+pub fn duplicate_hashed(
+    from: &Fd,
+    stat: &Stat,
+    to: &Fd,
+    try_reflink: bool,
+) -> io::Result<(bool, Digest)> {
+    let whole = 0..stat.size;
+    if try_reflink && share(from, stat, to)? {
+        return Ok((true, Digest::of_range(from, whole)?));
+    }
+    if !is_small_and_dense(stat) && extent::next_data(from, whole.clone())? != Some(whole.clone()) {
+        duplicate(from, stat, to, false)?;
+        return Ok((false, Digest::of_range(to, whole)?));
+    }
+    let mut hasher = Hasher::default();
+    read_in_pieces(from, whole, |offset, bytes| {
+        hasher.block(offset, bytes);
+        to.write_all_at(bytes, offset)
+    })?;
+    Ok((false, hasher.finish(stat.size)))
+}
+
+/// If the filesystem refuses, `to` is left empty.
+fn share(from: &Fd, stat: &Stat, to: &Fd) -> io::Result<bool> {
+    let shared = extent::reflink(from, stat.size, to, 0)?;
+    // Truncating an empty file is not free: ext4 then writes it out when it is closed.
+    if !shared && to.stat()?.size > 0 {
+        to.set_len(0)?;
+    }
+    Ok(shared)
 }
 
 /// Makes `range` of `to` equal to the same range of `from`, without truncating it first.
@@ -194,6 +227,11 @@ mod tests {
 
             duplicate(&file, &stat, &dir.create_file(b"copy").unwrap(), true).unwrap();
             assert!(std::fs::read(folder.path().join("copy")).unwrap() == bytes, "seed {seed}");
+
+            let hashed = dir.create_file(b"hashed").unwrap();
+            let (_, digest) = duplicate_hashed(&file, &stat, &hashed, true).unwrap();
+            assert_eq!(digest, Digest::of_bytes(&bytes));
+            assert!(std::fs::read(folder.path().join("hashed")).unwrap() == bytes, "seed {seed}");
 
             let pack = dir.create_file(b"pack").unwrap();
             copy_at(&file, &stat, &pack, 777).unwrap();

@@ -55,7 +55,7 @@ pub fn copy(
 ) -> Result<Drafts> {
     let (writer, key) = (PackWriter::default(), token.draft_pack());
     let (origins, notices) = match orders.iter().any(|order| order.is_tree) {
-        true => copy_trees(store, &key, (&writer, pack), orders)?,
+        true => store.writing_behind(|| copy_trees(store, &key, (&writer, pack), orders))?,
         false => copy_files(store, &key, &writer, orders)?,
     };
     let record = |(Order { base, file, parent, .. }, origin): (&Order, _)| {
@@ -208,11 +208,13 @@ fn copy_until_stable(
     let mut attempt = 1;
     loop {
         let Open { file, stat } = &*source;
-        let shared = content::duplicate(file, stat, draft, try_reflink)?;
-        let digest = Digest::of_range(draft, 0..stat.size)?;
-        let state =
-            State { kind: Kind::File, size: stat.size, digest, meta: Meta::of(file, stat)? };
-        let (stamp, now) = (Stamp::of(stat), file.stat()?);
+        let (shared, mut digest) = content::duplicate_hashed(file, stat, draft, try_reflink)?;
+        let (meta, stamp, now) = (Meta::of(file, stat)?, Stamp::of(stat), file.stat()?);
+        if shared && !stamp.vouches_for(&now) {
+            digest = Digest::of_range(draft, 0..stat.size)?;
+        }
+        let state = State { kind: Kind::File, size: stat.size, digest, meta };
+
         let stable = stamp.vouches_for(&now)
             || stamp.matches(&now) && Digest::of_range(file, 0..stat.size)? == digest;
         if stable || attempt == ATTEMPTS {

@@ -146,9 +146,20 @@ impl Worker<'_> {
 impl Store {
     /// Does `job` on a worker.
     pub fn on_worker<R: Send>(&self, job: impl Fn(&Worker) -> Result<R> + Sync) -> Result<R> {
-        let mut results =
-            self.spread(None, &[()], |worker, _, _| job(worker).map(|it| vec![it]))?;
-        Ok(results.remove(0))
+        self.alone(|worker| job(worker))?
+    }
+
+    /// With no channel to a lone worker, the caller sleeps once and not three times.
+    fn alone<R: Send>(&self, job: impl FnOnce(&Worker) -> R + Send) -> Result<R> {
+        let (layout, linked, mut outcome) = (&self.layout, Mutex::new(()), None);
+        let work = || {
+            outcome =
+                Some(PrivateThread::enter().map(|thread| {
+                    job(&Worker { site: Site::new(layout), thread, linked: &linked })
+                }));
+        };
+        thread::scope(|scope| thread::Builder::new().spawn_scoped(scope, work).map(drop))?;
+        Ok(outcome.expect("a worker that did not panic has set it")?)
     }
 
     /// Does `job` for each item, given with its index, and returns the results in order.
@@ -185,7 +196,13 @@ impl Store {
         let report = |done| phase.map(|phase| self.progress(phase, done, items.len()));
         report(0);
         let waves = items.len().div_ceil(size);
-        let workers = if waves > 1 { waves.min(*CORES).min(MOST_WORKERS) } else { waves };
+        if waves == 1 {
+            let outcome = self.alone(|worker| job(worker, 0, items))?;
+            report(items.len());
+            return outcome;
+        }
+        let workers = if waves > 1 { waves.min(*CORES).min(MOST_WORKERS) } else { 0 };
+
         let (layout, next, linked) = (&self.layout, AtomicUsize::new(0), Mutex::new(()));
         let work = |sender: mpsc::Sender<(usize, Result<Vec<R>, E>)>| -> io::Result<()> {
             let thread = PrivateThread::enter()?;

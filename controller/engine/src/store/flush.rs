@@ -2,8 +2,12 @@
 
 use std::collections::BTreeSet;
 use std::io;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
 
 use super::Store;
+use super::create::open_locks;
 use super::key::Key;
 use super::site::Site;
 use crate::error::Result;
@@ -15,6 +19,9 @@ use crate::sys::{Errno, unless};
 /// Up to this many files and directories are flushed one by one. Beyond it one `syncfs` wins,
 /// although it flushes other people's data too.
 const FEW: usize = 24;
+
+/// The pause between flushes that run beside a long job.
+const WRITE_BEHIND: Duration = Duration::from_millis(300);
 
 /// Why something can't be opened to flush it. Reading takes a permission that writing does not.
 const UNREACHABLE: &[Errno] =
@@ -51,6 +58,26 @@ impl Store {
             if self.layout.durable { sync_filesystem(&self.witness) } else { Ok(()) }
         });
         flushed.map_err(self.site().cannot("flush", &Key::new(".")))
+    }
+
+    /// Keeps the disk at work while a long `job` writes, so that little is left for the flush after
+    /// it. That flush still learns of every error: these go through a descriptor of their own.
+    pub fn writing_behind<T>(&self, job: impl FnOnce() -> T) -> T {
+        let Some(file) = self.layout.durable.then(|| open_locks(&self.layout).ok()).flatten()
+        else {
+            return job();
+        };
+        let (running, ended) = mpsc::channel::<()>();
+        let flush_until_ended = move || {
+            while ended.recv_timeout(WRITE_BEHIND) == Err(RecvTimeoutError::Timeout)
+                && sync_filesystem(&file).is_ok()
+            {}
+        };
+        thread::scope(|scope| {
+            let _running = running;
+            thread::Builder::new().spawn_scoped(scope, flush_until_ended).ok();
+            job()
+        })
     }
 }
 
