@@ -25,7 +25,7 @@ use self::changeset::{Changeset, Hold, Refusal, Request, Rules};
 use self::intent::Intent;
 use crate::config::CommitMode;
 use crate::error::{Busy, BusyReason, Error, Problem, Result};
-use crate::fork::select::{Selected, refuse_mixture};
+use crate::fork::select::{Selected, refuse_ended, refuse_mixture};
 use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::key::Key;
@@ -96,6 +96,21 @@ pub fn commit(
     patience: Patience,
 ) -> Result<CommitReport> {
     refuse_mixture(forks)?;
+    let outcome = commit_forks(store, purpose, forks, options, patience);
+    // A fork that another command has just committed or discarded looks damaged.
+    if let Err(Error::Unsupported(_) | Error::Store(_)) = outcome {
+        refuse_ended(store, forks)?;
+    }
+    outcome
+}
+
+fn commit_forks(
+    store: &Store,
+    purpose: &Purpose,
+    forks: &[Selected],
+    options: &CommitOptions,
+    patience: Patience,
+) -> Result<CommitReport> {
     if forks.iter().all(|it| !it.fork.is_tree()) {
         if !options.only.is_empty() && !forks.is_empty() {
             return Err(Error::Usage(

@@ -151,6 +151,18 @@ fn none_named(name: &str) -> Error {
     Error::NotFound(Problem::new(format!("there is no fork called {name}")).with_hint(hint))
 }
 
+/// Fails if one of `forks` is no longer in the registry.
+pub fn refuse_ended(store: &Store, forks: &[Selected]) -> Result<()> {
+    store.db.read(|tables| {
+        for Selected { fork, .. } in forks {
+            if tables.pack_of(&fork.name, &fork.base)?.is_none() {
+                return Ok(Err(no_such_fork(&store.layout.path(&fork.base), &fork.name)));
+            }
+        }
+        Ok(Ok(()))
+    })?
+}
+
 pub fn refuse_mixture(forks: &[Selected]) -> Result<()> {
     if forks.windows(2).all(|pair| pair[0].fork.is_tree() == pair[1].fork.is_tree()) {
         return Ok(());
