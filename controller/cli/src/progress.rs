@@ -5,7 +5,7 @@ use std::io::IsTerminal;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use forkfs::{Busy, BusyReason, Holder, Observer, Phase};
+use forkfs::{Busy, BusyReason, Holder, Observer, Options, Phase};
 use indicatif::{ProgressBar, ProgressStyle};
 use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 
@@ -106,9 +106,15 @@ fn new_bar() -> ProgressBar {
     bar
 }
 
-/// The names only add to a refusal, which stands without them.
+/// Names that the service did not give take a scan, which is worth it only for a person. They only add
+/// to a refusal, which stands without them.
 pub fn holders_of(busy: &[Busy]) -> Vec<Holder> {
-    let held = busy.iter().filter(|it| it.reason == BusyReason::Held && it.path.exists());
-    let paths: Vec<_> = held.map(|it| &it.path).collect();
-    if paths.is_empty() { Vec::new() } else { forkfs::holders(&paths).unwrap_or_default() }
+    let mut holders: Vec<_> = busy.iter().flat_map(|it| it.holders.clone()).collect();
+    let unnamed = |it: &&Busy| it.reason == BusyReason::Held && it.holders.is_empty();
+    let paths = busy.iter().filter(unnamed).map(|it| &it.path);
+    let paths: Vec<_> = paths.filter(|path| path.exists()).collect();
+    if !paths.is_empty() && std::io::stderr().is_terminal() {
+        holders.extend(Options::new().service(false).holders(&paths).unwrap_or_default());
+    }
+    holders
 }

@@ -5,8 +5,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use forkfs_proto::{Ability, Connection, Status};
+
 use crate::error::{Context, Error, Problem, Result};
 use crate::store::layout::Token;
+use crate::store::service::{PATIENCE, Service};
 use crate::sys::dir::{Dir, NO_RENAME_FLAGS};
 use crate::sys::filesystem::Filesystem;
 use crate::sys::identity::Identity;
@@ -35,19 +38,14 @@ pub struct Feature {
     /// Whether it works here.
     pub available: bool,
     /// What it gives; or what is lost without it, and how to get it.
-    pub detail: &'static str,
+    pub detail: String,
 }
 
-fn feature(
-    name: &'static str,
-    available: bool,
-    with: &'static str,
-    without: &'static str,
-) -> Feature {
-    Feature { name, available, detail: if available { with } else { without } }
+fn feature(name: &'static str, available: bool, with: &str, without: &str) -> Feature {
+    Feature { name, available, detail: if available { with } else { without }.to_owned() }
 }
 
-pub fn doctor(dir: &Path, store: Option<PathBuf>) -> Result<Diagnosis> {
+pub fn doctor(dir: &Path, store: Option<PathBuf>, service: &Service) -> Result<Diagnosis> {
     if !dir.is_dir() {
         return Err(Error::NotFound(
             Problem::about(dir, "is not a directory").with_hint("check the path"),
@@ -69,7 +67,40 @@ pub fn doctor(dir: &Path, store: Option<PathBuf>) -> Result<Diagnosis> {
         });
         features.extend(tried.cannot("try the filesystem in", place)?);
     }
+    features.extend(ask(service));
     Ok(Diagnosis { store, filesystem: filesystem.name(), features })
+}
+
+fn ask(service: &Service) -> [Feature; 3] {
+    let status =
+        service.socket().ok_or_else(|| "it is switched off".to_owned()).and_then(|socket| {
+            Connection::open(socket, PATIENCE).and_then(|mut it| it.status()).map_err(|cause| {
+                format!(
+                    "none answers at {} ({cause}); as root, start `forkfs daemon`",
+                    socket.display()
+                )
+            })
+        });
+    let why_not = status.as_ref().err().map_or("", String::as_str);
+    let ability = |name, of: fn(&Status) -> &Ability, with, without| match status.as_ref().map(of) {
+        Ok(it) => feature(name, it.available, with, &format!("{without}; {}", it.why_not)),
+        Err(_) => feature(name, false, with, &format!("{without}; it takes the service")),
+    };
+    [
+        feature("service", status.is_ok(), "the system service is running", why_not),
+        ability(
+            "holders",
+            |status| &status.holders,
+            "holders are named at once, those of trees and other users' files too",
+            "holders are named by a scan",
+        ),
+        ability(
+            "gate",
+            |status| &status.gate,
+            "an open that races a commit ends up on the new file",
+            "late writes are kept rather than prevented",
+        ),
+    ]
 }
 
 fn try_in(place: &Path, filesystem: Filesystem) -> io::Result<Vec<Feature>> {
@@ -128,12 +159,6 @@ fn try_features(
             thread.is_isolated(),
             "a program that uses the library keeps its POSIX locks",
             "the library drops its caller's POSIX locks on files that it reads; allow close_range (Linux 5.9)",
-        ),
-        feature(
-            "service",
-            false,
-            "",
-            "there is no system service yet: holders are named by a scan, and late writes are kept rather than prevented",
         ),
     ])
 }

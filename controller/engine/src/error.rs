@@ -4,6 +4,7 @@ use std::fmt;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use crate::holders::Holder;
 use crate::sys::Errno;
 
 /// The result of an operation.
@@ -247,6 +248,14 @@ pub struct Busy {
     pub path: PathBuf,
     /// How it is in use.
     pub reason: BusyReason,
+    /// Its holders, if the service knows them. [`holders`](crate::holders()) finds them in any case.
+    pub holders: Vec<Holder>,
+}
+
+impl Busy {
+    pub(crate) fn new(path: PathBuf, reason: BusyReason) -> Self {
+        Self { path, reason, holders: Vec::new() }
+    }
 }
 
 /// How a file is in use.

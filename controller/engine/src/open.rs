@@ -6,10 +6,12 @@ use crate::doctor::{Diagnosis, doctor};
 use crate::error::Result;
 use crate::fault;
 use crate::fork::create::check_forkable;
+use crate::holders::{self, Holder};
 use crate::notice::Observer;
 use crate::registry::ForkRegistry;
 use crate::store::layout::Layout;
 use crate::store::locate::{self, Places};
+use crate::store::service::Service;
 use crate::store::{Store, create};
 use crate::upkeep::rebuild;
 use crate::upkeep::recover::{Recovery, recover_fully};
@@ -23,6 +25,7 @@ pub struct Options {
     store: Option<PathBuf>,
     sync: bool,
     defer_upkeep: bool,
+    service: bool,
     observer: Option<Box<dyn Observer>>,
 }
 
@@ -36,7 +39,13 @@ impl Options {
     /// The defaults: durable, and the store that `FORKFS_STORE` names if it is set.
     pub fn new() -> Self {
         let store = std::env::var_os("FORKFS_STORE").filter(|dir| !dir.is_empty());
-        Self { store: store.map(Into::into), sync: true, defer_upkeep: false, observer: None }
+        Self {
+            store: store.map(Into::into),
+            sync: true,
+            defer_upkeep: false,
+            service: true,
+            observer: None,
+        }
     }
 
     /// Uses this store, whatever the paths. A directory with other files in it stands for its
@@ -53,6 +62,12 @@ impl Options {
     /// With `true`, calls leave the slow deletion of trees to [`ForkRegistry::upkeep`].
     pub fn defer_upkeep(self, defer_upkeep: bool) -> Self {
         Self { defer_upkeep, ..self }
+    }
+
+    /// With `false` the system service is never asked for holders or the gate. Its socket is the one
+    /// that `FORKFS_SOCKET` names, or the default. Operations run in the caller's process either way.
+    pub fn service(self, service: bool) -> Self {
+        Self { service, ..self }
     }
 
     /// Tells `observer` how operations are getting on.
@@ -91,7 +106,8 @@ impl Options {
         let Some(dir) = self.find(paths)? else { return Ok(None) };
         let layout = self.ensure(dir)?;
         let salvage = rebuild::replace_if_damaged(&layout)?;
-        let (store, mut recovery) = (Store::open(layout, self.observer)?, Recovery::default());
+        let (store, mut recovery) =
+            (Store::open(layout, Service::new(self.service), self.observer)?, Recovery::default());
         if let Some(salvage) = salvage {
             rebuild::refill(&store, salvage, &mut recovery)?;
         }
@@ -102,7 +118,12 @@ impl Options {
 
     /// Tries each feature on scratch files: in the store of `dir`, or in `dir` if it has none.
     pub fn doctor(self, dir: impl AsRef<Path>) -> Result<Diagnosis> {
-        doctor(dir.as_ref(), self.find(&[&dir])?)
+        doctor(dir.as_ref(), self.find(&[&dir])?, &Service::new(self.service))
+    }
+
+    /// [`holders`](crate::holders()), with the service or without.
+    pub fn holders<P: AsRef<Path>>(self, paths: &[P]) -> Result<Vec<Holder>> {
+        holders::find(&Service::new(self.service), paths)
     }
 
     fn find<P: AsRef<Path>>(&self, paths: &[P]) -> Result<Option<PathBuf>> {
@@ -126,7 +147,7 @@ impl Options {
     }
 
     fn open_at(self, dir: PathBuf) -> Result<ForkRegistry> {
-        let store = Store::open(self.ensure(dir)?, self.observer)?;
+        let store = Store::open(self.ensure(dir)?, Service::new(self.service), self.observer)?;
         rebuild::refuse_if_unfinished(&store)?;
         let registry = ForkRegistry::new(store, self.defer_upkeep);
         registry.ready()?;

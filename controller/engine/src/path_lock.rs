@@ -32,7 +32,7 @@ pub fn lock(store: &Store, path: &Path) -> Result<PathLock> {
         .write(Durability::Eventually, |tables| tables.add_hold(operation.token, &key, true))?;
     while store.db.read(|tables| tables.claims())?.reason(&key) == Some(BusyReason::Claimed) {
         if start.elapsed() > PATIENCE {
-            return Err(store.refuse(vec![Busy { path, reason: BusyReason::Claimed }]));
+            return Err(store.refuse(vec![Busy::new(path, BusyReason::Claimed)]));
         }
         std::thread::sleep(Duration::from_millis(10));
     }

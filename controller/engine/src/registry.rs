@@ -88,7 +88,7 @@ impl ForkRegistry {
     }
 
     /// The files behind the last [`Error::Busy`](crate::Error::Busy), or those that the last commit
-    /// skipped. [`holders`](crate::holders()) names the processes.
+    /// skipped.
     pub fn busy(&self) -> Vec<Busy> {
         self.store.busy()
     }
@@ -112,6 +112,7 @@ impl ForkRegistry {
     ) -> Result<Vec<Fork>> {
         let paths: Vec<_> = bases.iter().map(AsRef::as_ref).collect();
         let records = self.change(|store| create::fork(store, &paths, name, options))?;
+        self.store.watch(&records);
         Ok(records.into_iter().map(|record| Fork::of(&self.store.layout, &record)).collect())
     }
 
@@ -214,6 +215,7 @@ impl ForkRegistry {
         self.change(|store| {
             let forks = select(store, &bases.into(), name)?;
             let records = reset::reset(store, &forks, options.from.as_deref(), options.force)?;
+            store.watch(&records);
             Ok(records.iter().map(|record| Fork::of(&store.layout, record)).collect())
         })
     }

@@ -7,7 +7,6 @@ mod run;
 mod selection;
 mod shell;
 
-use std::io::IsTerminal;
 use std::path::Path;
 
 use clap::CommandFactory;
@@ -98,7 +97,9 @@ impl<'a> Invocation<'a> {
                 self.purge(&file, delete.unwrap_or(Purge::Keep(keep.unwrap_or(1))))
             }
             Command::Dirmaxv { set, dir } => self.dirmaxv(&dir, set),
-            Command::Holders { path } => Ok(Report::Holders(forkfs::holders(&[path])?)),
+            Command::Holders { path } => {
+                Ok(Report::Holders(self.global.options().holders(&[path])?))
+            }
             Command::Recover => {
                 let (registry, recovery) = self.options(HERE)?.repair(HERE)?.unzip();
                 self.registry = registry;
@@ -117,15 +118,10 @@ impl<'a> Invocation<'a> {
         }
     }
 
-    /// The refusal for the files that the registry last found busy. Only for a person is it worth a
-    /// scan to name their holders.
+    /// The refusal for the files that the registry last found busy.
     fn busy(&self, ways: WaysPast) -> Failure {
         let busy = self.registry.as_ref().map(ForkRegistry::busy).unwrap_or_default();
-        let holders = if std::io::stderr().is_terminal() {
-            crate::progress::holders_of(&busy)
-        } else {
-            Vec::new()
-        };
+        let holders = crate::progress::holders_of(&busy);
         Failure::busy(busy, holders, ways)
     }
 
@@ -154,7 +150,7 @@ impl<'a> Invocation<'a> {
     /// Every way to a store passes here, so that none is opened from inside its own run.
     fn options<P: AsRef<Path>>(&self, paths: &[P]) -> Outcome<Options> {
         view::refuse_inside(paths, self.global.store.as_deref())?;
-        let options = Options::new().sync(!self.global.no_sync).defer_upkeep(!upkeep::is_inline());
+        let options = self.global.options().defer_upkeep(!upkeep::is_inline());
         let options = options.observer(self.progress.clone());
         Ok(self.global.store.iter().fold(options, Options::store))
     }

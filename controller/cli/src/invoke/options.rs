@@ -1,11 +1,17 @@
 //! From flags to the engine's options.
 
-use forkfs::{CommitOptions, CommitReport, ForkOptions, ForkRegistry, Method};
+use forkfs::{CommitOptions, CommitReport, ForkOptions, ForkRegistry, Method, Options};
 
 use super::Outcome;
-use crate::args::{Commit, MethodChoice, Source, Transaction};
+use crate::args::{Commit, Global, MethodChoice, Service, Source, Transaction};
 use crate::failure::{Failure, Kind};
 use crate::report::{Committed, Report, Verb};
+
+impl Global {
+    pub(super) fn options(&self) -> Options {
+        Options::new().sync(!self.no_sync).service(self.service != Service::Off)
+    }
+}
 
 impl Source {
     pub(super) fn options(self) -> Outcome<ForkOptions> {

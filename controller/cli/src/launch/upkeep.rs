@@ -55,6 +55,7 @@ fn tidy(store: &Path, sync: bool) -> forkfs::Result<()> {
     if !["format", "registry.db"].iter().all(|name| store.join(name).exists()) {
         return Ok(());
     }
-    let registry = Options::new().store(store).sync(sync).defer_upkeep(true).open(&[store])?;
+    let registry =
+        Options::new().store(store).sync(sync).service(false).defer_upkeep(true).open(&[store])?;
     registry.map_or(Ok(()), |mut registry| registry.upkeep())
 }

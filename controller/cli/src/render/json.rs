@@ -254,6 +254,8 @@ fn version(version: &Version) -> Value {
 fn holder(holder: &Holder) -> Value {
     json!({
         "pid": holder.pid,
+        "exited": holder.exited,
+        "foreign": holder.foreign,
         "command": holder.command,
         "uid": holder.uid,
         "user": holder.user,

@@ -90,17 +90,27 @@ fn busy_files(
                 [b"  ", screen.short(&file.path), format!(" {}", file.reason).as_bytes()].concat(),
             )?;
         }
-        for holder in holders.iter().filter(|holder| holder.path == file.path) {
+        for holder in holders.iter().filter(|holder| holder.path.starts_with(&file.path)) {
             let indent = if named { "    " } else { "  " };
-            screen.line(format!(
-                "{indent}{} (pid {}) {}",
-                holder.command,
-                holder.pid,
-                doing(holder.access)
-            ))?;
+            let Holder { command, access, .. } = holder;
+            let mut line = format!("{indent}{command} (pid {}) {}", pid(holder), doing(*access));
+            if let Some(beneath) = holder.path.strip_prefix(&file.path).ok().filter(|it| *it != "")
+            {
+                line += &format!(": {}", beneath.display());
+            }
+            screen.line(line)?;
         }
     }
     Ok(())
+}
+
+pub fn pid(holder: &Holder) -> String {
+    match holder.pid {
+        _ if holder.foreign => "foreign".to_owned(),
+        0 => "unknown".to_owned(),
+        pid if holder.exited => format!("{pid}, exited"),
+        pid => pid.to_string(),
+    }
 }
 
 fn doing(access: HolderAccess) -> &'static str {

@@ -30,7 +30,7 @@ pub fn holders(screen: &mut Screen, holders: &[Holder]) -> io::Result<()> {
     let row = |holder: &Holder| {
         let user = holder.user.clone().unwrap_or_else(|| holder.uid.to_string());
         let [pid, command, user, access] =
-            [&holder.pid.to_string(), &holder.command, &user, holder.access.as_str()]
+            [&super::messages::pid(holder), &holder.command, &user, holder.access.as_str()]
                 .map(Vec::from);
         [pid, command, user, access, screen.short(&holder.path).to_vec()]
     };
@@ -79,6 +79,6 @@ pub fn doctor(screen: &mut Screen, diagnosis: &Diagnosis) -> io::Result<()> {
     let rows = diagnosis
         .features
         .iter()
-        .map(|it| [it.name, if it.available { "yes" } else { "no" }, it.detail].map(Vec::from));
+        .map(|it| [it.name, if it.available { "yes" } else { "no" }, &it.detail].map(Vec::from));
     table::write(screen, ["FEATURE", "HERE", "MEANING"], rows.collect())
 }

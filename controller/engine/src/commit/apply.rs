@@ -14,6 +14,7 @@ use crate::store::Store;
 use crate::store::claim::Probed;
 use crate::store::crew::{Found, Open, Worker};
 use crate::store::exchange;
+use crate::store::gate::Gate;
 use crate::store::key::Key;
 use crate::store::layout::Token;
 use crate::store::record::{Action, Entry};
@@ -31,9 +32,11 @@ const SPARE_DESCRIPTORS: usize = 20;
 
 struct Claim<'a> {
     entry: &'a Entry,
-    slot: Key,
+    slot: &'a Key,
     /// The file that is to be displaced, if there is one.
     held: Option<Probed<'a>>,
+    /// Whoever opens it by the target's name from now on ends up at the file that has that name.
+    gated: bool,
 }
 
 /// Changes every path, durably. Sets `exposed` before any staged file can be seen at its target.
@@ -73,27 +76,35 @@ fn wave<'e>(
 ) -> Result<Vec<Notice>, Refusal> {
     let size =
         process::descriptor_limit().saturating_sub(SPARE_DESCRIPTORS).clamp(1, LARGEST_GROUP);
-    let (mut group, mut notices) = (Vec::with_capacity(size), Vec::new());
-    let mut apply = |group: &mut Vec<Claim>| {
-        group.drain(..).try_for_each(|claim| {
+    let entries: Vec<_> = entries.map(|(it, index)| (it, token.slot(index, &it.target))).collect();
+    let (mut claims, mut notices) = (Vec::with_capacity(size), Vec::new());
+    let mut apply = |claims: &mut Vec<Claim>| {
+        claims.drain(..).try_for_each(|claim| {
             exposed.store(true, Ordering::Relaxed);
             claim.apply(worker, rules).map(|notice| notices.extend(notice))
         })
     };
-    for (entry, index) in entries {
-        Step::Claim.pass().map_err(worker.cannot("claim", &entry.target))?;
-        check_fork(worker, entry, rules)?;
-        if entry.action.before().is_none() && entry.action.after().is_none() {
-            continue;
+    for group in entries.chunks(size) {
+        let displaces =
+            |entry: &Entry| entry.action.moves_a_file() && entry.action.before().is_some();
+        let moves = group.iter().filter(|it| displaces(it.0)).map(|(it, slot)| (&it.target, slot));
+        let mut gates = worker.gate_all(&moves.collect::<Vec<_>>()).into_iter();
+        for (entry, slot) in group {
+            Step::Claim.pass().map_err(worker.cannot("claim", &entry.target))?;
+            check_fork(worker, entry, rules)?;
+            if entry.action.before().is_none() && entry.action.after().is_none() {
+                continue;
+            }
+            let gate = displaces(entry).then(|| gates.next()).flatten().flatten();
+            let found = worker.stat(&entry.target)?;
+            claims.push(Claim::take(worker, entry, slot, found, rules)?.behind(gate, rules)?);
+            // The next path may be another link to this inode, and its claim would meet this one.
+            if found.is_some_and(|stat| stat.links > 1) {
+                apply(&mut claims)?;
+            }
         }
-        let found = worker.stat(&entry.target)?;
-        group.push(Claim::take(worker, entry, token.slot(index, &entry.target), found, rules)?);
-        // The next path may be another link to this inode, and its claim would meet this one.
-        if group.len() == size || found.is_some_and(|stat| stat.links > 1) {
-            apply(&mut group)?;
-        }
+        apply(&mut claims)?;
     }
-    apply(&mut group)?;
     Ok(notices)
 }
 
@@ -116,7 +127,7 @@ impl<'a> Claim<'a> {
     fn take(
         worker: &'a Worker,
         entry: &'a Entry,
-        slot: Key,
+        slot: &'a Key,
         found: Option<Stat>,
         rules: &Rules,
     ) -> Result<Self, Refusal> {
@@ -126,7 +137,7 @@ impl<'a> Claim<'a> {
             return if found.is_some() {
                 conflict(ConflictReason::Created)
             } else {
-                Ok(Self { entry, slot, held: None })
+                Ok(Self { entry, slot, held: None, gated: false })
             };
         };
         let access = if matches!(entry.action, Action::Rewrite { .. }) {
@@ -138,18 +149,36 @@ impl<'a> Claim<'a> {
         match &held.found {
             Found::Nothing => conflict(ConflictReason::Deleted),
             Found::Other(stat) if worker.look_node(target, stat)?.state == before.state => {
-                Ok(Self { entry, slot, held: None })
+                Ok(Self { entry, slot, held: None, gated: false })
             }
             Found::Other(_) if before.state.kind != Kind::File => conflict(ConflictReason::Changed),
             Found::Other(_) => conflict(ConflictReason::TypeChanged),
             Found::File(open) if !held.in_use() || rules.forced => {
                 match is_as_planned(worker, target, before, open)? {
-                    true => Ok(Self { entry, slot, held: Some(held) }),
+                    true => Ok(Self { entry, slot, held: Some(held), gated: false }),
                     false => conflict(ConflictReason::Changed),
                 }
             }
             Found::File(_) | Found::Busy => Err(Refusal::busy(target, target, BusyReason::Held)),
         }
+    }
+
+    /// Takes in what the service said just before the claim.
+    fn behind(self, gate: Option<Gate>, rules: &Rules) -> Result<Self, Refusal> {
+        let Some((gate, open)) = gate.zip(self.open()) else { return Ok(self) };
+        let unchecked = |held: &Probed| held.lease == Lease::Unavailable && !held.vouched;
+        if gate.saw_holder() && self.held.as_ref().is_some_and(unchecked) && !rules.forced {
+            return Err(Refusal::busy(&self.entry.target, &self.entry.target, BusyReason::Held));
+        }
+        Ok(Self { gated: gate.is_on(&open.stat), ..self })
+    }
+
+    /// Whether a writer who waits for the displaced file will be sent on to the new one. The gate
+    /// can't do that for another link, or for an `open` that it has sent back once already.
+    fn redirects(&self, worker: &Worker, displaced: &Stat) -> bool {
+        // This also gates the new file, in case it has to make way again.
+        let ask_again = || worker.gate(&[(&self.entry.target, self.slot)]).pop().flatten();
+        self.gated && displaced.links == 1 && ask_again().is_some_and(|gate| !gate.awaits_opener())
     }
 
     fn open(&self) -> Option<&Open> {
@@ -177,21 +206,15 @@ impl<'a> Claim<'a> {
         match (&self.entry.action, self.open()) {
             (Action::Rewrite { before, after, mtime }, Some(open)) => {
                 self.check_still_named(worker, before, open)?;
-                notice = rewrite::apply(
-                    worker,
-                    target,
-                    &open.file,
-                    &self.slot,
-                    (before, after),
-                    *mtime,
-                )?;
+                notice =
+                    rewrite::apply(worker, target, &open.file, self.slot, (before, after), *mtime)?;
             }
             (_, Some(open)) => self.displace(worker, open, rules)?,
             (Action::Replace { before, .. } | Action::Remove { before }, None) => {
                 self.displace_node(worker, before)?
             }
             (_, None) => worker
-                .between(&self.slot, target, Dir::rename_new)
+                .between(self.slot, target, Dir::rename_new)
                 .map_err(|cause| self.refusal(worker, cause))?,
         }
         Step::Exchanged.pass().map_err(worker.cannot("replace", target))?;
@@ -217,7 +240,7 @@ impl<'a> Claim<'a> {
     /// Moves the target's file into the slot, and back if it was not the claimed one, unchanged and
     /// unwanted. A lease stops neither an editor's rename nor `chmod`.
     fn displace(&self, worker: &Worker, open: &Open, rules: &Rules) -> Result<(), Refusal> {
-        let (target, slot) = (&self.entry.target, &self.slot);
+        let (target, slot) = (&self.entry.target, self.slot);
         let removing = matches!(self.entry.action, Action::Remove { .. });
         let moved = if removing {
             worker.between(target, slot, Dir::rename)
@@ -232,7 +255,9 @@ impl<'a> Claim<'a> {
         let displaced = worker.stat(slot)?.filter(|stat| stat.same_inode(&claimed));
         let refusal = if displaced.is_none_or(|stat| essence(&stat) != essence(&open.stat)) {
             Refusal::conflict(worker, target, ConflictReason::Changed)
-        } else if self.waiter(worker, rules)? == Some(Waiter::Writer) {
+        } else if self.waiter(worker, rules)? == Some(Waiter::Writer)
+            && !self.redirects(worker, &claimed)
+        {
             Refusal::busy(target, target, BusyReason::Held)
         } else {
             return Ok(());
@@ -246,7 +271,7 @@ impl<'a> Claim<'a> {
 
     /// The same for a symlink or FIFO, which can't be leased or written to.
     fn displace_node(&self, worker: &Worker, before: &Seen) -> Result<(), Refusal> {
-        let (target, slot) = (&self.entry.target, &self.slot);
+        let (target, slot) = (&self.entry.target, self.slot);
         let removing = self.entry.action.after().is_none();
         let moved = if removing {
             worker.between(target, slot, Dir::rename)

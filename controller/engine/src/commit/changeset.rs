@@ -131,6 +131,7 @@ pub struct Target<'k> {
     pub seen: Option<Seen>,
     stat: Option<Stat>,
     lease: Lease,
+    vouched: bool,
 }
 
 impl<'k> Target<'k> {
@@ -155,7 +156,7 @@ impl<'k> Target<'k> {
             }
             Found::File(_) | Found::Busy => return Err(Refusal::busy(key, key, BusyReason::Held)),
         };
-        Ok(Self { key, seen, stat, lease: probed.lease })
+        Ok(Self { key, seen, stat, lease: probed.lease, vouched: probed.vouched })
     }
 
     pub fn state(&self) -> Option<&State> {
@@ -232,6 +233,7 @@ impl<'k> Target<'k> {
         let Some(stat) = self.stat.filter(Stat::is_file) else { return Vec::new() };
         let holders = match self.lease {
             Lease::Granted => None,
+            Lease::Unavailable if self.vouched => None,
             Lease::InUse if rewritten => Some((NoticeKind::Forced, "was rewritten while in use")),
             Lease::InUse => Some((NoticeKind::Forced, "was in use; its holders keep the old file")),
             Lease::Unavailable => Some((

@@ -193,7 +193,7 @@ fn persist(
                 Ok(mut report) => {
                     report.skipped =
                         skipped.iter().map(|hold| store.layout.path(&hold.target)).collect();
-                    store.note_busy(particulars(store, &skipped));
+                    store.note_busy(store.with_holders(particulars(store, &skipped)));
                     return Ok(report);
                 }
                 Err(Refusal::Failed(error)) => return Err(error),
@@ -229,24 +229,34 @@ fn transact(
         changeset.into_notices().for_each(|notice| store.post(notice));
         return Ok(report);
     }
-    let staged = changeset.stage(store, rules)?;
-    let intent = Intent::record(staged, purpose, rules)?;
-    let applied = intent.apply(rules)?;
-    let id = applied.finish()?;
+    let protocol = || {
+        let staged = changeset.stage(store, rules)?;
+        let intent = Intent::record(staged, purpose, rules)?;
+        let applied = intent.apply(rules)?;
+        applied.finish()
+    };
+    let id = store.attended(protocol, |outcome| !matches!(outcome, Err(Refusal::Failed(_))))?;
     report.id = (!report.committed.is_empty() || purpose.undoes.is_some()).then_some(id);
     Ok(report)
 }
 
-/// Returns when the held files look free, or time is up. The kernel has no way to wait for a lease.
+/// Returns when the held files look free, or time is up. The kernel has no way to wait for a lease, so
+/// without the service this looks again and again.
 fn wait(store: &Store, holds: &[Hold], time_left: impl Fn() -> Duration) -> Result<()> {
     const LONGEST_PAUSE: Duration = Duration::from_millis(100);
-    store.waiting(&particulars(store, holds));
+    store.waiting(particulars(store, holds));
     let mut held: Vec<_> = holds.iter().filter(|hold| hold.reason == BusyReason::Held).collect();
     let mut pause = Duration::from_millis(if held.is_empty() { 50 } else { 2 });
+    let mut woken = false;
     loop {
-        // Two commits that met each other must not meet again in step.
-        std::thread::sleep(pause.mul_f32(0.5 + fastrand::f32()).min(time_left()));
-        pause = (pause * 2).min(LONGEST_PAUSE);
+        // The service is not asked twice running: it may not see the holder that a lease does.
+        let files = held.iter().map(|hold| &hold.held);
+        woken = !woken && !held.is_empty() && store.await_close(files, time_left());
+        if !woken {
+            // Two commits that met each other must not meet again in step.
+            std::thread::sleep(pause.mul_f32(0.5 + fastrand::f32()).min(time_left()));
+            pause = (pause * 2).min(LONGEST_PAUSE);
+        }
         held = store.spread(None::<Phase>, &held, |worker, _, wave| {
             let still_held = |&hold: &&Hold| worker.probe(&hold.held).map(|it| it.in_use());
             let answers = wave.iter().map(still_held).collect::<Result<Vec<_>>>()?;
@@ -259,8 +269,5 @@ fn wait(store: &Store, holds: &[Hold], time_left: impl Fn() -> Duration) -> Resu
 }
 
 fn particulars(store: &Store, holds: &[Hold]) -> Vec<Busy> {
-    holds
-        .iter()
-        .map(|hold| Busy { path: store.layout.path(&hold.held), reason: hold.reason })
-        .collect()
+    holds.iter().map(|hold| Busy::new(store.layout.path(&hold.held), hold.reason)).collect()
 }

@@ -190,6 +190,7 @@ fn move_back(
     Step::RollbackPath.pass().map_err(&failed)?;
     let back = match &entry.action {
         Action::Replace { after, .. } | Action::Add { after } => {
+            worker.gate_all(&[(target, &slot)]);
             match evidence.claim_if_ours(worker, target, after)? {
                 Some(claimed) => take_back(worker, entry, &slot, &claimed)?,
                 None => false,

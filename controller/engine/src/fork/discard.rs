@@ -47,10 +47,14 @@ pub fn refuse_if_busy(store: &Store, forks: &[Selected], force: bool) -> Result<
         let held = store.each(Phase::Compare, forks, |worker, _, Selected { fork, .. }| {
             // A fork that its owner can't read must still be possible to drop.
             let in_use = match worker.probe(&fork.file) {
+                // A directory can't be leased.
+                _ if fork.is_tree() => {
+                    worker.holders(&mut worker.line(), &fork.file).is_some_and(|it| !it.is_empty())
+                }
                 Err(error) if error.has_errno(&[Errno::ACCESS]) => false,
                 probed => probed?.in_use(),
             };
-            Ok(in_use.then(|| Busy { path: worker.path(&fork.file), reason: BusyReason::Held }))
+            Ok(in_use.then(|| Busy::new(worker.path(&fork.file), BusyReason::Held)))
         })?;
         busy.extend(held.into_iter().flatten());
     }
@@ -69,9 +73,7 @@ fn needed(tables: &Tables, layout: &Layout, forks: &[Selected], force: bool) -> 
         let reason =
             claim.or((!force && parents.contains(&fork.base)).then_some(BusyReason::HasForks));
         let template = if fork.is_tree() { template::in_use(tables, layout, fork)? } else { None };
-        busy.extend(
-            template.or(reason.map(|reason| Busy { path: layout.path(&fork.file), reason })),
-        );
+        busy.extend(template.or(reason.map(|reason| Busy::new(layout.path(&fork.file), reason))));
     }
     Ok(busy)
 }

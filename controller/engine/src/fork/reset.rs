@@ -63,7 +63,7 @@ fn hold(store: &Store, tables: &Tables, token: Token, forks: &[Selected]) -> Sql
         if claims.reason(&fork.file) == Some(BusyReason::Claimed)
             || tables.pack_of(&fork.name, &fork.base)? != Some(fork.pack)
         {
-            let busy = Busy { path: store.layout.path(&fork.file), reason: BusyReason::Claimed };
+            let busy = Busy::new(store.layout.path(&fork.file), BusyReason::Claimed);
             return Ok(Err(store.refuse(vec![busy])));
         }
     }

@@ -13,6 +13,8 @@ use crate::sys::stat::Stat;
 pub struct Probed<'w> {
     pub found: Found,
     pub lease: Lease,
+    /// It can't be leased, but the service knows that nobody else has it open.
+    pub vouched: bool,
     _turn: Option<MutexGuard<'w, ()>>,
 }
 
@@ -37,7 +39,12 @@ impl Worker<'_> {
             Found::Busy => Lease::InUse,
             Found::Other(_) | Found::Nothing => Lease::Unavailable,
         };
-        Ok(Probed { found, lease, _turn: turn })
+        let unleased = lease == Lease::Unavailable && matches!(found, Found::File(_));
+        // One of the opens is this worker's.
+        let opens =
+            unleased.then(|| self.holders(&mut self.line(), key)).flatten().map(|it| it.len());
+        let lease = if opens > Some(1) { Lease::InUse } else { lease };
+        Ok(Probed { found, lease, vouched: opens == Some(1), _turn: turn })
     }
 
     /// The same, but gives the lease back at once, so that reading the file stalls nobody.

@@ -3,6 +3,7 @@
 //! They live for one phase of one operation, so nothing runs between calls and a program may fork.
 //! [`crate::sys::thread`] says why even a single file is worth a thread.
 
+use std::cell::{RefCell, RefMut};
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::Deref;
@@ -13,7 +14,8 @@ use std::time::{Duration, Instant};
 
 use super::Store;
 use super::key::Key;
-use super::layout::WAVE;
+use super::layout::{Layout, WAVE};
+use super::service::{Line, Service};
 use super::site::Site;
 use crate::error::{Error, Result};
 use crate::file::state::Seen;
@@ -38,6 +40,7 @@ pub struct Worker<'a> {
     site: Site<'a>,
     thread: PrivateThread,
     linked: &'a Mutex<()>,
+    line: RefCell<Line<'a>>,
 }
 
 /// A regular file, with its attributes from just after it was opened.
@@ -63,7 +66,17 @@ impl<'a> Deref for Worker<'a> {
     }
 }
 
-impl Worker<'_> {
+impl<'a> Worker<'a> {
+    /// Call it on a new thread, which it keeps for good.
+    fn start(layout: &'a Layout, service: &'a Service, linked: &'a Mutex<()>) -> io::Result<Self> {
+        let (thread, line) = (PrivateThread::enter()?, RefCell::new(service.line()));
+        Ok(Self { site: Site::new(layout), thread, linked, line })
+    }
+
+    pub fn line(&self) -> RefMut<'_, Line<'a>> {
+        self.line.borrow_mut()
+    }
+
     /// Looks before it opens, since merely opening a FIFO or a device has effects.
     pub fn try_open(&self, key: &Key, access: Access) -> Result<Found> {
         self.open_found(key, self.stat(key)?, access)
@@ -151,13 +164,8 @@ impl Store {
 
     /// With no channel to a lone worker, the caller sleeps once and not three times.
     fn alone<R: Send>(&self, job: impl FnOnce(&Worker) -> R + Send) -> Result<R> {
-        let (layout, linked, mut outcome) = (&self.layout, Mutex::new(()), None);
-        let work = || {
-            outcome =
-                Some(PrivateThread::enter().map(|thread| {
-                    job(&Worker { site: Site::new(layout), thread, linked: &linked })
-                }));
-        };
+        let (Self { layout, service, .. }, linked, mut outcome) = (self, Mutex::new(()), None);
+        let work = || outcome = Some(Worker::start(layout, service, &linked).map(|it| job(&it)));
         thread::scope(|scope| thread::Builder::new().spawn_scoped(scope, work).map(drop))?;
         Ok(outcome.expect("a worker that did not panic has set it")?)
     }
@@ -203,10 +211,10 @@ impl Store {
         }
         let workers = if waves > 1 { waves.min(*CORES).min(MOST_WORKERS) } else { 0 };
 
-        let (layout, next, linked) = (&self.layout, AtomicUsize::new(0), Mutex::new(()));
+        let Self { layout, service, .. } = self;
+        let (next, linked) = (AtomicUsize::new(0), Mutex::new(()));
         let work = |sender: mpsc::Sender<(usize, Result<Vec<R>, E>)>| -> io::Result<()> {
-            let thread = PrivateThread::enter()?;
-            let worker = Worker { site: Site::new(layout), thread, linked: &linked };
+            let worker = Worker::start(layout, service, &linked)?;
             loop {
                 let first = next.fetch_add(size, Ordering::Relaxed);
                 let Some(wave) = items.get(first..).and_then(|rest| rest.chunks(size).next())

@@ -7,6 +7,7 @@ pub mod db;
 pub mod exchange;
 mod flush;
 pub mod garbage;
+pub mod gate;
 pub mod key;
 pub mod layout;
 pub mod locate;
@@ -15,8 +16,10 @@ pub mod operation;
 pub mod pack;
 pub mod record;
 pub mod resolve;
+pub mod service;
 pub mod site;
 pub mod slot;
+mod watch;
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -26,6 +29,7 @@ use std::fs::File;
 use self::db::Db;
 use self::key::Key;
 use self::layout::{LOCKS, Layout};
+use self::service::Service;
 use self::site::Site;
 use crate::config::Config;
 use crate::error::{Busy, BusyReason, Error, Result};
@@ -42,6 +46,7 @@ pub struct Store {
     pub layout: Layout,
     pub db: Db,
     pub config: Config,
+    pub service: Service,
     /// The store's own directory, for telling what a rename can reach.
     pub mount: Stat,
     /// See [`record::CommitRecord::home`].
@@ -55,7 +60,11 @@ pub struct Store {
 
 impl Store {
     /// Opens a store that [`create::ensure`] has passed. It does not recover.
-    pub fn open(layout: Layout, observer: Option<Box<dyn Observer>>) -> Result<Self> {
+    pub fn open(
+        layout: Layout,
+        service: Service,
+        observer: Option<Box<dyn Observer>>,
+    ) -> Result<Self> {
         let config = Config::load(&layout.dir)?;
         let db = Db::open(&layout)?;
         let witness = create::open_locks(&layout)?;
@@ -66,7 +75,7 @@ impl Store {
         });
         let (mount, home) = identities.map_err(site.cannot("look at", &key))?;
         let (notices, busy) = Default::default();
-        Ok(Self { layout, db, config, mount, home, witness, observer, notices, busy })
+        Ok(Self { layout, db, config, service, mount, home, witness, observer, notices, busy })
     }
 
     pub fn site(&self) -> Site<'_> {
@@ -79,9 +88,9 @@ impl Store {
         }
     }
 
-    pub fn waiting(&self, busy: &[Busy]) {
+    pub fn waiting(&self, busy: Vec<Busy>) {
         if let Some(observer) = &self.observer {
-            observer.waiting(busy);
+            observer.waiting(&self.with_holders(busy));
         }
     }
 
@@ -120,13 +129,13 @@ impl Store {
     }
 
     pub fn refuse(&self, busy: Vec<Busy>) -> Error {
-        self.note_busy(busy);
+        self.note_busy(self.with_holders(busy));
         Error::Busy
     }
 
     /// Another process has the whole store for the moment.
     pub fn claimed(&self) -> Error {
-        self.refuse(vec![Busy { path: self.layout.dir.clone(), reason: BusyReason::Claimed }])
+        self.refuse(vec![Busy::new(self.layout.dir.clone(), BusyReason::Claimed)])
     }
 
     pub fn busy(&self) -> Vec<Busy> {

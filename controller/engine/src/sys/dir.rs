@@ -1,7 +1,7 @@
 //! Directory descriptors. No call here follows a symlink, except [`Dir::open`].
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::path::Path;
 
 use rustix::fs::{self, AtFlags, Mode, OFlags, RenameFlags};
@@ -51,6 +51,11 @@ impl Dir {
 
     pub fn create_file(&self, name: &[u8]) -> io::Result<Fd> {
         self.open_at(name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL)
+    }
+
+    /// Another descriptor that only names it.
+    pub fn handle(&self) -> io::Result<Fd> {
+        self.open_at(b".", HANDLE)
     }
 
     /// A descriptor that can be listed and flushed, which takes read permission.
@@ -162,6 +167,12 @@ impl Dir {
 
     pub fn exchange(&self, name: &[u8], with: &Self, with_name: &[u8]) -> io::Result<()> {
         Ok(fs::renameat_with(&self.0, name, &with.0, with_name, RenameFlags::EXCHANGE)?)
+    }
+}
+
+impl AsFd for Dir {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }
 

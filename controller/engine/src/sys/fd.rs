@@ -6,8 +6,9 @@ use std::marker::PhantomData;
 use std::ops::Deref;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 
-use rustix::fs::{Mode, Timespec, Timestamps, UTIME_OMIT};
+use rustix::fs::{Mode, OFlags, Timespec, Timestamps, UTIME_OMIT};
 
 use super::stat::{NANOS, Nanos, Stat};
 
@@ -19,6 +20,11 @@ pub struct Fd(File, PhantomData<*const ()>);
 impl Fd {
     pub(super) fn new(fd: OwnedFd) -> Self {
         Self(fd.into(), PhantomData)
+    }
+
+    /// Names a file or directory without opening it.
+    pub fn handle(path: &Path) -> io::Result<Self> {
+        Ok(Self::new(rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?))
     }
 
     pub fn stat(&self) -> io::Result<Stat> {

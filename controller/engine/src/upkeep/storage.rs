@@ -14,6 +14,7 @@ use crate::store::crew::{Found, Worker};
 use crate::store::key::Key;
 use crate::store::layout::{ANCESTORS, FORKS, LOST, TRASH, VERSIONS, WORK};
 use crate::store::record::Method;
+use crate::store::service::Service;
 use crate::store::{Store, slot};
 use crate::sys::dir::Access;
 use crate::sys::stat::Stat;
@@ -108,7 +109,7 @@ pub fn status(store: &Store) -> Result<Storage> {
 }
 
 fn method(store: &Store) -> Result<Method> {
-    let features = match doctor(&store.layout.dir, None) {
+    let features = match doctor(&store.layout.dir, None, &Service::new(false)) {
         // A full disk is just when this is asked, and the trial needs a few blocks.
         Err(error) if error.has_errno(&[Errno::NOSPC, Errno::DQUOT]) => return usual_method(store),
         diagnosis => diagnosis?.features,

@@ -12,7 +12,7 @@ use crate::store::record::ForkRecord;
 pub fn in_use(tables: &Tables, layout: &Layout, fork: &ForkRecord) -> Sql<Option<Busy>> {
     let is_template = tables.fork_at(&fork.file)?.is_some_and(|now| now.template);
     let used = is_template && !tables.children_of(fork)?.is_empty();
-    Ok(used.then(|| Busy { path: layout.path(&fork.file), reason: BusyReason::HasForks }))
+    Ok(used.then(|| Busy::new(layout.path(&fork.file), BusyReason::HasForks)))
 }
 
 pub fn set(store: &Store, forks: &[Selected], template: bool) -> Result<Vec<ForkRecord>> {
@@ -30,7 +30,7 @@ pub fn set(store: &Store, forks: &[Selected], template: bool) -> Result<Vec<Fork
             let has_forks = (!tables.children_of(fork)?.is_empty()).then_some(BusyReason::HasForks);
             let reason = has_forks
                 .or(claims.reason(&fork.file).filter(|reason| *reason == BusyReason::Claimed));
-            busy.extend(reason.map(|reason| Busy { path: store.layout.path(&fork.file), reason }));
+            busy.extend(reason.map(|reason| Busy::new(store.layout.path(&fork.file), reason)));
         }
         if busy.is_empty() {
             forks.iter().try_for_each(|it| tables.set_template(&it.fork.file, template))?;

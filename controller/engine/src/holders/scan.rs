@@ -7,60 +7,12 @@ use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use super::{Holder, HolderAccess};
 use crate::error::{Context, Error, Problem, Result};
 use crate::store::resolve::Resolver;
 use crate::sys::stat::Stat;
 use crate::sys::{ABSENT, process, unless};
 
-/// A process that has a file open or mapped, or is running it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Holder {
-    /// Its process id.
-    pub pid: u32,
-    /// The name of its program.
-    pub command: String,
-    /// Its user's id.
-    pub uid: u32,
-    /// Its user's name, if there is one.
-    pub user: Option<String>,
-    /// How it holds the file.
-    pub access: HolderAccess,
-    /// The file.
-    pub path: PathBuf,
-}
-
-/// How a process holds a file.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[non_exhaustive]
-pub enum HolderAccess {
-    /// It has it open for reading.
-    Read,
-    /// It has it open for writing.
-    Write,
-    /// It has it open for both.
-    ReadWrite,
-    /// It has it mapped.
-    Map,
-    /// It is running it.
-    Execute,
-}
-
-impl HolderAccess {
-    /// Its name in JSON.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Read => "read",
-            Self::Write => "write",
-            Self::ReadWrite => "read-write",
-            Self::Map => "map",
-            Self::Execute => "execute",
-        }
-    }
-}
-
-/// Finds the holders of files, or of the files under directories, in one scan of every process that
-/// the caller may look at: without root, only its own user's.
 pub fn holders<P: AsRef<Path>>(paths: &[P]) -> Result<Vec<Holder>> {
     let wanted = Wanted::of(paths)?;
     let proc = Path::new("/proc");
@@ -80,7 +32,8 @@ pub fn holders<P: AsRef<Path>>(paths: &[P]) -> Result<Vec<Holder>> {
             let command = String::from_utf8_lossy(&fs::read(dir.join("comm")).unwrap_or_default())
                 .trim_end()
                 .to_owned();
-            holders.push(Holder { pid, command, uid, user: process::user_name(uid), access, path });
+            let (user, exited, foreign) = (process::user_name(uid), false, false);
+            holders.push(Holder { pid, exited, foreign, command, uid, user, access, path });
         }
     }
     Ok(holders)

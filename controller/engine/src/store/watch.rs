@@ -1,0 +1,91 @@
+//! What a store tells the service, and asks it, about holders. Only `O_PATH` descriptors are sent:
+//! they hold no file, and closing one drops no POSIX lock.
+
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use forkfs_proto::{Holder, MOST_FILES, Waited};
+
+use super::Store;
+use super::key::Key;
+use super::layout::FORKS;
+use super::record::ForkRecord;
+use super::service::Line;
+use super::site::Site;
+use crate::error::{Busy, BusyReason};
+use crate::holders;
+use crate::sys::dir::Access;
+use crate::sys::fd::Fd;
+
+/// How many descriptors are open at once for a request, which a low limit on them must allow.
+pub const BATCH: usize = 8;
+
+impl Site<'_> {
+    /// A file or directory, for sending.
+    pub fn handle(&self, key: &Key) -> Option<Fd> {
+        let file = self.at(key, |dir, name| dir.open_file(name, Access::Path));
+        file.or_else(|_| self.dir(key.as_bytes())?.handle()).ok()
+    }
+
+    /// One entry for each open. `None` if the service does not know: it never searches for this.
+    pub fn holders(&self, line: &mut Line, key: &Key) -> Option<Vec<Holder>> {
+        let file = line.is_up().then(|| self.handle(key))??;
+        Some(line.ask(|service| service.holders(&[file.as_fd()], false))?.pop()?.ok()?.list)
+    }
+}
+
+impl Store {
+    /// Has the service follow new forks and their bases, so that it knows their holders by the time
+    /// of the commit. For many files, the project is one watch.
+    pub fn watch(&self, forks: &[ForkRecord]) {
+        let (site, mut line) = (self.site(), self.service.line());
+        if !line.is_up() {
+            return;
+        }
+        let outside = forks.iter().map(|it| &it.file).filter(|file| !file.is_in_store());
+        let mut keys: Vec<_> = outside.cloned().chain([Key::new(FORKS)]).collect();
+        match forks.len() {
+            ..=MOST_FILES => keys.extend(forks.iter().map(|it| it.base.clone())),
+            _ => keys.push(Key::new("")),
+        }
+        for batch in keys.chunks(BATCH) {
+            let files: Vec<_> = batch.iter().filter_map(|key| site.handle(key)).collect();
+            line.ask(|service| service.watch(&files.iter().map(Fd::as_fd).collect::<Vec<_>>()));
+        }
+    }
+
+    /// Adds the names that the service knows.
+    pub fn with_holders(&self, mut busy: Vec<Busy>) -> Vec<Busy> {
+        let (site, mut line) = (self.site(), self.service.line());
+        for file in busy.iter_mut().filter(|file| file.reason == BusyReason::Held) {
+            let key = self.layout.key(&file.path);
+            let found = site.holders(&mut line, &key).unwrap_or_default();
+            file.holders = holders::named(&file.path, found);
+        }
+        busy
+    }
+
+    /// Sleeps until the first few of `keys` are closed, or for `patience`. False if the service
+    /// can't tell.
+    pub fn await_close<'k>(&self, keys: impl Iterator<Item = &'k Key>, patience: Duration) -> bool {
+        let (site, mut line) = (self.site(), self.service.line());
+        let keys = keys.take(if line.is_up() { BATCH } else { 0 });
+        let files: Vec<_> = keys.filter_map(|key| site.handle(key)).collect();
+        let files: Vec<_> = files.iter().map(Fd::as_fd).collect();
+        let waited = line.ask(|service| service.wait(&files, patience));
+        waited.is_some_and(|outcome| outcome != Waited::Unknown)
+    }
+
+    /// Runs `work`, after which the store needs no recovery if it says so. Otherwise, or if the
+    /// process dies, the service recovers it.
+    pub fn attended<T>(&self, work: impl FnOnce() -> T, is_settled: fn(&T) -> bool) -> T {
+        let mut line = self.service.line();
+        let store = line.is_up().then(|| self.site().handle(&Key::new("."))).flatten();
+        let begun = store.and_then(|store| line.ask(|service| service.begin(store.as_fd())));
+        let outcome = work();
+        if begun.is_some() && is_settled(&outcome) {
+            line.ask(|service| service.end());
+        }
+        outcome
+    }
+}
