@@ -25,6 +25,7 @@ mod faults;
 mod fork;
 mod git;
 mod history;
+mod in_guest;
 mod interleaved;
 mod library;
 mod links;

@@ -26,6 +26,7 @@ pub struct Options {
     sync: bool,
     defer_upkeep: bool,
     service: bool,
+    socket: PathBuf,
     observer: Option<Box<dyn Observer>>,
 }
 
@@ -44,6 +45,7 @@ impl Options {
             sync: true,
             defer_upkeep: false,
             service: true,
+            socket: forkfs_proto::socket_path(),
             observer: None,
         }
     }
@@ -64,10 +66,15 @@ impl Options {
         Self { defer_upkeep, ..self }
     }
 
-    /// With `false` the system service is never asked for holders or the gate. Its socket is the one
-    /// that `FORKFS_SOCKET` names, or the default. Operations run in the caller's process either way.
+    /// With `false` the system service is never asked for holders or the gate. Operations run in the
+    /// caller's process either way.
     pub fn service(self, service: bool) -> Self {
         Self { service, ..self }
+    }
+
+    /// Looks for the service here, rather than at `FORKFS_SOCKET` or the default place.
+    pub fn socket(self, path: impl Into<PathBuf>) -> Self {
+        Self { socket: path.into(), ..self }
     }
 
     /// Tells `observer` how operations are getting on.
@@ -107,7 +114,7 @@ impl Options {
         let layout = self.ensure(dir)?;
         let salvage = rebuild::replace_if_damaged(&layout)?;
         let (store, mut recovery) =
-            (Store::open(layout, Service::new(self.service), self.observer)?, Recovery::default());
+            (Store::open(layout, self.way_to_service(), self.observer)?, Recovery::default());
         if let Some(salvage) = salvage {
             rebuild::refill(&store, salvage, &mut recovery)?;
         }
@@ -118,12 +125,12 @@ impl Options {
 
     /// Tries each feature on scratch files: in the store of `dir`, or in `dir` if it has none.
     pub fn doctor(self, dir: impl AsRef<Path>) -> Result<Diagnosis> {
-        doctor(dir.as_ref(), self.find(&[&dir])?, &Service::new(self.service))
+        doctor(dir.as_ref(), self.find(&[&dir])?, &self.way_to_service())
     }
 
     /// [`holders`](crate::holders()), with the service or without.
     pub fn holders<P: AsRef<Path>>(self, paths: &[P]) -> Result<Vec<Holder>> {
-        holders::find(&Service::new(self.service), paths)
+        holders::find(&self.way_to_service(), paths)
     }
 
     fn find<P: AsRef<Path>>(&self, paths: &[P]) -> Result<Option<PathBuf>> {
@@ -140,6 +147,10 @@ impl Options {
         }
     }
 
+    fn way_to_service(&self) -> Service {
+        Service::new(self.service.then(|| self.socket.clone()))
+    }
+
     fn ensure(&self, dir: PathBuf) -> Result<Layout> {
         fault::validate()?;
         let layout = Layout::new(dir, self.sync);
@@ -147,7 +158,7 @@ impl Options {
     }
 
     fn open_at(self, dir: PathBuf) -> Result<ForkRegistry> {
-        let store = Store::open(self.ensure(dir)?, Service::new(self.service), self.observer)?;
+        let store = Store::open(self.ensure(dir)?, self.way_to_service(), self.observer)?;
         rebuild::refuse_if_unfinished(&store)?;
         let registry = ForkRegistry::new(store, self.defer_upkeep);
         registry.ready()?;

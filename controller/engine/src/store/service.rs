@@ -27,8 +27,9 @@ pub struct Line<'s> {
 }
 
 impl Service {
-    pub fn new(wanted: bool) -> Self {
-        Self { socket: wanted.then(forkfs_proto::socket_path), resting_until: Mutex::default() }
+    /// `None` is no service.
+    pub fn new(socket: Option<PathBuf>) -> Self {
+        Self { socket, resting_until: Mutex::default() }
     }
 
     pub fn socket(&self) -> Option<&Path> {

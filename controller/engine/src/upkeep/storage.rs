@@ -109,7 +109,7 @@ pub fn status(store: &Store) -> Result<Storage> {
 }
 
 fn method(store: &Store) -> Result<Method> {
-    let features = match doctor(&store.layout.dir, None, &Service::new(false)) {
+    let features = match doctor(&store.layout.dir, None, &Service::new(None)) {
         // A full disk is just when this is asked, and the trial needs a few blocks.
         Err(error) if error.has_errno(&[Errno::NOSPC, Errno::DQUOT]) => return usual_method(store),
         diagnosis => diagnosis?.features,
