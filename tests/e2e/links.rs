@@ -102,7 +102,7 @@ fn in_place_commit_still_sees_conflicts() {
 fn two_links_of_one_file_commit_in_one_transaction() {
     let p = two_links();
     p.fork_with("b", "draft", "other\n");
-    p.forkfs("commit draft").ok();
+    assert_eq!(notices(&p.forkfs("commit draft").json(0)), [""; 0]);
     assert_eq!([p.read("a"), p.read("b")], ["new\n", "other\n"]);
     p.forkfs("check").ok();
 }
@@ -111,8 +111,8 @@ fn two_links_of_one_file_commit_in_one_transaction() {
 fn different_edits_to_two_links_are_not_both_written_in_place() {
     let p = two_links();
     let other = p.fork_with("b", "draft", "other\n");
-    let outcome = p.forkfs("commit draft --in-place").run();
-    assert!(!outcome.status.success(), "{outcome}");
+    let refusal = p.forkfs("commit draft --in-place").json(4);
+    assert_eq!(refusal["error"]["conflicts"][0]["reason"], "linked");
     assert_eq!([p.read("a"), p.read(other)], ["old and long\n", "other\n"]);
 }
 
@@ -123,4 +123,36 @@ fn link_made_to_a_fork_does_not_reach_the_base_after_commit() {
     p.forkfs("commit a draft").ok();
     p.write("b", "scribble\n");
     assert_eq!(p.read("a"), "new\n");
+}
+
+#[test]
+fn third_link_still_gets_its_warning() {
+    let p = two_links();
+    fs::hard_link(p.path("a"), p.path("c")).unwrap();
+    p.fork_with("b", "draft", "new\n");
+    assert_eq!(notices(&p.forkfs("commit draft").json(0)), ["hard_link"; 2]);
+}
+
+#[test]
+fn same_edit_to_two_links_is_written_in_place_once() {
+    let (files, tree) = (two_links(), Project::made_by("echo old and long >a; ln a b"));
+    files.fork_with("b", "draft", "new\n");
+    tree.fork_edited(". draft", "echo new >a");
+    for p in [files, tree] {
+        p.forkfs("commit draft --in-place").ok();
+        assert_eq!([p.read("a"), p.read("b")], ["new\n"; 2]);
+        assert_eq!(p.stat("a").ino(), p.stat("b").ino());
+        assert_eq!(p.fork_names(), [""; 0]);
+        p.forkfs("undo").ok();
+        assert_eq!([p.read("a"), p.read("b")], ["old and long\n"; 2]);
+        p.forkfs("check").ok();
+    }
+}
+
+#[test]
+fn link_is_not_deleted_while_its_twin_is_rewritten() {
+    let p = Project::made_by("echo old >a; ln a b");
+    p.fork_edited(". draft", "rm a; echo new >b");
+    p.forkfs("commit draft --in-place").exits(4).says("without --in-place");
+    assert_eq!([p.read("a"), p.read("b")], ["old\n"; 2]);
 }

@@ -15,6 +15,7 @@ mod holder;
 mod invocation;
 mod project;
 
+mod advice;
 mod busy;
 mod collection;
 mod commit;

@@ -158,3 +158,24 @@ fn as_root_discard_and_gc_do_not_cross_a_mount_point() {
     p.forkfs("gc").ok();
     assert_eq!(p.read("data/precious"), "precious\n");
 }
+
+#[test]
+fn as_root_store_on_a_read_only_filesystem_can_be_read() {
+    needs!(Mounts);
+    let p = Project::new();
+    let _disk = Mount::new(&p, "-t tmpfs tmpfs", "disk");
+    let forkfs = |arguments| p.forkfs(arguments).current_dir(p.path("disk"));
+    p.write("disk/a", "first\n");
+    p.commit("disk/a", "old\n");
+    p.write(p.fork("disk", "try").join("a"), "new\n");
+    forkfs("lock . -- true").ok();
+    p.program("mount").args(["-o", "remount,ro", "disk"]).ok();
+    let readers = ["list", "show try", "path try", "log", "versions a", "storage status"];
+    for command in readers {
+        assert_eq!(forkfs(command).ok().stderr, "", "{command}");
+    }
+    assert!(forkfs("diff try").ok().text().ends_with("-old\n+new\n"));
+    for command in ["fork a x", "discard try", "template promote try", "undo", "gc"] {
+        forkfs(command).exits(1).says("remount");
+    }
+}

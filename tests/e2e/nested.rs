@@ -87,3 +87,31 @@ fn child_of_an_unknown_fork_is_not_found() {
     let (p, ..) = family();
     p.forkfs("fork a other --from nobody").exits(5).says("nobody");
 }
+
+#[test]
+fn child_of_a_discarded_parent_does_not_blame_the_base() {
+    for (base, way_out, first) in [("a", "--merge", "1"), (".", "--overwrite", "parent")] {
+        let p = Project::made_by("seq 5 >a");
+        let edit = |fork: PathBuf, from, to| {
+            let file = if fork.is_dir() { fork.join("a") } else { fork };
+            p.write(&file, p.read(&file).replace(from, to));
+        };
+        edit(p.fork(base, "parent"), "1", "parent");
+        edit(p.fork_tree(&format!("{base} child --from parent")), "5", "child");
+        p.forkfs("discard parent --force").ok();
+        let refusal = p.forkfs("commit child").json(4);
+        assert_eq!(refusal["error"]["conflicts"][0]["reason"], "parent_discarded");
+        p.forkfs("commit child").arg(way_out).ok();
+        assert_eq!(p.read("a"), format!("{first}\n2\n3\n4\nchild\n"));
+    }
+}
+
+#[test]
+fn reset_makes_a_child_forget_its_discarded_parent() {
+    let (p, _, child) = family();
+    p.forkfs("discard parent --force").ok();
+    p.forkfs("reset child").ok();
+    p.write(child, "ours\n");
+    p.write("a", "theirs\n");
+    assert_eq!(p.forkfs("commit child").json(4)["error"]["conflicts"][0]["reason"], "changed");
+}

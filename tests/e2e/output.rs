@@ -152,7 +152,7 @@ fn refusals_say_what_is_wrong_and_what_to_do() {
     ! error: conflicts in 2 files
     !  edited has changed in the meantime
     !  gone was deleted or renamed
-    ! hint: nothing was changed; combine both sides with --merge, or let the fork win with --overwrite
+    ! hint: nothing was changed; put the file back, or make it again with --overwrite; add --merge for what both sides edited
     [exit status: 4]
     $ forkfs commit busy other
     ! error: busy has no fork called other

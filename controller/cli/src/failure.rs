@@ -65,6 +65,11 @@ impl WaysPast {
         locked: "wait for it with --mode interactive",
         has_forks: "commit or discard those forks first",
     };
+    pub const WAITED: Self = Self {
+        held: "the wait is over: close it, or wait longer with --timeout",
+        locked: "the wait is over: let that end, or wait longer with --timeout",
+        ..Self::COMMIT
+    };
     pub const SKIPPED: Self = Self {
         held: "commit again when it is free; its fork is still there",
         locked: "commit again when that has ended; the fork is still there",
@@ -122,6 +127,20 @@ impl Failure {
         }
     }
 
+    /// No relative path can be found from a directory that is gone, and none of them is to blame.
+    pub fn clarified(self) -> Self {
+        let is_gone = |cause: io::Error| cause.kind() == io::ErrorKind::NotFound;
+        let stranded = matches!(self.kind, Kind::Error | Kind::NotFound)
+            && self.about.path.as_ref().is_some_and(|path| path.is_relative())
+            && std::env::current_dir().is_err_and(is_gone);
+        if !stranded {
+            return self;
+        }
+        Self::new(Kind::NotFound, "the current directory has been deleted").at(Path::new(".")).hint(
+            "cd to the project by its full path; a fork goes when it is committed or discarded",
+        )
+    }
+
     pub fn paths(&self) -> impl Iterator<Item = &Path> {
         let About { path, busy, conflicts, .. } = &*self.about;
         let listed = busy.iter().map(|it| &it.path).chain(conflicts.iter().map(|it| &it.path));
@@ -147,11 +166,20 @@ impl From<Error> for Failure {
             failure.hint = problem.hint().map(str::to_owned);
             failure.about.path = problem.path().map(Path::to_owned);
         } else if let Error::Conflict(conflicts) = error {
-            failure.hint = conflicts.first().map(|first| conflict_hint(first.reason).to_owned());
+            failure.hint = conflicts_hint(&conflicts);
             failure.about.conflicts = conflicts;
         }
         failure
     }
+}
+
+/// --merge leads only if it can settle them all.
+fn conflicts_hint(conflicts: &[Conflict]) -> Option<String> {
+    let is_edit = |conflict: &Conflict| conflict.reason == ConflictReason::Changed;
+    let hardest = conflicts.iter().min_by_key(|it| is_edit(it))?;
+    let mixed = !is_edit(hardest) && conflicts.iter().any(is_edit);
+    let rest = if mixed { "; add --merge for what both sides edited" } else { "" };
+    Some([conflict_hint(hardest.reason), rest].concat())
 }
 
 fn conflict_hint(reason: ConflictReason) -> &'static str {
@@ -161,6 +189,15 @@ fn conflict_hint(reason: ConflictReason) -> &'static str {
         }
         ConflictReason::ChangedUnderUntouchedFork => {
             "to roll the base back to the fork, use --overwrite or --mode interactive; to keep the base, discard the fork"
+        }
+        ConflictReason::NoAncestor => {
+            "nothing was changed; a tree merges only what git or a template has; bring the base's edit into the fork by hand, then use --overwrite"
+        }
+        ConflictReason::ParentDiscarded => {
+            "nothing was changed; --overwrite takes these files as the fork has them, the discarded edits included; --merge tries to leave those out"
+        }
+        ConflictReason::Linked => {
+            "nothing was changed; without --in-place, each link becomes a file of its own"
         }
         ConflictReason::Deleted => {
             "nothing was changed; put the file back, or make it again with --overwrite"

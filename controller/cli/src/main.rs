@@ -87,7 +87,9 @@ fn misuse(error: &clap::Error) -> io::Result<()> {
     if !error.use_stderr() {
         return error.print();
     }
-    let text = error.to_string();
+    let mut text = error.to_string();
+    let hint = separator_hint(&text);
+    text.extend(hint.map(|hint| format!("hint: {hint}\n")));
     let flags = std::env::args_os().take_while(|word| word != "--");
     if flags.into_iter().any(|word| word == "--json") {
         let message = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
@@ -95,13 +97,19 @@ fn misuse(error: &clap::Error) -> io::Result<()> {
         json::write(
             &mut out,
             None,
-            Some(&Failure::new(Kind::Usage, message).hint("see --help")),
+            Some(&Failure::new(Kind::Usage, message).hint(hint.unwrap_or("see --help"))),
             &[],
         )?;
         out.flush()?;
     }
     // It quotes the arguments, which may hold anything.
     text.lines().try_for_each(|line| writeln!(io::stderr(), "{}", escaped(line.as_bytes(), true)))
+}
+
+/// For `forkfs run make`, where the parser takes the command for a path.
+fn separator_hint(complaint: &str) -> Option<&'static str> {
+    let is_missing = complaint.contains(" -- CMD") && !std::env::args_os().any(|word| word == "--");
+    is_missing.then_some("put -- before the command, as in: forkfs run -- make")
 }
 
 /// A reader that has had enough is no error. Output that is lost otherwise is one.

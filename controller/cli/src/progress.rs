@@ -47,6 +47,11 @@ impl Progress {
         self.state().bar.take().inspect(|bar| bar.finish_and_clear());
     }
 
+    /// For work that follows a command of the user's, however long that took.
+    pub fn restart(&self) {
+        self.state().start = Instant::now();
+    }
+
     /// A signal that came meanwhile takes effect now.
     pub fn release_signals(&self) {
         // Setting a mask fails only for an invalid argument.

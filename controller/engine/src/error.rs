@@ -196,6 +196,12 @@ pub enum ConflictReason {
     Unmergeable,
     /// It is a directory that the fork deleted, and the base has put something in it.
     NotEmpty,
+    /// Both sides changed it, and nothing has kept the content that a merge would start from.
+    NoAncestor,
+    /// It is not as it was in the fork's parent, which has been discarded.
+    ParentDiscarded,
+    /// It can't be rewritten in place, because another of its hard links is changed differently.
+    Linked,
 }
 
 impl ConflictReason {
@@ -221,6 +227,14 @@ impl ConflictReason {
                 ("not_empty", "is deleted in the fork, and has gained entries in the base")
             }
             Self::Unmergeable => ("unmergeable", "has changes that can't be merged"),
+            Self::NoAncestor => {
+                ("no_ancestor", "can't be merged: no copy of it from fork time is left")
+            }
+            Self::ParentDiscarded => (
+                "parent_discarded",
+                "is not as it was in the discarded fork that this one came from",
+            ),
+            Self::Linked => ("linked", "has another hard link, which is changed differently"),
         }
     }
 }

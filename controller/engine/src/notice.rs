@@ -57,6 +57,8 @@ pub enum NoticeKind {
     SetAside,
     /// Something could not be cleaned up yet, or files were left beside a fork.
     Leftover,
+    /// A diff compares a file with its base as that is now, for want of its ancestor.
+    NoAncestor,
 }
 
 impl NoticeKind {
@@ -78,6 +80,7 @@ impl NoticeKind {
             Self::Git => "git",
             Self::SetAside => "set_aside",
             Self::Leftover => "leftover",
+            Self::NoAncestor => "no_ancestor",
         }
     }
 }

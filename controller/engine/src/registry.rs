@@ -8,12 +8,12 @@ use std::time::Duration;
 use crate::commit::{self, CommitOptions, CommitReport, Patience};
 use crate::config::{CommitMode, Config};
 use crate::diff::{self, FileDiff};
-use crate::error::{Busy, Result};
+use crate::error::{Busy, Error, Result};
 use crate::fork::create::ForkOptions;
 use crate::fork::select::{Bases, Selected, select};
 use crate::fork::status::{ForkStatus, status};
 use crate::fork::tree::template;
-use crate::fork::{Fork, create, discard, reset};
+use crate::fork::{Fork, create, discard, orphan, reset};
 use crate::history::log::{self, Commit};
 use crate::history::purge::{self, Purge};
 use crate::history::versions::{self, Version};
@@ -23,6 +23,7 @@ use crate::open::Options;
 use crate::path_lock::{self, PathLock};
 use crate::store::Store;
 use crate::store::record::{CommitKind, Purpose};
+use crate::sys::Errno;
 use crate::upkeep::check::{self, Finding};
 use crate::upkeep::collect::{self, Collected};
 use crate::upkeep::recover::{self, Recovery};
@@ -175,13 +176,9 @@ impl ForkRegistry {
             undoes: None,
         };
         self.transact(options, |store| {
-            commit::commit(
-                store,
-                &purpose,
-                &select(store, &bases.into(), name)?,
-                options,
-                self.patience,
-            )
+            let forks = select(store, &bases.into(), name)?;
+            commit::commit(store, &purpose, &forks, options, self.patience)
+                .map_err(|error| orphan::explain(store, &forks, error))
         })
     }
 
@@ -318,6 +315,10 @@ impl ForkRegistry {
 
     /// Operations that fill the store also pay for a step of collection.
     fn change<T>(&self, operation: impl FnOnce(&Store) -> Result<T>) -> Result<T> {
+        // Dead locks can't be cleared there, and would be given as the reason.
+        if self.store.is_read_only() {
+            return Err(Error::io("write to", self.store_path(), Errno::ROFS.into()));
+        }
         let value = operation(self.ready()?)?;
         let busy = self.store.busy();
         self.store.tolerate(collect::step(&self.store));

@@ -108,6 +108,8 @@ fn git_in_the_fork_of_a_subdirectory_does_not_reach_the_base() {
     let before = repository.in_base(STATE);
     let fork = repository.project.fork("sub", "try");
     repository.sh(&fork, "! git commit -qam stray; ! git reset -q --hard HEAD^");
+    // Nor may it take the store's other forks for its work tree.
+    repository.sh(&fork, "if git status; then exit 1; fi");
     assert_eq!(repository.in_base(STATE), before);
     assert_eq!(repository.project.read("a"), "edited\n");
 }

@@ -41,6 +41,7 @@ fn directory_outside_the_base_is_kept_and_leads_into_the_fork() {
     let p = project();
     needs!(Probed("namespaces", has_namespaces(&p)));
     let document = run_json(&p, "sub", "echo new > sub/b", 0);
+    assert_eq!(crate::project::notices(&document), ["current_directory"]);
     assert_eq!(p.read("sub/b"), "old\n");
     assert_eq!(p.read(path_of(&document["forks"][0]["path"]).join("b")), "new\n");
 }

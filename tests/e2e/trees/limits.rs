@@ -88,3 +88,13 @@ fn commit_of_several_waves_is_all_or_nothing_with_few_descriptors() {
     limited(&p, "undo");
     assert_same(&listing(p.root()), &old);
 }
+
+#[test]
+fn depth_past_path_max_works_in_a_git_repository() {
+    needs!(Program("git"));
+    let p = Project::made_by("git init -q");
+    write_deep(&p.path("deep"), "old\n");
+    write_deep(&p.fork_tree(". try").join("deep"), "new\n");
+    limited(&p, "commit try");
+    assert_eq!(read_deep(&p.path("deep")), "new\n");
+}

@@ -13,7 +13,7 @@ const COMMIT_FLAGS: [&str; 9] =
 #[derive(Args)]
 #[command(group(ArgGroup::new("commit_flags").args(COMMIT_FLAGS).multiple(true).requires("commit")))]
 pub struct Run {
-    /// The directory to fork
+    /// The directory to fork. The command starts in the current one either way
     #[arg(default_value = ".", value_hint = clap::ValueHint::DirPath)]
     pub path: PathBuf,
     /// The command and its arguments

@@ -41,15 +41,21 @@ impl Invocation<'_> {
                 shell.locate(&it.find(bases.clone(), name)?);
             }
             flags.how.configure(it).commit_many(bases, name, &flags.options())
-        })?;
-        self.note_skipped(&report);
+        });
+        self.heed_mode(&flags.how);
+        let report = report?;
+        self.note_left(&report, &flags);
         self.notes.extend(shell.and_then(Shell::stranded));
         flags.how.report(report, Verb::Commit)
     }
 
-    pub(super) fn note_skipped(&mut self, report: &CommitReport) {
+    pub(super) fn note_left(&mut self, report: &CommitReport, flags: &Commit) {
         if !report.skipped.is_empty() {
             self.shortfall = Some(self.busy(WaysPast::SKIPPED));
+        } else if !flags.only.is_empty() && report.committed.is_empty() {
+            self.note_no_effect(
+                "--only matches nothing to commit; write the paths as `forkfs diff --name-status` does",
+            );
         }
     }
 

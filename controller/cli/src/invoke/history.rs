@@ -17,6 +17,7 @@ impl Invocation<'_> {
             let hint = "nothing was changed; --overwrite goes on, and keeps what is there now as a version";
             if failure.kind == Kind::Conflict { failure.hint(hint) } else { failure }
         });
+        self.heed_mode(how);
         how.report(report?, Verb::Undo)
     }
 
@@ -32,7 +33,9 @@ impl Invocation<'_> {
 
     pub(super) fn restore(&mut self, file: &Path, number: u64, how: &Transaction) -> Outcome {
         let registry = self.open(&[file])?.ok_or_else(|| no_former_version(file))?;
-        how.report(how.configure(registry).restore(file, number, &how.options())?, Verb::Restore)
+        let report = how.configure(registry).restore(file, number, &how.options());
+        self.heed_mode(how);
+        how.report(report?, Verb::Restore)
     }
 
     pub(super) fn purge(&mut self, file: &Path, which: Purge) -> Outcome {

@@ -11,10 +11,12 @@ use std::io::IsTerminal;
 use std::path::Path;
 
 use clap::CommandFactory;
-use forkfs::{Bases, Config, ForkRegistry, Options, Purge};
+use forkfs::{Bases, CommitMode, Config, ForkRegistry, Options, Purge};
 
 use self::selection::Selection;
-use crate::args::{Cli, Command, Forks, Global, Service, StorageAction, TemplateAction};
+use crate::args::{
+    Cli, Command, Forks, Global, Service, StorageAction, TemplateAction, Transaction,
+};
 use crate::failure::{Failure, Kind, WaysPast};
 use crate::launch::{upkeep, view};
 use crate::progress::Progress;
@@ -32,18 +34,21 @@ pub struct Invocation<'a> {
     notes: Vec<Note>,
     /// Why a command that has a report to show did not do all that was asked.
     shortfall: Option<Failure>,
+    /// What to suggest if a commit finds a path busy.
+    ways: WaysPast,
 }
 
 impl<'a> Invocation<'a> {
     pub fn new(global: &'a Global, progress: Progress) -> Self {
-        Self { global, progress, registry: None, notes: Vec::new(), shortfall: None }
+        let (notes, ways) = (Vec::new(), WaysPast::COMMIT);
+        Self { global, progress, registry: None, notes, shortfall: None, ways }
     }
 
     pub fn perform(mut self, command: Command) -> Ending {
         let hands_over = command.changes_forks() && !upkeep::is_inline();
         let (report, failure) = match self.dispatch(command) {
             Ok(report) => (Some(report), self.shortfall.take()),
-            Err(failure) => (None, Some(self.explain(failure, WaysPast::COMMIT))),
+            Err(failure) => (None, Some(self.explain(failure, self.ways).clarified())),
         };
         if hands_over {
             self.hand_over_upkeep();
@@ -133,6 +138,21 @@ impl<'a> Invocation<'a> {
     fn explain(&self, failure: Failure, ways: WaysPast) -> Failure {
         let is_bare = failure.kind == Kind::Busy && failure.hint.is_none();
         if is_bare { self.busy(ways) } else { failure }
+    }
+
+    /// Fits what is said to the mode, which the open store's config has a part in.
+    fn heed_mode(&mut self, how: &Transaction) {
+        let Some(registry) = &self.registry else { return };
+        if how.mode_in(registry) != CommitMode::Agent {
+            self.ways = WaysPast::WAITED;
+        } else if how.timeout.is_some() {
+            self.note_no_effect("--timeout has no effect in agent mode; add --mode interactive");
+        }
+    }
+
+    fn note_no_effect(&mut self, message: &str) {
+        let store = self.registry.as_ref().map(ForkRegistry::store_path);
+        self.notes.extend(store.map(|store| Note::new("no_effect", store, message.into())));
     }
 
     fn gather_notices(&mut self) {

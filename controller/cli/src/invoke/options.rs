@@ -1,6 +1,6 @@
 //! From flags to the engine's options.
 
-use forkfs::{CommitOptions, CommitReport, ForkOptions, ForkRegistry, Method};
+use forkfs::{CommitMode, CommitOptions, CommitReport, ForkOptions, ForkRegistry, Method};
 
 use super::Outcome;
 use crate::args::{Commit, MethodChoice, Source, Transaction};
@@ -60,11 +60,14 @@ impl Transaction {
         Ok(self)
     }
 
+    pub(super) fn mode_in(&self, registry: &ForkRegistry) -> CommitMode {
+        self.mode.unwrap_or(registry.config().mode)
+    }
+
     /// Flags beat the config files.
     pub(super) fn configure<'r>(&self, registry: &'r mut ForkRegistry) -> &'r mut ForkRegistry {
-        let config = registry.config().clone();
-        registry.set_commit_mode(self.mode.unwrap_or(config.mode));
-        registry.set_timeout(self.timeout.or(config.timeout));
+        registry.set_commit_mode(self.mode_in(registry));
+        registry.set_timeout(self.timeout.or(registry.config().timeout));
         registry
     }
 

@@ -32,6 +32,7 @@ impl Invocation<'_> {
         let (names, options) = (names(name, variants)?, source.options()?);
         let tree = tree(&path)?;
         self.registry = Some(self.options(&[&tree])?.create_to_fork(&[&tree])?);
+        flags.iter().for_each(|flags| self.heed_mode(&flags.how));
 
         let mut forks = Vec::new();
         let ready = self.prepare(&tree, &names, &options, &mut forks);
@@ -45,6 +46,7 @@ impl Invocation<'_> {
         };
         let finish = race.run(&views);
         drop(locks);
+        self.progress.restart();
 
         let ran = finish.and_then(|finish| self.survey(&forks, finish, namespace));
         let mut ran = ran.map_err(|failure| staying(failure, &names))?;
@@ -76,6 +78,7 @@ impl Invocation<'_> {
         }
         let denial = views.first().map(keeper::try_view).transpose()?.flatten();
         self.note_view(forks.first().map_or(tree, |fork| &fork.base), denial.as_deref());
+        self.notes.extend(views.first().filter(|_| denial.is_none()).and_then(starts_outside));
         self.make_way()?;
         Ok((locks, views, denial.is_none()))
     }
@@ -143,11 +146,11 @@ impl Invocation<'_> {
         });
         let committed = match outcome {
             Ok(report) => {
-                self.note_skipped(&report);
+                self.note_left(&report, flags);
                 Some(Committed { report, verb: Verb::Commit, dry_run: flags.how.dry_run })
             }
             Err(failure) => {
-                self.shortfall = Some(self.explain(failure, WaysPast::COMMIT));
+                self.shortfall = Some(self.explain(failure, self.ways));
                 None
             }
         };
@@ -187,6 +190,16 @@ fn repository_above(base: &Path) -> Option<Note> {
         root.display()
     );
     Some(Note::new(NoticeKind::Git.as_str(), base, message))
+}
+
+/// `forkfs run project -- make` looks as if make ran in the project.
+fn starts_outside(View { directory, base, .. }: &View) -> Option<Note> {
+    let message = format!(
+        "the command starts in {}, outside the fork, so what it writes there is real; to start inside, first cd {}",
+        directory.display(),
+        base.display()
+    );
+    (!directory.starts_with(base)).then(|| Note::new("current_directory", directory, message))
 }
 
 /// Tells the user where the command's work is.

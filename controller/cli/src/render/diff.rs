@@ -20,10 +20,23 @@ pub fn write(screen: &mut Screen, diffs: &[FileDiff], style: DiffStyle) -> io::R
                 DiffStatus::Deleted => b"D\t",
                 _ => b"M\t",
             })?;
-            screen.line(diff.name.as_os_str().as_bytes())
+            screen.line(one_line(diff.name.as_os_str().as_bytes()))
         }),
         DiffStyle::Stat => stat(screen, diffs),
     }
+}
+
+/// Quoted as in C if it would break the line or its columns, or could pass for a quoted name.
+fn one_line(name: &[u8]) -> Vec<u8> {
+    if !name.starts_with(b"\"") && !name.iter().any(u8::is_ascii_control) {
+        return name.into();
+    }
+    let escape = |&byte: &u8| match byte {
+        b'"' | b'\\' => vec![b'\\', byte],
+        _ if byte.is_ascii_control() => format!("\\{byte:03o}").into(),
+        _ => vec![byte],
+    };
+    [b"\"", &name.iter().flat_map(escape).collect::<Vec<_>>()[..], b"\""].concat()
 }
 
 fn patch(screen: &mut Screen, patch: &[u8]) -> io::Result<()> {

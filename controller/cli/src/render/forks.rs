@@ -19,8 +19,9 @@ pub fn bases(screen: &Screen, forks: &[Fork]) -> Vec<u8> {
 }
 
 pub fn templates(screen: &Screen, forks: &[Fork]) -> Vec<u8> {
-    let verb = if forks.iter().any(|fork| fork.template) { "promoted" } else { "demoted" };
-    [verb.as_bytes(), b" the fork of ", &bases(screen, forks)].concat()
+    let Some(Fork { name, template, .. }) = forks.first() else { return "no forks".into() };
+    let state = if *template { "a template" } else { "an ordinary fork" };
+    [format!("{name} is now {state} of ").as_bytes(), &bases(screen, forks)].concat()
 }
 
 /// A file is one path, so it needs no count.
@@ -81,6 +82,9 @@ pub fn ran(screen: &mut Screen, ran: &Ran) -> io::Result<()> {
     let mut kept = winner.into_iter().chain(&ran.variants).filter(|variant| variant.kept);
     let Some(first) = kept.next() else { return Ok(()) };
     let name = shell_word(&first.fork.fork.name);
+    if own_changes(&first.fork).is_none() {
+        return screen.line(format!("next: forkfs discard {name}"));
+    }
     screen.line(format!("next: forkfs diff {name}, forkfs commit {name} or forkfs discard {name}"))
 }
 

@@ -13,6 +13,7 @@ use super::words::{counted, field};
 pub fn storage(screen: &mut Screen, storage: &Storage) -> io::Result<()> {
     field(screen, "store", storage.store.as_os_str().as_bytes())?;
     field(screen, "method", storage.method.as_str())?;
+    let parts = storage.forks + storage.versions + storage.ancestors + storage.leftovers;
     let sizes = [
         ("apparent", storage.apparent),
         ("used", storage.used),
@@ -20,6 +21,7 @@ pub fn storage(screen: &mut Screen, storage: &Storage) -> io::Result<()> {
         ("  versions", storage.versions),
         ("  ancestors", storage.ancestors),
         ("  leftovers", storage.leftovers),
+        ("  registry", storage.used.saturating_sub(parts)),
     ];
     sizes
         .into_iter()

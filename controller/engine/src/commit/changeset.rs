@@ -1,6 +1,6 @@
 //! Step 1: what a commit will do. Nothing is written or flushed, and most refusals end here.
 
-use super::{CommitOptions, CommitReport, directories};
+use super::{CommitOptions, CommitReport, directories, links};
 use crate::config::CommitMode;
 use crate::error::{BusyReason, Conflict, ConflictReason, Error, Problem, Result};
 use crate::file::state::{Kind, Seen, Stamp, State};
@@ -339,6 +339,7 @@ impl Changeset {
                 outcome => outcome?,
             }
         }
+        conflicts.extend(links::reconcile(&store.site(), &mut items, rules)?);
         if !conflicts.is_empty() {
             return Err(Refusal::Conflict(conflicts));
         } else if !holds.is_empty() {

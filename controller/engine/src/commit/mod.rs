@@ -8,6 +8,7 @@ mod directories;
 mod finish;
 mod intent;
 pub mod late;
+mod links;
 mod merge;
 pub mod plan;
 pub mod recover;

@@ -142,7 +142,7 @@ impl Sides<'_> {
         let content = if [ancestor.state.digest, edit.state.digest].contains(&base.state.digest) {
             forks(meta)
         } else if options.merge
-            && let Some(merged) = self.merge(worker, target.key, base, &meta)?
+            && let Some(merged) = self.merge(worker, target.key, base, &meta, rules)?
         {
             merged
         } else if options.overwrite {
@@ -161,6 +161,7 @@ impl Sides<'_> {
         target: &Key,
         base: &Seen,
         meta: &Meta,
+        rules: &Rules,
     ) -> Result<Option<Content>, Refusal> {
         let (ancestor, edit, meta) = (&self.ancestor.state, self.edit, meta.clone());
         if edit.state.digest == ancestor.digest {
@@ -169,7 +170,11 @@ impl Sides<'_> {
         if [ancestor, &base.state, &edit.state].iter().any(|state| state.size > LARGEST_TEXT) {
             return Ok(None);
         }
-        let Some(original) = (self.read_ancestor)()? else { return Ok(None) };
+        let original = match (self.read_ancestor)()? {
+            Some(original) => original,
+            None if rules.options.overwrite => return Ok(None),
+            None => return Err(Refusal::conflict(worker, target, ConflictReason::NoAncestor)),
+        };
         let ours = self.read_as_seen(worker, target, target, &base.state)?;
         let theirs = self.read_as_seen(worker, target, self.source, &edit.state)?;
         Ok(merge_text(&original, &ours, &theirs).map(|bytes| Content {

@@ -3,6 +3,7 @@
 mod binary;
 mod text;
 
+use std::cell::Cell;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -14,7 +15,7 @@ use crate::fork::ancestor;
 use crate::fork::edit::Edit;
 use crate::fork::select::Selected;
 use crate::fork::tree::scan::{Scan, Suspect};
-use crate::notice::Phase;
+use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::crew::Worker;
 use crate::store::key::{Key, anchor_of};
@@ -79,9 +80,13 @@ pub fn diff(store: &Store, forks: &[Selected]) -> Result<Vec<FileDiff>> {
             };
             scan.suspects.iter().map(of).collect::<Result<Vec<_>, _>>()
         })?;
-        diffs.extend(store.each(Phase::Compare, &scan.suspects, |worker, index, suspect| {
+        let found = store.each(Phase::Compare, &scan.suspects, |worker, index, suspect| {
             diff_in_tree(worker, tree, &scan, suspect, &versions[index])
-        })?);
+        })?;
+        for (diff, notice) in found {
+            diffs.push(diff);
+            notice.into_iter().for_each(|notice| store.post(notice));
+        }
     }
     Ok(diffs.into_iter().flatten().collect())
 }
@@ -127,10 +132,13 @@ fn diff_in_tree(
     scan: &Scan,
     suspect: &Suspect,
     versions: &[VersionRecord],
-) -> Result<Option<FileDiff>> {
+) -> Result<(Option<FileDiff>, Option<Notice>)> {
     let (edit, target) = (suspect.edit(worker, &tree.fork.file)?, tree.target.down(&suspect.path));
+    let stood_in = Cell::new(false);
     let read_old = || {
-        scan.ancestor(worker, tree, suspect, versions)?.map_or_else(|| read(worker, &target), Ok)
+        let ancestor = scan.ancestor(worker, tree, suspect, versions)?;
+        stood_in.set(ancestor.is_none());
+        ancestor.map_or_else(|| read(worker, &target), Ok)
     };
     let read_new = || read(worker, &tree.fork.file.down(&suspect.path));
     let has_content = |side: &Side| matches!(side.state.kind, Kind::File | Kind::Symlink);
@@ -139,12 +147,11 @@ fn diff_in_tree(
         .as_ref()
         .map(|origin| Side { state: &origin.ancestor.state, read: &read_old });
     let new = edit.as_ref().map(|edit| Side { state: &edit.state, read: &read_new });
-    describe(
-        worker.path(&target),
-        suspect.path.as_bytes(),
-        old.filter(has_content),
-        new.filter(has_content),
-    )
+    let (old, new) = (old.filter(has_content), new.filter(has_content));
+    let diff = describe(worker.path(&target), suspect.path.as_bytes(), old, new)?;
+    let predicate = "is compared with the base as it is now: no copy of it from fork time is left";
+    let notice = || Notice::about(NoticeKind::NoAncestor, worker.path(&target), predicate);
+    Ok((diff, stood_in.get().then(notice)))
 }
 
 fn describe(

@@ -18,6 +18,7 @@ use crate::store::key::Key;
 use crate::store::layout::Token;
 use crate::store::pack::PackWriter;
 use crate::store::record::{ForkRecord, Method, Origin};
+use crate::store::resolve::invisible_flaw;
 use crate::sys::dir::Access;
 use crate::sys::fd::Fd;
 use crate::sys::stat::Stat;
@@ -130,13 +131,7 @@ fn open_source(worker: &Worker, key: &Key, mount: u64) -> Result<Open> {
 pub fn not_forkable(path: &Path, found: Option<Stat>) -> Error {
     match found {
         None => {
-            let hint = match path.to_str() {
-                None => "its name is not UTF-8: check the encoding of whatever it came from",
-                Some(text) if text.ends_with(char::is_whitespace) => {
-                    "its name ends with a space: check whatever it came from"
-                }
-                Some(_) => "check the path",
-            };
+            let hint = invisible_flaw(path).unwrap_or("check the path");
             Error::NotFound(Problem::about(path, "does not exist").with_hint(hint))
         }
         Some(stat) if stat.is_file() || stat.is_dir() => {

@@ -107,9 +107,9 @@ fn sources(
             source = Source { base: fork.base.clone(), parent: Some(fork) };
         } else if source.base.is_in_store() && !is_in_a_tree(tables, &source.base)? {
             let problem = Problem::about(&layout.path(&source.base), "is part of the store");
-            return Ok(Err(Error::Unsupported(
-                problem.with_hint("copy it out of the store first"),
-            )));
+            return Ok(Err(Error::Unsupported(problem.with_hint(
+                "if it was a fork that is gone, cd to the project; else copy it out first",
+            ))));
         }
         if let Some(from) = from {
             source.parent = tables.fork(from, &source.base)?;
@@ -149,6 +149,8 @@ fn shape(store: &Store, orders: &mut [Order], options: &ForkOptions) -> Result<(
         if is_tree && site.stat_dir(&order.source)?.is_none() {
             return Err(copy::not_forkable(&site.path(&order.source), site.stat(&order.source)?));
         }
+        let base = store.layout.path(&order.base);
+        exclude.iter().chain(share).try_for_each(|glob| refuse_absolute(glob, &base))?;
         if !share.is_empty() && order.template.is_none() {
             refusal = Some((
                 "--share works only from a template",
@@ -174,6 +176,20 @@ fn shape(store: &Store, orders: &mut [Order], options: &ForkOptions) -> Result<(
     }
 }
 
+/// A leading slash anchors a glob at the tree's root, so the absolute path of something in the tree
+/// would match nothing. Unless `/app`, say, has an `app` of its own.
+fn refuse_absolute(glob: &str, tree: &Path) -> Result<()> {
+    let repeats = || tree.strip_prefix("/").is_ok_and(|again| tree.join(again).exists());
+    match Path::new(glob).strip_prefix(tree) {
+        Ok(rest) if !repeats() => {
+            let problem = Problem::new(format!("`{glob}` is an absolute path, and not a glob"));
+            let hint = format!("start it at the root of the tree: /{}", rest.display());
+            Err(Error::Usage(problem.with_hint(hint)))
+        }
+        _ => Ok(()),
+    }
+}
+
 fn place_at(store: &Store, order: &mut Order, at: &Path) -> Result<()> {
     let (site, path) = (store.site(), Resolver::default().followed(at)?);
     let key = store.layout.key(&path);
@@ -187,7 +203,7 @@ fn place_at(store: &Store, order: &mut Order, at: &Path) -> Result<()> {
     {
         return refuse(
             Error::Exists,
-            "is in use",
+            "can't take a fork: it is not an empty directory, or is forkfs's own",
             "name a new or empty directory outside the store",
         );
     }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashSet};
 
+use super::orphan;
 use super::select::Selected;
 use super::tree::template;
 use crate::error::{Busy, BusyReason, Result};
@@ -83,6 +84,7 @@ fn forget(tables: &Tables, layout: &Layout, forks: &[Selected], force: bool) -> 
     }
     for Selected { fork, .. } in forks {
         if tables.remove_fork(&fork.file)? {
+            orphan::mark_children(tables, fork)?;
             tables.pass_on_children(fork)?;
             if fork.file.is_in_store() {
                 tables.add_garbage(&fork.file)?;

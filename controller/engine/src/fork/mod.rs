@@ -5,6 +5,7 @@ mod copy;
 pub mod create;
 pub mod discard;
 pub mod edit;
+pub mod orphan;
 pub mod reset;
 pub mod select;
 pub mod status;

@@ -168,6 +168,7 @@ fn record(store: &Store, fresh: &[ForkRecord]) -> Result<()> {
         for fork in fresh {
             if let Some(old) = tables.fork_at(&fork.file)? {
                 tables.update_fork(fork)?;
+                tables.set_orphan(&fork.file, false)?;
                 former.push(Selected::of(tables, old)?);
             }
         }

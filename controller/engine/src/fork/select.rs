@@ -9,7 +9,7 @@ use crate::store::db::{Sql, Tables};
 use crate::store::key::Key;
 use crate::store::layout::Layout;
 use crate::store::record::ForkRecord;
-use crate::store::resolve::Resolver;
+use crate::store::resolve::{Resolver, invisible_flaw};
 
 /// The most paths that one call takes.
 pub const MAX_PATHS: usize = 1_000_000;
@@ -127,10 +127,24 @@ fn find_each(
         match found {
             Some(fork) if seen.insert(fork.base.clone()) => forks.push(fork),
             Some(_) => {}
-            None => return Ok(Err(no_such_fork(path, name))),
+            None => return missed(tables, layout, path, name).map(Err),
         }
     }
     Ok(Ok(forks))
+}
+
+/// The error for a path without a fork, which people also give for a part of a tree that has one.
+fn missed(tables: &Tables, layout: &Layout, path: &Path, name: &str) -> Sql<Error> {
+    let place = Resolver::default().literal(path).unwrap_or_default();
+    for above in place.ancestors().skip(1).filter(|above| above.is_absolute()) {
+        if let Some(tree) = find(tables, &layout.key(above), name)? {
+            let base = layout.path(&tree.base);
+            let predicate = format!("is only a part of {name}, the fork of {}", base.display());
+            let hint = "leave the path out; to commit a part of a tree, use --only GLOB";
+            return Ok(Error::NotFound(Problem::about(path, predicate).with_hint(hint)));
+        }
+    }
+    Ok(no_such_fork(path, name))
 }
 
 /// The path of any fork stands for its base.
@@ -143,7 +157,8 @@ fn find(tables: &Tables, key: &Key, name: &str) -> Sql<Option<ForkRecord>> {
 
 pub fn no_such_fork(base: &Path, name: &str) -> Error {
     let problem = Problem::about(base, format!("has no fork called {name}"));
-    Error::NotFound(problem.with_hint("`forkfs list` shows the forks"))
+    let flaw = invisible_flaw(base).filter(|_| !base.exists());
+    Error::NotFound(problem.with_hint(flaw.unwrap_or("`forkfs list` shows the forks")))
 }
 
 fn none_named(name: &str) -> Error {

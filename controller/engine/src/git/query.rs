@@ -31,6 +31,10 @@ pub fn ignored(repo: &Path, dirs: &[&[u8]]) -> Result<Vec<bool>> {
 /// being magic. Only a missing one gets a final slash, with which it would also match `dir/*`.
 fn question(repo: &Path, dir: &[u8]) -> Result<Option<Vec<u8>>> {
     let path = Path::new(OsStr::from_bytes(dir));
+    // Neither git nor `lstat` can reach it. If a directory above it is ignored, that answer covers it.
+    if repo.join(path).as_os_str().len() >= libc::PATH_MAX as usize {
+        return Ok(None);
+    }
     for step in path.ancestors() {
         if files::lstat(&repo.join(step))?.is_some_and(|stat| stat.is_symlink()) {
             return Ok(None);

@@ -150,6 +150,17 @@ pub fn open_locks(layout: &Layout) -> Result<File> {
     opened.cannot("open", &path)
 }
 
+/// `locks`, only for reading if the filesystem is read-only: such a store can still be looked at.
+pub fn open_witness(layout: &Layout) -> Result<File> {
+    match open_locks(layout) {
+        Err(error) if error.has_errno(&[Errno::ROFS]) => {
+            let path = layout.path(&Key::new(layout::LOCKS));
+            File::open(&path).cannot("open", &path)
+        }
+        opened => opened,
+    }
+}
+
 fn write(layout: &Layout, key: &str, text: &str) -> Result<()> {
     let path = layout.path(&Key::new(key));
     let mut file = File::create(&path).cannot("write", &path)?;

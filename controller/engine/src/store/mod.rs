@@ -30,7 +30,7 @@ use self::site::Site;
 use crate::config::Config;
 use crate::error::{Busy, BusyReason, Error, Result};
 use crate::notice::{Notice, NoticeKind, Observer, Phase};
-use crate::sys::dir::Access;
+use crate::sys::dir::{Access, is_mounted_read_only};
 use crate::sys::identity::Identity;
 use crate::sys::stat::Stat;
 
@@ -58,7 +58,7 @@ impl Store {
     pub fn open(layout: Layout, observer: Option<Box<dyn Observer>>) -> Result<Self> {
         let config = Config::load(&layout.dir)?;
         let db = Db::open(&layout)?;
-        let witness = create::open_locks(&layout)?;
+        let witness = create::open_witness(&layout)?;
         let (site, key) = (Site::new(&layout), Key::new(LOCKS));
         let identities = site.at(&key, |dir, name| {
             let file = dir.open_file(name, Access::Read)?;
@@ -71,6 +71,10 @@ impl Store {
 
     pub fn site(&self) -> Site<'_> {
         Site::new(&self.layout)
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        is_mounted_read_only(&self.layout.dir)
     }
 
     pub fn progress(&self, phase: Phase, done: usize, total: usize) {

@@ -89,3 +89,13 @@ pub fn common_dir<'a>(dirs: impl IntoIterator<Item = &'a Path>) -> Option<&'a Pa
         common.ancestors().find(|above| dir.starts_with(above)).unwrap_or(common)
     })
 }
+
+/// The hint for a path that leads nowhere for a reason that does not show when it is printed.
+pub fn invisible_flaw(path: &Path) -> Option<&'static str> {
+    match path.to_str() {
+        None => Some("its name is not UTF-8: check the encoding of whatever it came from"),
+        Some(text) => text
+            .ends_with(char::is_whitespace)
+            .then_some("its name ends with a space: check whatever it came from"),
+    }
+}

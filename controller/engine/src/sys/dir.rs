@@ -169,3 +169,7 @@ impl Dir {
 pub fn is_writable(path: &Path) -> bool {
     fs::access(path, fs::Access::WRITE_OK | fs::Access::EXEC_OK).is_ok()
 }
+
+pub fn is_mounted_read_only(path: &Path) -> bool {
+    fs::statvfs(path).is_ok_and(|it| it.f_flag.contains(fs::StatVfsMountFlags::RDONLY))
+}

@@ -38,7 +38,7 @@ fn recover(store: &Store, recovery: &mut Recovery) -> Result<Vec<Error>> {
             tables.has_garbage()?,
         ))
     })?;
-    if locked {
+    if locked && !store.is_read_only() {
         store.tolerate(store.drop_dead_locks());
     }
     let mut tokens = store.marked()?;
@@ -46,7 +46,7 @@ fn recover(store: &Store, recovery: &mut Recovery) -> Result<Vec<Error>> {
     let failures = tokens.into_iter().filter_map(|token| resume(store, token, recovery).err());
     let hint = "this came up while recovering; mend the cause, then run `forkfs recover`";
     let failures = failures.map(|error| error.hinting(hint)).collect();
-    if garbage {
+    if garbage && !store.is_read_only() {
         store.tolerate(store.empty_garbage().map(drop));
     }
     Ok(failures)

@@ -109,8 +109,10 @@ pub fn status(store: &Store) -> Result<Storage> {
 
 fn method(store: &Store) -> Result<Method> {
     let features = match doctor(&store.layout.dir, None) {
-        // A full disk is just when this is asked, and the trial needs a few blocks.
-        Err(error) if error.has_errno(&[Errno::NOSPC, Errno::DQUOT]) => return usual_method(store),
+        // A full disk is just when this is asked, and the trial has to write a few blocks.
+        Err(error) if error.has_errno(&[Errno::NOSPC, Errno::DQUOT, Errno::ROFS]) => {
+            return usual_method(store);
+        }
         diagnosis => diagnosis?.features,
     };
     let reflinks = features.iter().any(|feature| feature.name == "reflink" && feature.available);

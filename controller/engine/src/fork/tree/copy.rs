@@ -232,9 +232,11 @@ fn fence_off_git(site: &Site) -> Result<()> {
         return Ok(());
     }
     ["objects", "refs"].into_iter().try_for_each(|dir| site.make_dirs(&fence.join(dir)))?;
-    [("config", "[core]\n\tbare = true\n"), ("HEAD", "ref: refs/heads/none\n")]
-        .into_iter()
-        .try_for_each(|(name, text)| {
+    // Without a format version, git does not heed `bare`.
+    let config = "[core]\n\trepositoryformatversion = 0\n\tbare = true\n";
+    [("config", config), ("HEAD", "ref: refs/heads/none\n")].into_iter().try_for_each(
+        |(name, text)| {
             std::fs::write(site.path(&fence.join(name)), text).map_err(site.cannot("write", &fence))
-        })
+        },
+    )
 }

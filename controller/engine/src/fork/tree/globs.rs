@@ -14,7 +14,12 @@ impl Globs {
             let trimmed = glob.trim_end_matches('/');
             let text = trimmed.trim_start_matches("./").trim_start_matches('/');
             let pattern = Pattern::new(text).map_err(|cause| cause.msg);
-            match pattern.and_then(|it| if text.is_empty() { Err("it is empty") } else { Ok(it) }) {
+            let flaw = match glob {
+                _ if text.is_empty() => Some("it is empty"),
+                _ if glob.starts_with('!') => Some("there is no negation; for a name, write **/!…"),
+                _ => None,
+            };
+            match flaw.map_or(pattern, Err) {
                 Ok(pattern) => Ok((pattern, trimmed.contains('/'))),
                 Err(cause) => {
                     let problem = Problem::new(format!("`{glob}` is not a glob: {cause}"));

@@ -88,7 +88,7 @@ impl Tables<'_> {
     pub fn add_fork(&self, fork: &ForkRecord) -> Sql<()> {
         let ForkRecord { name, base, file, parent, pack, origin, template } = fork;
         let values = params![name, base, file, parent, pack, Packed(origin), template];
-        self.run("INSERT INTO forks VALUES (?, ?, ?, ?, ?, ?, ?)", values).map(drop)
+        self.run("INSERT INTO forks VALUES (?, ?, ?, ?, ?, ?, ?, 0)", values).map(drop)
     }
 
     /// Gives the fork at the same file a new parent and ancestor.
@@ -106,6 +106,14 @@ impl Tables<'_> {
     pub fn pass_on_children(&self, fork: &ForkRecord) -> Sql<()> {
         let values = params![fork.parent, fork.name, fork.base];
         self.run("UPDATE forks SET parent = ? WHERE parent = ? AND base = ?", values).map(drop)
+    }
+
+    pub fn set_orphan(&self, file: &Key, orphan: bool) -> Sql<()> {
+        self.run("UPDATE forks SET orphan = ? WHERE file = ?", params![orphan, file]).map(drop)
+    }
+
+    pub fn is_orphan(&self, file: &Key) -> Sql<bool> {
+        self.any("SELECT 1 FROM forks WHERE file = ? AND orphan", [file])
     }
 
     pub(super) fn decode_forks(&self) -> Sql<()> {

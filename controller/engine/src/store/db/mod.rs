@@ -22,6 +22,7 @@ use super::key::Key;
 use super::layout::{FORMAT, Layout, REGISTRY, RESERVE};
 use super::record::VersionRecord;
 use crate::error::{Error, Problem, Result};
+use crate::sys::dir::is_mounted_read_only;
 use crate::sys::stat::Stat;
 use crate::sys::{ABSENT, Errno, unless};
 
@@ -253,6 +254,7 @@ fn translate(path: &Path, cause: rusqlite::Error) -> Error {
             Errno::NOSPC
         }
         ErrorCode::SystemIoFailure => Errno::IO,
+        ErrorCode::ReadOnly | ErrorCode::CannotOpen if is_mounted_read_only(path) => Errno::ROFS,
         ErrorCode::ReadOnly | ErrorCode::PermissionDenied => Errno::ACCESS,
         ErrorCode::DatabaseBusy | ErrorCode::FileLockingProtocolFailed => Errno::BUSY,
         ErrorCode::OutOfMemory => Errno::NOMEM,

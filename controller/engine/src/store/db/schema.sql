@@ -8,7 +8,8 @@ CREATE TABLE forks (
     parent TEXT,
     pack   INTEGER NOT NULL,
     origin BLOB NOT NULL,
-    template INTEGER NOT NULL
+    template INTEGER NOT NULL,
+    orphan INTEGER NOT NULL -- it started from a fork that has been discarded
 );
 CREATE UNIQUE INDEX forks_by_name ON forks (name, base);
 CREATE UNIQUE INDEX forks_by_file ON forks (file);
