@@ -3,6 +3,7 @@
 mod commits;
 mod files;
 mod isolation;
+mod leftovers;
 mod recovery;
 mod shapes;
 

@@ -75,6 +75,17 @@ fn intent_is_flushed_before_the_exchange_and_the_directory_after() {
 }
 
 #[test]
+fn marker_of_a_commit_with_git_work_is_flushed_before_its_intent() {
+    needs!(Strace);
+    let p = Project::made_by("git init -q; echo old >a");
+    p.fork_edited(". try", "git add a");
+    let (outcome, calls) = traced(&p, "commit try", &[FLUSHES]);
+    outcome.exits(0);
+    let mut before = calls.iter().take_while(|call| !call.contains("registry.db-wal>"));
+    assert!(before.any(|call| call.contains("/.forkfs/work>")), "{calls:#?}");
+}
+
+#[test]
 fn commit_never_looks_at_other_processes() {
     needs!(Strace);
     let p = edited_fork();

@@ -53,7 +53,7 @@ pub enum NoticeKind {
     PointsAtBase,
     /// Something about a git repository: where a fork's commits went, say.
     Git,
-    /// An ignored directory changed on both sides, and the base kept its own.
+    /// The base kept its own ignored directory or files in `.git`, and the fork's became versions.
     SetAside,
     /// Something could not be cleaned up yet, or files were left beside a fork.
     Leftover,

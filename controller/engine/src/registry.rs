@@ -322,7 +322,7 @@ impl ForkRegistry {
         let busy = self.store.busy();
         self.store.tolerate(collect::step(&self.store));
         if !self.defer_upkeep && trash::is_waiting(&self.store).unwrap_or(true) {
-            self.store.tolerate(trash::step(&self.store, true));
+            self.store.tolerate(trash::step(&self.store));
         }
         self.store.note_busy(busy);
         Ok(value)

@@ -180,3 +180,27 @@ fn hooks_and_the_callers_git_variables_have_no_say() {
     assert!(!elsewhere.exists() && !repository.project.path("hooked").exists());
     assert_eq!(repository.in_base("git log -1 --format=%s"), "second");
 }
+
+#[test]
+fn git_work_done_while_a_kept_fork_is_committed_goes_with_the_next_commit() {
+    let repository = Repository::new();
+    let fork = repository.fork("save a second");
+    let commit = repository.commit().arg("--keep").stop_at("commit.intent");
+    repository.sh(&fork, "save b third; git branch x");
+    commit.resume().exits(0);
+    repository.commit().ok();
+    assert_eq!(repository.in_base("git log --format=%s; git status -s"), "third\nsecond\nfirst");
+    assert_eq!(repository.parked(), ["try/x third"]);
+}
+
+#[test]
+fn repository_that_a_kept_fork_made_is_not_merged_file_by_file_afterwards() {
+    let repository = Repository::made_by("echo old >other");
+    let fork = repository.fork("start");
+    repository.commit().arg("--keep").ok();
+    repository.sh(&fork, "save a theirs");
+    repository.in_base("save b ours");
+    repository.commit().ok();
+    assert_eq!(repository.in_base("git log --format=%s"), "ours\nfirst");
+    assert_eq!(repository.parked(), ["try/main theirs"]);
+}

@@ -48,3 +48,24 @@ fn merge_finds_ancestors_in_the_index_and_head_of_fork_time() {
         assert_eq!(text, "theirs2345678ours", "{file}");
     }
 }
+
+#[test]
+fn symlinks_of_an_ignored_directory_that_is_set_aside_are_kept_too() {
+    let repository = Repository::made_by(IGNORING);
+    repository.fork("ln -s x out/link");
+    repository.in_base("echo ours >out/x");
+    repository.commit().ok();
+    repository.project.forkfs("gc").ok();
+    assert_eq!(repository.in_base("find .forkfs/versions -type l -printf %l"), "x");
+}
+
+#[test]
+fn branch_does_not_run_ahead_of_files_that_are_set_aside() {
+    let repository = Repository::made_by(&format!("{IGNORING}; mkdir out/lib; cd out/lib; start"));
+    repository.fork("cd out/lib; save a theirs");
+    repository.in_base("echo ours >out/x");
+    repository.commit().ok();
+    let view =
+        "cd out/lib; git status -s; git log --format=%s; git show -s --format=%s forkfs/try/main";
+    assert_eq!(repository.in_base(view), "first\ntheirs");
+}

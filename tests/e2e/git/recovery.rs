@@ -83,3 +83,31 @@ fn locked_index_refuses_the_commit_before_anything_changes() {
     repository.commit().exits(1).says("index.lock");
     assert_eq!(repository.in_base("cat a; rm .git/index.lock"), "a");
 }
+
+#[test]
+fn objects_that_were_pruned_before_their_refs_moved_are_copied_again() {
+    let repository = killed_before_git();
+    repository.in_base("git gc -q --prune=now");
+    repository.project.forkfs("recover").ok();
+    assert_finished(&repository);
+}
+
+#[test]
+fn fork_waits_for_a_repository_that_broke_before_its_refs_moved() {
+    let repository = killed_before_git();
+    repository.in_base("mv .git ../away");
+    repository.project.forkfs("gc").ok().says("working repository");
+    repository.in_base("mv ../away .git");
+    repository.project.forkfs("recover").ok();
+    assert_finished(&repository);
+}
+
+#[test]
+fn undo_waits_until_its_commit_has_updated_git() {
+    let repository = Repository::new();
+    repository.fork(WORK);
+    let commit = repository.commit().stop_at("commit.git");
+    repository.project.forkfs("undo").exits(3);
+    commit.resume().exits(0);
+    assert_finished(&repository);
+}

@@ -212,3 +212,28 @@ fn in_place_keeps_the_inodes_of_edited_files() {
     p.assert_tree("", &[SAMPLE, EVERY_CHANGE]);
     assert_eq!(p.stat("a").ino(), inode);
 }
+
+#[test]
+fn overwrite_takes_nothing_that_was_left_out_of_the_fork() {
+    let cases = [
+        ("--exclude leaf", ":"),
+        ("", "mkdir src/.forkfs; echo theirs >src/.forkfs/file"),
+        ("--store src/store", ":"),
+    ];
+    for (flags, script) in cases {
+        let p = Project::made_by(&format!("{SAMPLE}; {script}"));
+        p.fork_edited(&format!(". try {flags}"), "rm -r src");
+        let store = Some(flags).filter(|it| it.starts_with("--store")).unwrap_or_default();
+        p.forkfs(&format!("commit try --overwrite {store}")).exits(4);
+        assert!(p.path("src/deep/leaf").exists(), "{flags} {script}");
+    }
+}
+
+#[test]
+fn overwrite_takes_no_other_fork() {
+    let p = Project::made_by(SAMPLE);
+    p.fork_edited(". try", "rm -r src");
+    let other = p.fork_tree(". other --at src/place");
+    p.forkfs("commit try --overwrite").exits(4);
+    p.assert_tree(other, &[SAMPLE]);
+}

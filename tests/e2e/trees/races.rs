@@ -177,3 +177,13 @@ fn shell_in_a_fork_that_goes_away_gets_a_notice() {
         assert!(said.contains("directory"), "{document}");
     }
 }
+
+#[test]
+fn directory_that_is_made_private_during_commit_stays_so() {
+    let p = Project::made_by(SAMPLE);
+    p.fork_edited(". try", CHANGE);
+    let commit = p.forkfs("commit try").stop_at("commit.intent");
+    p.chmod("docs", 0o700);
+    commit.resume().exits(4);
+    p.assert_tree("", &[SAMPLE, "chmod 700 docs"]);
+}

@@ -4,7 +4,7 @@ use super::{CommitOptions, CommitReport, directories};
 use crate::config::CommitMode;
 use crate::error::{BusyReason, Conflict, ConflictReason, Error, Problem, Result};
 use crate::file::state::{Kind, Seen, Stamp, State};
-use crate::git::Update;
+use crate::git::{Snapshot, Update};
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::crew::{Found, Worker};
@@ -86,8 +86,9 @@ pub struct Item {
 
 /// What an item stands for, where that is not the content of its target.
 pub enum Special {
-    /// `from` is the fork's repository, which has the objects; an undo has none.
-    Git { update: Update, from: Option<Key>, rebases: bool },
+    /// `from` is the fork's repository, which has the objects; an undo has none. `note` is what a
+    /// fork that stays is to start from.
+    Git { update: Update, from: Option<Key>, note: Option<Snapshot> },
     /// `next` is the tree's new manifest, if it stays.
     Tree {
         record: Box<ForkRecord>,

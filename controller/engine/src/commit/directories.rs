@@ -4,7 +4,7 @@
 //! The order is: open up those that their owner can't write to; remove files; remove directories,
 //! deepest first; make directories; put files in; set the directories' modes. Rollback is its mirror.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use super::changeset::{Content, Item, Refusal};
 use crate::error::{Conflict, ConflictReason, Result};
@@ -16,6 +16,7 @@ use crate::store::layout::Token;
 use crate::store::record::{Action, Entry};
 use crate::store::site::Site;
 use crate::sys::dir::Dir;
+use crate::sys::stat::Stat;
 use crate::sys::{ABSENT, Errno, process, unless};
 
 const OWNERS_RIGHTS: u32 = 0o700;
@@ -222,32 +223,30 @@ impl<'e> Directories<'e> {
             .filter(|it| it.after.is_none())
             .filter_map(|it| Some((&it.entry.target, it.before?)))
         {
-            if !site.exists(key)? {
-                let made = Step::RollbackPath.pass().and_then(|()| {
-                    site.at(key, |dir, name| dir.make_dir_as(name, meta.mode | OWNERS_RIGHTS))
-                });
-                unless(ABSENT, made).map_err(site.cannot("put back", key))?;
-            }
+            let make = match site.stat(key)? {
+                None => Dir::make_dir_as,
+                // An earlier rollback may have died between making it and setting its mode.
+                Some(stat) if is_as_new(&stat) && site.list(key)?.is_empty() => Dir::set_mode,
+                Some(_) => continue,
+            };
+            let made = Step::RollbackPath.pass().and_then(|()| {
+                site.at(key, |dir, name| make(dir, name, meta.mode | OWNERS_RIGHTS))
+            });
+            unless(ABSENT, made).map_err(site.cannot("put back", key))?;
         }
         Ok(())
     }
 
     pub fn undress(&self, site: &Site) -> Result<()> {
-        let ours: BTreeSet<_> =
-            self.unmolested(site)?.into_iter().map(|it| &it.entry.target).collect();
-        for Directory { entry, before, after, .. } in self.0.iter().rev() {
-            let key = &entry.target;
-            // One that was made again may have died with nothing but the mode of a new directory.
-            let remade = after.is_none()
-                && site
-                    .stat(key)?
-                    .is_some_and(|stat| stat.is_dir() && stat.mode & 0o777 == OWNERS_RIGHTS);
-            if let Some(meta) = before.filter(|_| remade || ours.contains(key)) {
-                site.dress_dir(key, meta)?;
-            }
+        for Directory { entry, before, .. } in self.unmolested(site)?.into_iter().rev() {
+            before.map(|meta| site.dress_dir(&entry.target, meta)).transpose()?;
         }
         Ok(())
     }
+}
+
+fn is_as_new(stat: &Stat) -> bool {
+    stat.is_dir() && stat.mode & 0o777 == OWNERS_RIGHTS && stat.uid == process::user_id()
 }
 
 /// Someone else's directory is left as it is; what can't be done in it then fails by itself.

@@ -203,10 +203,11 @@ pub fn clean_up(
 
 fn update_repositories(store: &Store, entries: &[Entry]) -> Result<()> {
     for entry in entries {
-        let Action::Git(update) = &entry.action else { continue };
+        let Action::Git(update, from) = &entry.action else { continue };
         let path = store.layout.path(&entry.target.parent());
         Step::Git.pass().map_err(store.site().cannot("update", &entry.target))?;
-        for message in git::apply(&path, update, store.layout.durable)? {
+        let fork = from.as_ref().map(|fork| store.layout.path(fork));
+        for message in git::apply(&path, fork.as_deref(), update, store.layout.durable)? {
             store.post(Notice { kind: NoticeKind::Git, path: path.clone(), message });
         }
     }
@@ -218,7 +219,11 @@ impl Ended {
     pub fn read(tables: &Tables, token: Token, entries: &[Entry]) -> Sql<Self> {
         let (mut ended, mut saved) = (Self::default(), false);
         for (index, entry) in entries.iter().enumerate() {
+            let stays =
+                matches!(&entry.action, Action::Tree(end) if matches!(**end, TreeEnd::Stays(_)));
             match entry.fork.as_ref().map(|fork| tables.fork_at(&fork.file)).transpose()? {
+                // It has been discarded since, and something else may have its path.
+                Some(None) if stays => {}
                 Some(None) => ended.retired.push(index),
                 Some(Some(fork)) if fork.pack == token && !fork.is_tree() => {
                     saved |= fork.origin.offset.is_some();

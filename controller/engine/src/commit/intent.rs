@@ -120,12 +120,12 @@ impl Applied<'_> {
         match finish::record_end(store, commit, entries) {
             Ok(ended) => {
                 store.tolerate(finish::clean_up(store, operation, entries, &ended).and_then(|()| {
-                    // Never in recovery, when the fork may hold newer work that this would pass over.
+                    // Recovery does without. The older note only makes more work look new.
                     self.0
                         .staged
                         .rebased
                         .iter()
-                        .try_for_each(|fork| git::rebase(&store.layout.path(fork)))
+                        .try_for_each(|(fork, note)| git::rebase(&store.layout.path(fork), note))
                 }))
             }
             // The end record may be in the log although its write failed.

@@ -15,7 +15,7 @@ mod rewrite;
 mod rollback;
 mod stage;
 pub mod sweep;
-mod tree;
+pub mod tree;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;

@@ -42,7 +42,7 @@ impl Evidence {
     pub fn is_applied(self, worker: &Worker, index: usize, entry: &Entry) -> Result<bool> {
         let slot = self.token.slot(index, &entry.target);
         Ok(match &entry.action {
-            Action::Nothing | Action::Git(_) | Action::Tree(_) => true,
+            Action::Nothing | Action::Git(..) | Action::Tree(_) => true,
             Action::Rewrite { .. } | Action::Redress { .. } => false,
             action if action.leaves_no_evidence() => false,
             Action::Add { .. } => !worker.exists(&slot)?,

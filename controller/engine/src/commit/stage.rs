@@ -36,7 +36,7 @@ pub struct StagedChangeset<'s> {
     pub(super) entries: Vec<Entry>,
     pub(super) notices: Vec<Notice>,
     /// The repositories of forks that stay, whose work goes to the base whole.
-    pub(super) rebased: Vec<Key>,
+    pub(super) rebased: Vec<(Key, git::Snapshot)>,
     /// What each tree commits into, by its root.
     pub(super) tree_targets: HashMap<Key, Key>,
 }
@@ -61,7 +61,7 @@ impl Changeset {
             }
         };
         let rebased = self.items.iter().filter_map(|item| match item.special.as_deref()? {
-            Special::Git { from, rebases: true, .. } => from.clone(),
+            Special::Git { from, note, .. } => from.clone().zip(note.clone()),
             _ => None,
         });
         let trees = self.items.iter().filter_map(|item| match item.special.as_deref()? {
@@ -155,7 +155,7 @@ impl Changeset {
                     from.iter().try_for_each(|fork| {
                         git::transfer(&base, &site.path(fork), update, store.layout.durable)
                     })?;
-                    Action::Git(Box::new(update.clone()))
+                    Action::Git(Box::new(update.clone()), from.clone())
                 }
                 Some(Special::Tree { target, scanned, set_aside, next: None, .. }) => {
                     let (dir, target) =
@@ -165,6 +165,7 @@ impl Changeset {
                         target,
                         scanned: *scanned,
                         set_aside: set_aside.clone(),
+                        searched: false,
                     })))
                 }
                 Some(Special::Tree { record, next: Some(manifest), .. }) => {
@@ -185,7 +186,9 @@ impl Changeset {
             .map(|pack| writer.finish(&pack, &records))
             .transpose()
             .map_err(site.cannot("write", &key))?;
-        Ok(written.map(|()| key).into_iter().collect())
+        // After the end record, only the marker says that git has yet to be updated.
+        let has_git = actions.iter().any(|(action, _)| matches!(action, Action::Git(..)));
+        Ok(written.map(|()| key).into_iter().chain(has_git.then(|| token.marker())).collect())
     }
 }
 

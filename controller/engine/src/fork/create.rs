@@ -180,7 +180,8 @@ fn place_at(store: &Store, order: &mut Order, at: &Path) -> Result<()> {
     let refuse = |kind: fn(Problem) -> Error, predicate, hint| {
         Err(kind(Problem::about(&path, predicate).with_hint(hint)))
     };
-    let taken = store.db.read(|tables| tables.fork_at(&key))?.is_some()
+    let taken = store.db.read(|tables| is_in_a_tree(tables, &key))?
+        || key == order.base
         || key.as_bytes().is_empty()
         || key.is_in_store();
     if taken || site.stat(&key)?.is_some_and(|stat| !stat.is_dir()) || !site.list(&key)?.is_empty()
@@ -188,7 +189,7 @@ fn place_at(store: &Store, order: &mut Order, at: &Path) -> Result<()> {
         return refuse(
             Error::Exists,
             "is in use",
-            "name a new or empty directory outside the store",
+            "name a new or empty directory that is neither the base nor in a fork or the store",
         );
     }
     match site.stat_dir(&key.parent())? {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 
 use super::select::Selected;
-use super::tree::template;
+use super::tree::{place, template};
 use crate::error::{Busy, BusyReason, Result};
 use crate::fault::Step;
 use crate::notice::Phase;
@@ -11,24 +11,25 @@ use crate::store::Store;
 use crate::store::db::{Durability, Sql, Tables};
 use crate::store::key::Key;
 use crate::store::layout::{FORKS, Layout};
+use crate::store::record::ForkRecord;
+use crate::store::site::Site;
 use crate::sys::Errno;
 
 pub fn discard(store: &Store, forks: &[Selected], force: bool) -> Result<()> {
     refuse_if_busy(store, forks, force)?;
     Step::DiscardRecord.pass().map_err(store.site().cannot("discard from", &Key::new(FORKS)))?;
-    // A name outside the store can be used again, so it must never be listed as garbage.
-    let outside = forks.iter().filter(|it| !it.fork.file.is_in_store());
-    outside.into_iter().try_for_each(|it| store.site().throw_away(&it.fork.file))?;
+    let site = store.site();
     let forget = || {
-        store
-            .db
-            .write_urgently(Durability::Now, |tables| forget(tables, &store.layout, forks, force))
+        store.db.write_urgently(Durability::Now, |tables| forget(tables, &site, forks, force))?
     };
     let busy = match forget() {
         // With no room even for the record, the data has to go first.
         Err(error) if error.has_errno(&[Errno::NOSPC]) => {
-            let site = store.site();
-            forks.iter().try_for_each(|it| site.remove(&it.fork.file))?;
+            for Selected { fork, .. } in forks {
+                if !place::is_taken(&site, fork)? {
+                    site.remove(&fork.file)?;
+                }
+            }
             forget()?
         }
         outcome => outcome?,
@@ -76,10 +77,19 @@ fn needed(tables: &Tables, layout: &Layout, forks: &[Selected], force: bool) -> 
     Ok(busy)
 }
 
-fn forget(tables: &Tables, layout: &Layout, forks: &[Selected], force: bool) -> Sql<Vec<Busy>> {
-    let busy = needed(tables, layout, forks, force)?;
+fn forget(tables: &Tables, site: &Site, forks: &[Selected], force: bool) -> Sql<Result<Vec<Busy>>> {
+    let busy = needed(tables, site.layout, forks, force)?;
     if !busy.is_empty() {
-        return Ok(busy);
+        return Ok(Ok(busy));
+    }
+    // A name outside the store can be used again, so it must never be listed as garbage. It goes
+    // under the write lock, or a commit could take the missing files for deletions.
+    for Selected { fork, .. } in forks.iter().filter(|it| !it.fork.file.is_in_store()) {
+        if let Some(fork) = tables.fork_at(&fork.file)?
+            && let Err(error) = throw_away_if_own(site, &fork)
+        {
+            return Ok(Err(error));
+        }
     }
     for Selected { fork, .. } in forks {
         if tables.remove_fork(&fork.file)? {
@@ -89,7 +99,11 @@ fn forget(tables: &Tables, layout: &Layout, forks: &[Selected], force: bool) -> 
             }
         }
     }
-    release_packs(tables, forks).map(|()| busy)
+    release_packs(tables, forks).map(|()| Ok(busy))
+}
+
+fn throw_away_if_own(site: &Site, fork: &ForkRecord) -> Result<()> {
+    if place::is_taken(site, fork)? { Ok(()) } else { site.throw_away(&fork.file) }
 }
 
 /// Makes garbage of the packs that only `forks` used.

@@ -12,6 +12,7 @@ use super::discard::{refuse_if_busy, release_packs};
 use super::select::{Selected, check_name, no_such_fork};
 use super::tree::copy::Recipe;
 use super::tree::manifest::{Header, Manifest};
+use super::tree::place;
 use crate::error::{Busy, BusyReason, Error, Problem, Result};
 use crate::fault::Step;
 use crate::file::state::State;
@@ -35,6 +36,7 @@ pub fn reset(
     let Some(first) = forks.first() else { return Ok(Vec::new()) };
     super::select::refuse_mixture(forks)?;
     refuse_if_busy(store, forks, force)?;
+    forks.iter().try_for_each(|it| place::refuse_if_taken(&store.site(), &it.fork))?;
     let operation = store.begin()?;
     let token = operation.token;
     let recipes = forks.iter().map(|it| recipe(store, &it.fork)).collect::<Result<Vec<_>>>()?;

@@ -11,17 +11,24 @@ use super::park::{Lot, Parked};
 use super::refs::{HEAD, Refs, short};
 use super::repository::Repository;
 use super::restage::{exclude_others, restage};
+use super::transfer::transfer;
 use super::update::{Advance, Update};
-use crate::error::Result;
+use crate::error::{Error, Problem, Result};
 
 /// A notice names this many parked refs.
 const NAMED: usize = 5;
 
 /// Moves refs and index entries that are still as the plan found them, and parks the rest of the
 /// fork's work. Returns sentences for notices.
-pub fn apply(base: &Path, update: &Update, durable: bool) -> Result<Vec<String>> {
+pub fn apply(
+    base: &Path,
+    fork: Option<&Path>,
+    update: &Update,
+    durable: bool,
+) -> Result<Vec<String>> {
+    fork.map(|fork| supply(base, fork, update, durable)).transpose()?;
     let notice = |predicate: &str| format!("{} {predicate}", base.display());
-    // Trying again would not help these two, so they are not errors.
+    // With no fork to go back to, trying again would not help these two.
     let Some(base) = Repository::open(base)? else {
         return Ok(vec![notice("is no longer a working repository, so git was not updated")]);
     };
@@ -33,6 +40,20 @@ pub fn apply(base: &Path, update: &Update, durable: bool) -> Result<Vec<String>>
     let _alone = exclude_others(&base)?;
     let job = Job { refs: Refs::read(&base)?, base, update, durable };
     Ok(job.run()?.iter().map(|predicate| notice(predicate)).collect())
+}
+
+/// The base may have lost the objects since they were copied, and the fork is about to go. An error
+/// keeps it, and recovery tries again.
+fn supply(base: &Path, fork: &Path, update: &Update, durable: bool) -> Result<()> {
+    let lacks = Repository::open(base)?.map(|base| lacks_objects(&base, update)).transpose()?;
+    if lacks == Some(false) || Repository::open(fork)?.is_none() {
+        return Ok(());
+    }
+    transfer(base, fork, update, durable).map_err(|error| {
+        let predicate = format!("has yet to get the git work that waits in {}", fork.display());
+        let hint = "mend that and run `forkfs recover`, or delete the fork's .git to give it up";
+        Error::Io(Problem::about(base, format!("{predicate}: {error}")).with_hint(hint))
+    })
 }
 
 fn lacks_objects(base: &Repository, update: &Update) -> Result<bool> {

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::command::fields;
-use super::note::{self, RefFiles};
+use super::note::{self, RefFiles, Snapshot};
 use super::refs::Head;
 use super::repository::{Repository, pointee, resolved};
 use super::restamp::restamp;
@@ -47,7 +47,7 @@ pub fn detach(
     cut_ties(&source, &own)?;
     let moved = catch_up(&source, &own)? && copied.is_some();
     restamp(base, &own)?;
-    note::take(&own, false)?;
+    note::take(&own, &Snapshot::of(&own)?, false)?;
     let (base, home) = (base.display(), home.display());
     let notice =
         format!("{base} had git at work in it while it was copied: check `git status` in {home}");

@@ -20,7 +20,7 @@ const NEXT_NOTE: &str = "forkfs.new";
 const SHARED: [&str; 5] = ["refs", "packed-refs", "reftable", "logs/refs/stash", "shallow"];
 
 /// The content of the files that hold HEAD, refs and stashes, by path in the git directory.
-#[derive(Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct RefFiles(BTreeMap<PathBuf, Vec<u8>>);
 
 impl RefFiles {
@@ -53,19 +53,38 @@ impl RefFiles {
     }
 }
 
-/// After a commit that keeps the fork: its present git state becomes its fork-time state.
-pub fn rebase(fork: &Path) -> Result<()> {
-    Repository::open(fork)?.map_or(Ok(()), |fork| take(&fork, true))
+/// What a note is to hold.
+#[derive(Clone)]
+pub struct Snapshot {
+    refs: RefFiles,
+    index: Option<Vec<u8>>,
+}
+
+impl Snapshot {
+    pub(super) fn of(repository: &Repository) -> Result<Self> {
+        Ok(Self { refs: RefFiles::read(repository)?, index: files::read(&repository.index())? })
+    }
+}
+
+/// To be taken before the plan, so that it holds no work that the commit has not seen.
+pub fn snapshot(fork: &Path) -> Result<Option<Snapshot>> {
+    Repository::open(fork)?.as_ref().map(Snapshot::of).transpose()
+}
+
+/// After a commit that keeps the fork: `state` becomes its fork-time state.
+pub fn rebase(fork: &Path, state: &Snapshot) -> Result<()> {
+    Repository::open(fork)?.map_or(Ok(()), |fork| take(&fork, state, true))
 }
 
 /// A crash can leave no note, but never half of one. Without one, all that the base lacks is new.
-pub fn take(fork: &Repository, durable: bool) -> Result<()> {
+pub fn take(fork: &Repository, state: &Snapshot, durable: bool) -> Result<()> {
     let (note, next) = (fork.dir.join(NOTE), fork.dir.join(NEXT_NOTE));
     files::remove(&next)?;
-    RefFiles::read(fork)?.write(&next)?;
+    state.refs.write(&next)?;
+    state.index.as_ref().map(|bytes| files::write(&next.join("index"), bytes)).transpose()?;
     files::write(&next.join("config"), config(fork)?.as_bytes())?;
     for name in files::names(&fork.dir)? {
-        if name == "index" || name.as_encoded_bytes().starts_with(b"sharedindex.") {
+        if name.as_encoded_bytes().starts_with(b"sharedindex.") {
             files::copy_tree(&fork.dir.join(&name), &next.join(&name))?;
         }
     }

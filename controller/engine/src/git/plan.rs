@@ -7,8 +7,9 @@ use super::merge::{Merge, tree_changes};
 use super::park::{Lot, Parked};
 use super::refs::{HEAD, Refs, STASH};
 use super::repository::Repository;
+use super::transfer::new_submodules;
 use super::update::{Advance, Staged, Update};
-use super::{files, note};
+use super::{note, strays};
 use crate::error::{Error, Problem, Result};
 
 /// Refs that can be fetched again, or that serve an operation under way in the fork.
@@ -19,15 +20,17 @@ const LEFT_BEHIND: [&[u8]; 4] =
 /// only parked: the base's branch and index must not run ahead of its files.
 pub fn plan(base: &Path, fork: &Path, fork_name: &str, whole: bool) -> Result<Option<Update>> {
     let Some(fork) = Repository::open(fork)? else { return refuse_if_damaged(fork) };
-    let note = note::open(&fork)?;
-    if note.as_ref().map_or(Ok(false), |note| note::is_current(note, &fork))? {
+    let (note, ours) = (note::open(&fork)?, Repository::open(base)?);
+    let strays = strays::find(&fork)?;
+    let clones = ours.as_ref().map(|base| new_submodules(&fork, base)).transpose()?;
+    let has_clones = clones.is_some_and(|clones| !clones.is_empty());
+    let is_current = note.as_ref().map_or(Ok(false), |note| note::is_current(note, &fork))?;
+    if is_current && strays.is_empty() && !has_clones {
         return Ok(None);
     }
-    match Repository::open(base)? {
-        Some(base) => Sides::read(base, fork, note)?.update(fork_name, whole),
-        None if note.is_none() && files::lstat(&base.join(".git"))?.is_none() => Ok(None),
-        None => Err(no_repository(base)),
-    }
+    let sides = Sides::read(ours.ok_or_else(|| no_repository(base))?, fork, note)?;
+    let update = sides.update(fork_name, strays, whole)?;
+    Ok((has_clones || !update.is_empty()).then_some(update))
 }
 
 pub fn no_repository(base: &Path) -> Error {
@@ -61,9 +64,10 @@ impl Sides {
         Ok(Self { ours: Refs::read(&base)?, theirs: Refs::read(&fork)?, noted, base, fork, note })
     }
 
-    fn update(&self, fork_name: &str, whole: bool) -> Result<Option<Update>> {
+    fn update(&self, fork_name: &str, strays: Vec<Parked>, whole: bool) -> Result<Update> {
         let lot = Lot::new(fork_name, &self.ours.named);
         let mut parked = self.new_work();
+        parked.extend(self.unknown(strays)?);
         parked.retain(|parked| lot.find(parked).is_none());
         let mut advance = if whole { self.advance()? } else { None };
         // A submodule's next update moves its HEAD again, so its commits keep their parked ref.
@@ -73,11 +77,16 @@ impl Sides {
         }
         let (staged, contested) =
             if whole { self.merge_indexes(advance.as_ref())? } else { (Vec::new(), 0) };
-        let is_empty =
-            advance.is_none() && staged.is_empty() && parked.is_empty() && contested == 0;
         let fork_name = fork_name.to_owned();
-        let update = Update { fork_name, advance, staged, parked, contested, undoing: false };
-        Ok((!is_empty).then_some(update))
+        Ok(Update { fork_name, advance, staged, parked, contested, undoing: false })
+    }
+
+    /// Those of the fork's `strays` that no ref of its own names, and that the base does not have.
+    fn unknown(&self, mut strays: Vec<Parked>) -> Result<Vec<Parked>> {
+        strays.retain(|stray| !self.theirs.named.values().any(|id| *id == stray.id));
+        let ours = if strays.is_empty() { Vec::new() } else { strays::find(&self.base)? };
+        strays.retain(|stray| !ours.contains(stray));
+        Ok(strays)
     }
 
     /// The refs, stashes and detached HEAD that the fork has made or moved, and the base lacks.

@@ -11,6 +11,11 @@ use super::repository::Repository;
 use super::{files, note};
 use crate::error::Result;
 
+/// Whether `dir` is the work tree of a repository of its own.
+pub fn is_repository(dir: &Path) -> Result<bool> {
+    Ok(Repository::open(dir)?.is_some_and(|repository| !repository.is_linked()))
+}
+
 /// For each directory, relative to `repo`, whether git ignores it and tracks nothing in it.
 pub fn ignored(repo: &Path, dirs: &[&[u8]]) -> Result<Vec<bool>> {
     let none = vec![false; dirs.len()];

@@ -1,7 +1,7 @@
 //! Giving the base the objects that an update will name. Until it does, nothing refers to them.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::files;
 use super::plan::no_repository;
@@ -23,7 +23,9 @@ pub fn transfer(base: &Path, fork: &Path, update: &Update, durable: bool) -> Res
     }
     pack(&base, &fork, update, durable)?;
     link_large_files(&fork, &base)?;
-    copy_new_submodules(&fork.dir.join("modules"), &base.dir.join("modules"), durable)?;
+    for (from, to) in new_submodules(&fork, &base)? {
+        copy_submodule(&from, &to, durable)?;
+    }
     if durable {
         files::flush(&base.objects().join("pack"))?;
         files::flush(&base.objects())?;
@@ -59,16 +61,23 @@ pub fn link_large_files(from: &Repository, to: &Repository) -> Result<()> {
     Ok(())
 }
 
-/// The files of a submodule that the fork added point into its parent's git directory.
-fn copy_new_submodules(from: &Path, to: &Path, durable: bool) -> Result<()> {
-    if files::read(&from.join("HEAD"))?.is_none() {
-        // A submodule's name can have slashes.
-        let copy = |name| copy_new_submodules(&from.join(name), &to.join(name), durable);
-        return files::names(from)?.iter().try_for_each(copy);
+/// The git directories of the submodules that only the fork has cloned, and their places in the base.
+pub fn new_submodules(fork: &Repository, base: &Repository) -> Result<Vec<(PathBuf, PathBuf)>> {
+    let (mut pending, mut found) = (vec![PathBuf::from("modules")], Vec::new());
+    while let Some(path) = pending.pop() {
+        let (from, to) = (fork.dir.join(&path), base.dir.join(&path));
+        if files::read(&from.join("HEAD"))?.is_none() {
+            // A submodule's name can have slashes.
+            pending.extend(files::names(&from)?.into_iter().map(|name| path.join(name)));
+        } else if files::lstat(&to)?.is_none() {
+            found.push((from, to));
+        }
     }
-    if files::lstat(to)?.is_some() {
-        return Ok(());
-    }
+    Ok(found)
+}
+
+/// The files of such a submodule point into its parent's git directory.
+fn copy_submodule(from: &Path, to: &Path, durable: bool) -> Result<()> {
     let aside = to.with_added_extension("forkfs-new");
     files::remove(&aside)?;
     files::copy_tree(from, &aside)?;

@@ -38,6 +38,13 @@ pub struct Staged {
 }
 
 impl Update {
+    pub(super) fn is_empty(&self) -> bool {
+        self.advance.is_none()
+            && self.staged.is_empty()
+            && self.parked.is_empty()
+            && self.contested == 0
+    }
+
     /// The update that undoes this one.
     pub fn reversed(&self) -> Self {
         let mut reversed = Self { undoing: !self.undoing, ..self.clone() };

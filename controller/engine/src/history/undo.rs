@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::commit::changeset::{Content, Item, Refusal, Request, Rules, Special, Target};
 use crate::commit::{self, CommitOptions, CommitReport, Patience, merge_meta};
-use crate::error::{ConflictReason, Error, Problem, Result};
+use crate::error::{Busy, BusyReason, ConflictReason, Error, Problem, Result};
 use crate::file::state::{Kind, Seen, State};
 use crate::git::Update;
 use crate::notice::{Notice, NoticeKind};
@@ -37,7 +37,7 @@ fn reversals(token: Token, entries: Vec<Entry>) -> Vec<Reversal> {
         });
         reversal.before = reversal.before.take().or(before);
         reversal.after = reversal.after.take().or(action.after().cloned());
-        if let Action::Git(update) = action {
+        if let Action::Git(update, _) = action {
             reversal.git = Some(update.reversed());
         }
     }
@@ -52,6 +52,13 @@ pub fn undo(
 ) -> Result<CommitReport> {
     let commit = find(store, id)?;
     let entries = store.db.read(|tables| tables.entries(commit.id))?;
+    // Refs move after the commit's end, and would do so after its undo.
+    if let Some(git) = entries.iter().find(|entry| matches!(entry.action, Action::Git(..)))
+        && store.site().exists(&commit.token.marker())?
+    {
+        let path = store.layout.path(&git.target);
+        return Err(store.refuse(vec![Busy { path, reason: BusyReason::Claimed }]));
+    }
     // What was rewritten in place has links or a mount that an exchange would leave behind.
     let rewritten = entries.iter().any(|entry| matches!(entry.action, Action::Rewrite { .. }));
     let in_place = options.in_place || rewritten;
@@ -61,7 +68,7 @@ pub fn undo(
         let states =
             entry.action.before().map(|seen| &seen.state).into_iter().chain(entry.action.after());
         states.into_iter().any(|state| state.kind != Kind::File)
-            || matches!(entry.action, Action::Tree(_) | Action::Git(_))
+            || matches!(entry.action, Action::Tree(_) | Action::Git(..))
     };
     let trees = entries.iter().any(of_a_tree);
     let reversals = reversals(commit.token, entries);
@@ -93,7 +100,7 @@ impl Request for Reversal {
 
     fn plan(&self, worker: &Worker, rules: &Rules) -> Result<Item, Refusal> {
         if let Some(update) = self.git.clone() {
-            let special = Some(Box::new(Special::Git { update, from: None, rebases: false }));
+            let special = Some(Box::new(Special::Git { update, from: None, note: None }));
             return Ok(Item { special, ..Item::unchanged(&self.target) });
         }
         let target = Target::look(worker, &self.target, None, true, rules)?;

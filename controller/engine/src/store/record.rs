@@ -110,8 +110,9 @@ pub enum Action {
     Rewrite { before: Seen, after: State, mtime: Nanos },
     /// A directory stays, and gets other metadata or is opened up for a moment.
     Redress { before: Seen, after: State },
-    /// The target is a `.git`, whose refs and index are updated once the commit has ended.
-    Git(Box<Update>),
+    /// The target is a `.git`, whose refs and index are updated once the commit has ended. With
+    /// the fork's work tree, unless it is an undo.
+    Git(Box<Update>, Option<Key>),
     /// The target is the root of the tree that is being committed.
     Tree(Box<TreeEnd>),
 }
@@ -124,7 +125,7 @@ pub enum TreeEnd {
     Goes(Retired),
 }
 
-/// A committed tree that has yet to be searched for late writes.
+/// A committed tree that may still hold late writes.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Retired {
     pub dir: Key,
@@ -134,6 +135,8 @@ pub struct Retired {
     pub scanned: Nanos,
     /// Files that were not committed, and are to become versions. Sorted.
     pub set_aside: Vec<Key>,
+    /// It has been searched once, so files may have been taken out of it.
+    pub searched: bool,
 }
 
 impl Action {
@@ -143,7 +146,7 @@ impl Action {
             | Self::Remove { before }
             | Self::Rewrite { before, .. }
             | Self::Redress { before, .. } => Some(before),
-            Self::Nothing | Self::Add { .. } | Self::Git(_) | Self::Tree(_) => None,
+            Self::Nothing | Self::Add { .. } | Self::Git(..) | Self::Tree(_) => None,
         }
     }
 
@@ -151,7 +154,7 @@ impl Action {
         match self {
             Self::Replace { after, .. } | Self::Add { after } => Some(&after.state),
             Self::Rewrite { after, .. } | Self::Redress { after, .. } => Some(after),
-            Self::Nothing | Self::Remove { .. } | Self::Git(_) | Self::Tree(_) => None,
+            Self::Nothing | Self::Remove { .. } | Self::Git(..) | Self::Tree(_) => None,
         }
     }
 

@@ -9,6 +9,7 @@ use crate::commit::{self, CommitOptions, Patience};
 use crate::error::{Error, Result};
 use crate::fork::select::Selected;
 use crate::fork::status::status;
+use crate::fork::tree::place;
 use crate::fork::tree::scan::Scan;
 use crate::store::Store;
 use crate::store::create::refill_reserve;
@@ -174,6 +175,7 @@ fn drop_old_trees(store: &Store) -> Result<usize> {
         if !fork.is_tree()
             || fork.template
             || store.site().stat_dir(&fork.file)?.is_none()
+            || place::is_taken(&store.site(), &fork)?
             || !store.db.read(|tables| tables.children_of(&fork))?.is_empty()
         {
             continue;
@@ -181,6 +183,7 @@ fn drop_old_trees(store: &Store) -> Result<usize> {
         let tree = [store.db.read(|tables| Selected::of(tables, fork))?];
         let (fork, scan) = (&tree[0].fork, Scan::of(store, &tree[0].fork)?);
         if !scan.changed(store, fork)?.is_empty()
+            || !commit::tree::leftovers(store, &tree[0], &scan)?.is_empty()
             || !scan.changed_in_base(store, &tree[0].target, &[Key::new("")], true)?.is_empty()
         {
             continue;

@@ -6,5 +6,6 @@ mod expire;
 mod orphans;
 pub mod rebuild;
 pub mod recover;
+mod retired;
 pub mod storage;
 pub mod trash;

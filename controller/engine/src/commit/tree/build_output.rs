@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Planner, Step};
+use super::{Planner, Step, is_within};
 use crate::error::Result;
 use crate::file::state::Kind;
 use crate::fork::tree::Relative;
@@ -12,39 +12,39 @@ use crate::notice::{Notice, NoticeKind};
 use crate::store::Store;
 use crate::sys::stat::NANOS;
 
-fn is_within(path: &Relative, dir: &Relative) -> bool {
-    path == dir || path.beneath(dir.as_bytes()).is_some()
+/// The directories of which the base keeps its own.
+pub(super) struct SetAside {
+    pub dirs: BTreeSet<Relative>,
+    /// What the fork changed in them, which is to become versions.
+    pub files: Vec<Relative>,
+    pub notices: Vec<Notice>,
 }
 
 impl Planner<'_> {
     /// Where both sides changed a directory that git ignores, such as `target/`, the base keeps its
-    /// own. Returns the fork's files there, sorted, which are to become versions.
+    /// own.
     pub(super) fn guard_build_output(
         &self,
         store: &Store,
         steps: &mut BTreeMap<Relative, Step>,
-    ) -> Result<(Vec<Relative>, Vec<Notice>)> {
-        let (mut aside, mut notices, ignored) =
+    ) -> Result<SetAside> {
+        let (mut files, mut notices, ignored) =
             (Vec::new(), Vec::new(), self.ignored_dirs(store, steps)?);
         let contested = if self.rules.options.overwrite { &[][..] } else { &ignored };
-        for dir in self.scan.changed_in_base(store, &self.tree.target, contested, true)? {
-            let removed = steps.extract_if(.., |path, _| is_within(path, &dir));
-            aside.extend(
-                removed
-                    .filter(|(_, step)| {
-                        step.fork.as_ref().is_some_and(|it| it.state.kind == Kind::File)
-                    })
-                    .map(|it| it.0),
-            );
+        let dirs = self.scan.changed_in_base(store, &self.tree.target, contested, true)?;
+        for dir in &dirs {
+            let removed = steps.extract_if(.., |path, _| is_within(path, dir));
+            // A refused step may not know what the fork has.
+            let kept = removed.filter(|(_, step)| step.fork.is_some() || step.outcome.is_err());
+            files.extend(kept.map(|(path, _)| path));
             let predicate = "is ignored and changed on both sides, so it stays as it is; the fork's files become versions";
             notices.push(Notice::about(
                 NoticeKind::SetAside,
-                store.layout.path(&self.tree.target.down(&dir)),
+                store.layout.path(&self.tree.target.down(dir)),
                 predicate,
             ));
         }
-        aside.sort();
-        self.age_output(store, steps, &ignored).map(|()| (aside, notices))
+        self.age_output(store, steps, &ignored).map(|()| SetAside { dirs, files, notices })
     }
 
     /// If the base has had edits that the fork's build never saw, its output must not pass for fresh.

@@ -2,10 +2,13 @@
 
 mod build_output;
 mod database;
+mod overwrite;
 mod rebase;
+mod repositories;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
+use self::build_output::SetAside;
 use super::changeset::{Content, Item, Refusal, Rules, Special, Target, held_by_others};
 use super::merge_meta;
 use super::plan::Sides;
@@ -15,14 +18,15 @@ use crate::fork::edit::Edit;
 use crate::fork::select::Selected;
 use crate::fork::tree::globs::Globs;
 use crate::fork::tree::scan::{Scan, Suspect};
-use crate::fork::tree::{Relative, is_git_dir, sqlite, template};
-use crate::git;
+use crate::fork::tree::{Relative, is_git_dir, place, sqlite, template};
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::crew::{Found, Worker};
 use crate::store::key::Key;
 use crate::store::record::{Consumed, VersionRecord};
 use crate::sys::stat;
+
+pub use self::repositories::leftovers;
 
 /// What a commit does with one path that changed in the fork.
 struct Step {
@@ -87,24 +91,33 @@ pub fn plan(
         .on_worker(|worker| planner.databases(worker, steps.keys()))?
         .into_iter()
         .for_each(|(path, step)| drop(steps.insert(path, step)));
-    let (set_aside, mut notices) = planner.guard_build_output(store, &mut steps)?;
+    let SetAside { dirs: contested, files: mut set_aside, mut notices } =
+        planner.guard_build_output(store, &mut steps)?;
     if rules.options.overwrite {
-        store
-            .on_worker(|worker| planner.clear_the_way(worker, &steps))?
-            .into_iter()
-            .for_each(|(path, step)| drop(steps.insert(path, step)));
+        let more = planner.clear_the_way(store, &steps)?;
+        steps.extend(more);
     }
 
-    let something_left = !scan.changed_among(store, &tree.fork, left)?.is_empty();
+    let left = scan.changed_among(store, &tree.fork, left)?;
+    let something_left = !left.is_empty();
     let stays = rules.options.keep || something_left;
-    let next = stays.then(|| rebase::manifest(&scan.manifest, &steps)).transpose()?;
+    let next = if stays {
+        let repositories = planner.repositories_after(store, &steps, &left)?;
+        Some(rebase::manifest(&scan.manifest, repositories, &steps)?)
+    } else {
+        notices.extend(planner.set_leftovers_aside(store, &mut set_aside)?);
+        set_aside.sort();
+        None
+    };
     let mut outcomes: Vec<_> = steps.into_values().map(|step| step.outcome).collect();
     outcomes.retain(|outcome| {
         !outcome.as_ref().is_ok_and(|item| {
             !item.changes_anything() && !item.relied_on && item.notices.is_empty()
         })
     });
-    outcomes.extend(planner.repositories(store, !something_left, stays)?.into_iter().map(Ok));
+    let is_whole =
+        |dir: &Relative| !something_left && !contested.iter().any(|it| is_within(dir, it));
+    outcomes.extend(planner.repositories(store, is_whole, stays)?.into_iter().map(Ok));
     let fork = &tree.fork;
     if something_left && !rules.options.keep {
         notices.push(Notice::about(
@@ -135,8 +148,13 @@ pub fn plan(
     Ok(outcomes)
 }
 
+fn is_within(path: &Relative, dir: &Relative) -> bool {
+    path == dir || path.beneath(dir.as_bytes()).is_some()
+}
+
 fn refuse_if_unfit(store: &Store, tree: &Selected, rules: &Rules) -> Result<(), Refusal> {
     let (site, fork) = (store.site(), &tree.fork);
+    place::refuse_if_taken(&site, fork)?;
     let (holds, used) = store.db.read(|tables| {
         Ok((
             held_by_others(tables, [(&fork.file, None)].into_iter(), rules.forced)?,
@@ -305,61 +323,5 @@ impl Planner<'_> {
         let outcome = Target::look(worker, &key, None, true, self.rules)
             .and_then(|it| it.change_to(worker, content, self.rules));
         step(fork, outcome)
-    }
-
-    /// For `--overwrite`: empties the directories that the fork deleted, and makes again those that
-    /// the base deleted and the fork still uses.
-    fn clear_the_way(
-        &self,
-        worker: &Worker,
-        steps: &BTreeMap<Relative, Step>,
-    ) -> Result<Vec<(Relative, Step)>> {
-        let mut more = BTreeSet::new();
-        for (path, item) in
-            steps.iter().filter_map(|(path, step)| Some((path, step.outcome.as_ref().ok()?)))
-        {
-            if item.removes_dir() {
-                let beneath = worker.entries_beneath(&item.target)?.into_iter();
-                more.extend(
-                    beneath.filter_map(|(key, _)| {
-                        key.beneath(self.tree.target.as_bytes()).map(Key::new)
-                    }),
-                );
-            }
-            for above in path.ancestors().skip(1).filter(|_| item.after.is_some()) {
-                if more.contains(&above)
-                    || worker.stat_dir(&self.tree.target.down(&above))?.is_some()
-                {
-                    break;
-                }
-                more.insert(above);
-            }
-        }
-        more.into_iter()
-            .filter(|path| !steps.contains_key(path))
-            .map(|path| self.impose(worker, &path).map(|step| (path, step)))
-            .collect()
-    }
-
-    fn repositories(&self, store: &Store, whole: bool, stays: bool) -> Result<Vec<Item>> {
-        let mut items = Vec::new();
-        for repository in &self.scan.repositories {
-            let (base, fork) =
-                (self.tree.target.down(repository), self.tree.fork.file.down(repository));
-            let update = git::plan(
-                &store.layout.path(&base),
-                &store.layout.path(&fork),
-                &self.tree.fork.name,
-                whole,
-            )?;
-            let special = update.map(|update| {
-                Box::new(Special::Git { update, from: Some(fork), rebases: stays && whole })
-            });
-            items.extend(special.map(|special| Item {
-                special: Some(special),
-                ..Item::unchanged(&base.join(".git"))
-            }));
-        }
-        Ok(items)
     }
 }

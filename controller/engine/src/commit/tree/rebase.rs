@@ -6,13 +6,17 @@ use super::Step;
 use crate::error::Result;
 use crate::file::state::{Seen, Stamp, State};
 use crate::fork::tree::Relative;
-use crate::fork::tree::manifest::{self, Line, Manifest};
+use crate::fork::tree::manifest::{self, Header, Line, Manifest};
 use crate::store::record::{Method, Origin};
 use crate::sys::identity::Identity;
 
-pub(super) fn manifest(old: &Manifest, steps: &BTreeMap<Relative, Step>) -> Result<Vec<u8>> {
+pub(super) fn manifest(
+    old: &Manifest,
+    repositories: Vec<Relative>,
+    steps: &BTreeMap<Relative, Step>,
+) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    manifest::encode(&mut bytes, &old.header)?;
+    manifest::encode(&mut bytes, &Header { repositories, ..old.header.clone() })?;
     for line in old.lines().filter(|line| !steps.contains_key(&line.path)) {
         manifest::encode(&mut bytes, &line)?;
     }

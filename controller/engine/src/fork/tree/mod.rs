@@ -6,6 +6,7 @@ pub mod copy;
 mod entry;
 pub mod globs;
 pub mod manifest;
+pub mod place;
 pub mod scan;
 pub mod sqlite;
 pub mod template;

@@ -1,0 +1,73 @@
+//! What `--overwrite` does to directories that stand in the fork's way.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+use super::{Planner, Step};
+use crate::error::Result;
+use crate::file::state::Kind;
+use crate::fork::tree::Relative;
+use crate::fork::tree::globs::Globs;
+use crate::store::Store;
+use crate::store::crew::Worker;
+use crate::store::key::Key;
+use crate::store::layout::STORE_NAME;
+
+impl Planner<'_> {
+    /// Empties the directories that the fork deleted, and makes again those that the base deleted
+    /// and the fork still uses.
+    pub(super) fn clear_the_way(
+        &self,
+        store: &Store,
+        steps: &BTreeMap<Relative, Step>,
+    ) -> Result<Vec<(Relative, Step)>> {
+        let forks = store.db.read(|tables| tables.forks_outside())?;
+        let exclude = Globs::new(&self.scan.manifest.header.exclude)?;
+        store.on_worker(|worker| {
+            let mut more = BTreeSet::new();
+            for (path, step) in steps {
+                let Ok(item) = &step.outcome else { continue };
+                if item.removes_dir() {
+                    more.extend(self.forkable_beneath(worker, &item.target, &exclude, &forks)?);
+                }
+                for above in path.ancestors().skip(1).filter(|_| item.after.is_some()) {
+                    if more.contains(&above)
+                        || worker.stat_dir(&self.tree.target.down(&above))?.is_some()
+                    {
+                        break;
+                    }
+                    more.insert(above);
+                }
+            }
+            more.into_iter()
+                .filter(|path| !steps.contains_key(path))
+                .map(|path| self.impose(worker, &path).map(|step| (path, step)))
+                .collect()
+        })
+    }
+
+    /// The fork has no say in what it would have left out, so that keeps its directory in conflict.
+    fn forkable_beneath(
+        &self,
+        worker: &Worker,
+        dir: &Key,
+        exclude: &Globs,
+        forks: &[Key],
+    ) -> Result<Vec<Relative>> {
+        let (mut spared, mut paths) = (HashSet::new(), Vec::new());
+        for (key, stat) in worker.entries_beneath(dir)? {
+            let path = Relative::new(key.beneath(self.tree.target.as_bytes()).unwrap_or_default());
+            if spared.contains(&key.parent())
+                || key.split().1 == STORE_NAME.as_bytes()
+                || stat.same_inode(&self.rules.mount)
+                || Kind::of(&stat) == Kind::Special
+                || exclude.matches(&path)
+                || forks.contains(&key)
+            {
+                spared.insert(key);
+            } else {
+                paths.push(path);
+            }
+        }
+        Ok(paths)
+    }
+}

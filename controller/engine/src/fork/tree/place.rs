@@ -1,0 +1,38 @@
+//! Trees that lie outside the store. Their names can be taken by something else, and a copy of the
+//! store names them too.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use crate::error::{Error, Problem, Result};
+use crate::store::key::{Anchor, anchor_of};
+use crate::store::layout::STORE_XATTR;
+use crate::store::record::ForkRecord;
+use crate::store::site::Site;
+use crate::sys::xattr;
+
+/// Whether something that is not the fork has its path.
+pub fn is_taken(site: &Site, fork: &ForkRecord) -> Result<bool> {
+    let anchor = anchor_of(fork.file.as_bytes()).0;
+    if anchor == Anchor::Store {
+        return Ok(false);
+    }
+    let Some(identity) = site.identity(&fork.file)? else { return Ok(false) };
+    let mark = xattr::peek(&site.path(&fork.file), STORE_XATTR);
+    Ok(match mark.as_deref().map(|store| Path::new(OsStr::from_bytes(store))) {
+        // Within the project it is moved or copied along, with the old store's name on it.
+        Some(store) if store == site.layout.dir || anchor == Anchor::Root => false,
+        Some(store) if store.exists() => true,
+        _ => identity != fork.origin.identity,
+    })
+}
+
+pub fn refuse_if_taken(site: &Site, fork: &ForkRecord) -> Result<()> {
+    if !is_taken(site, fork)? {
+        return Ok(());
+    }
+    let predicate = format!("is no longer this store's fork {}", fork.name);
+    let hint = "put the fork back there; or discard it, which leaves that path alone";
+    Err(Error::Exists(Problem::about(&site.path(&fork.file), predicate).with_hint(hint)))
+}

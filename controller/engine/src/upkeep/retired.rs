@@ -1,0 +1,240 @@
+//! Deleting a committed tree, but for what its commit did not see.
+//!
+//! A shell or a build may still be at work in it. So each file goes by itself, under a lease and only
+//! if it is as the search found it, and each directory by `rmdir`. What is left is searched again.
+
+use std::collections::HashSet;
+
+use crate::error::Result;
+use crate::fault::Step;
+use crate::file::state::{Seen, Stamp};
+use crate::fork::tree::Relative;
+use crate::notice::{NoticeKind, Phase};
+use crate::store::Store;
+use crate::store::crew::{Found, Worker};
+use crate::store::db::Durability;
+use crate::store::key::Key;
+use crate::store::layout::STORE_NAME;
+use crate::store::record::{Fingerprint, Retention, Retired, VersionRecord};
+use crate::sys::dir::{Access, Dir};
+use crate::sys::lease::{self, Lease};
+use crate::sys::stat::{self, NANOS, Nanos, Stat};
+use crate::sys::{ABSENT, Errno, unless};
+
+/// How often one call searches a tree that keeps changing.
+const ROUNDS: usize = 3;
+
+/// Makes versions of what the commit did not take, and with `delete` removes the rest, unless a file
+/// is open. Returns the bytes that it freed.
+pub fn settle(store: &Store, mut tree: Retired, delete: bool) -> Result<u64> {
+    let mut freed = 0;
+    for _ in 0..ROUNDS {
+        let search = Search::of(store, &tree)?;
+        let fates = store
+            .each(Phase::Upkeep, &search.files, |worker, _, file| search.fate(worker, file))?;
+        search.keep_versions(store, &fates)?;
+        if !delete || fates.iter().any(|fate| matches!(fate, Fate::Open)) {
+            break;
+        }
+        freed += search.delete(store, &fates)?;
+        if store.site().stat_dir(&tree.dir)?.is_none() {
+            store.db.write_urgently(Durability::Eventually, |it| it.remove_retired(&tree.dir))?;
+            break;
+        }
+        tree.searched = true;
+    }
+    Ok(freed)
+}
+
+enum Fate {
+    Spent,
+    /// It is open, so the tree stays for a later search.
+    Open,
+    Version(Box<Seen>, Retention),
+}
+
+/// A tree as it was listed, without what is mounted in it.
+struct Search<'t> {
+    tree: &'t Retired,
+    /// Each before those in it.
+    dirs: Vec<(Key, Stat)>,
+    files: Vec<(Key, Stat)>,
+    /// The directories that may have been moved since the commit's walk, and those beneath them.
+    moved: HashSet<Key>,
+}
+
+impl<'t> Search<'t> {
+    fn of(store: &Store, tree: &'t Retired) -> Result<Self> {
+        let site = store.site();
+        let mut files = site.entries_beneath(&tree.dir)?;
+        files.retain(|(_, stat)| stat.mount == store.mount.mount);
+        let dirs: Vec<_> = files.extract_if(.., |(_, stat)| stat.is_dir()).collect();
+
+        // Moving a directory stamps it and its new parent, and none of its files. Retiring the tree
+        // stamped the root's ctime.
+        let root = site.stat_dir(&tree.dir)?.filter(|root| tree.is_late(root.mtime));
+        let mut stamped: HashSet<_> = root.map(|_| &tree.dir).into_iter().collect();
+        let mut moved = HashSet::new();
+        for (key, stat) in &dirs {
+            let (parent, late) = (key.parent(), tree.is_late(stat.ctime));
+            // Deleting entries stamps directories too, but their mtime with their ctime.
+            let may_be_own = tree.searched && stat.ctime == stat.mtime;
+            if moved.contains(&parent) || late && !may_be_own && stamped.contains(&parent) {
+                moved.insert(key.clone());
+            }
+            stamped.extend(late.then_some(key));
+        }
+        Ok(Self { tree, dirs, files, moved })
+    }
+
+    fn path(&self, key: &Key) -> Relative {
+        Relative::new(key.beneath(self.tree.dir.as_bytes()).unwrap_or_default())
+    }
+
+    fn fate(&self, worker: &Worker, (key, stat): &(Key, Stat)) -> Result<Fate> {
+        if !stat.is_file() && !stat.is_symlink() {
+            return Ok(Fate::Spent);
+        } else if while_unused(worker, key, stat, || Ok(()))?.is_none() {
+            return Ok(Fate::Open);
+        }
+        let path = self.path(key);
+        // No walk enters a store.
+        let in_store = path.ancestors().any(|above| above.split().1 == STORE_NAME.as_bytes());
+        let late = self.may_be_late(key, stat);
+        let set_aside = self.tree.set_aside.binary_search(&path).is_ok();
+        let wanted = in_store || late || set_aside;
+        let Some(seen) = wanted.then(|| worker.look_any(key, None)).transpose()?.flatten() else {
+            return Ok(Fate::Spent);
+        };
+        Ok(if in_store || late && !has_content(worker, &self.tree.target.down(&path), &seen) {
+            Fate::Version(seen.into(), Retention::Late)
+        } else if set_aside {
+            Fate::Version(seen.into(), Retention::Window)
+        } else {
+            Fate::Spent
+        })
+    }
+
+    fn may_be_late(&self, key: &Key, stat: &Stat) -> bool {
+        let is_late = |time| self.tree.is_late(time);
+        // Another link's coming or going moves the ctime too, and a shared file is the template's.
+        let written = is_late(stat.ctime)
+            && (stat.links == 1 || is_late(stat.mtime) || stat.birth.is_some_and(is_late));
+        // `git status` rewrites the index, and that is no work of anyone's.
+        (written || self.moved.contains(&key.parent())) && !key.as_bytes().ends_with(b"/.git/index")
+    }
+
+    /// Each is linked to its slot, so that it has a name at every instant, and an `open` that is still
+    /// on its way writes to the version.
+    fn keep_versions(&self, store: &Store, fates: &[Fate]) -> Result<()> {
+        if self.tree.searched && !fates.iter().any(|fate| matches!(fate, Fate::Version(..))) {
+            return Ok(());
+        }
+        let (site, operation, mut kept) = (store.site(), store.begin()?, Vec::new());
+        operation.mark()?;
+        for ((key, stat), fate) in self.files.iter().zip(fates) {
+            let Fate::Version(seen, retention) = fate else { continue };
+            let path = self.tree.target.down(&self.path(key));
+            let file = operation.token.slot(kept.len(), &path);
+            site.between(key, &file, Dir::link).map_err(site.cannot("keep", key))?;
+            let version = VersionRecord {
+                path,
+                number: 0,
+                file,
+                source: None,
+                kept: stat::now(),
+                retention: *retention,
+                fingerprint: Fingerprint::of(seen),
+            };
+            kept.push((key, stat, version));
+        }
+        let slots: Vec<_> = kept.iter().map(|(.., version)| version.file.clone()).collect();
+        store.flush(Step::FlushContent, &slots, &slots.iter().map(Key::parent).collect())?;
+        let searched = Retired { searched: true, ..self.tree.clone() };
+        store.db.write_urgently(Durability::Now, |tables| {
+            kept.iter().try_for_each(|(.., version)| tables.add_version(version))?;
+            tables.remove_retired(&searched.dir).and_then(|()| tables.add_retired(&searched))
+        })?;
+        operation.unmark()?;
+        for (key, listed, version) in kept {
+            if site.stat(key)?.is_some_and(|now| now.same_inode(listed)) {
+                site.make_writable(&key.parent()).and_then(|()| site.remove(key))?;
+            }
+            if version.retention == Retention::Late {
+                let predicate =
+                    "was written to in its fork after the commit; that is a late version";
+                store.notify(NoticeKind::LateVersion, &version.path, predicate);
+            }
+        }
+        Ok(())
+    }
+
+    fn delete(&self, store: &Store, fates: &[Fate]) -> Result<u64> {
+        let site = store.site();
+        for (dir, _) in self.dirs.iter().filter(|(_, stat)| stat.mode & 0o700 != 0o700) {
+            site.make_writable(dir)?;
+        }
+        let freed = store.each(Phase::Upkeep, &self.files, |worker, index, (key, listed)| {
+            if !matches!(fates[index], Fate::Spent) {
+                return Ok(None);
+            }
+            Step::CollectRemove.pass().map_err(worker.cannot("remove", key))?;
+            while_unused(worker, key, listed, || remove_if_as_listed(worker, key, listed))
+        })?;
+        for dir in self.dirs.iter().rev().map(|(dir, _)| dir).chain([&self.tree.dir]) {
+            let stays = &[Errno::NOTEMPTY, Errno::EXIST, Errno::BUSY, Errno::NOENT, Errno::NOTDIR];
+            unless(stays, site.at(dir, Dir::remove_dir)).map_err(site.cannot("remove", dir))?;
+        }
+        Ok(freed.into_iter().flatten().sum())
+    }
+}
+
+impl Retired {
+    /// Some filesystems round times down to the second.
+    fn is_late(&self, time: Nanos) -> bool {
+        time >= self.scanned || time % NANOS == 0 && time + NANOS > self.scanned
+    }
+}
+
+/// Calls `act` while nobody can open the file, unless it is in use. The readers of a file with other
+/// links may have come by those, and do not count.
+fn while_unused<T>(
+    worker: &Worker,
+    key: &Key,
+    listed: &Stat,
+    act: impl FnOnce() -> Result<T>,
+) -> Result<Option<T>> {
+    let claimed = match worker.claim(key, Some(*listed), Access::Read) {
+        Err(error) if error.has_errno(&[Errno::ACCESS]) => return act().map(Some),
+        claimed => claimed?,
+    };
+    let in_use = match (&claimed.found, claimed.lease) {
+        (Found::File(open), Lease::InUse) if listed.links > 1 => {
+            worker.has_writer(key, &open.file)?
+        }
+        (Found::File(open), Lease::Granted) => {
+            lease::waiter(&open.file).map_err(worker.cannot("lease", key))?.is_some()
+        }
+        _ => claimed.in_use(),
+    };
+    (!in_use).then(act).transpose()
+}
+
+/// Returns the bytes that it took up.
+fn remove_if_as_listed(worker: &Worker, key: &Key, listed: &Stat) -> Result<u64> {
+    let stamp = Stamp::of(listed);
+    let same = |now| if listed.links > 1 { stamp.matches_link(&now) } else { stamp.matches(&now) };
+    if !worker.stat(key)?.is_some_and(same) {
+        return Ok(0);
+    }
+    unless(ABSENT, worker.at(key, Dir::remove_file)).map_err(worker.cannot("remove", key))?;
+    Ok(listed.allocated)
+}
+
+/// What can't be read counts as different, which only keeps more.
+fn has_content(worker: &Worker, key: &Key, seen: &Seen) -> bool {
+    let same_size = |stat: Stat| stat.size == seen.state.size;
+    let same_digest = |other: Seen| other.state.digest == seen.state.digest;
+    worker.stat(key).is_ok_and(|found| found.is_some_and(same_size))
+        && worker.look_any(key, None).is_ok_and(|found| found.is_some_and(same_digest))
+}
