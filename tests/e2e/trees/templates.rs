@@ -95,6 +95,16 @@ fn shared_inode_never_moves_into_the_base() {
 }
 
 #[test]
+fn sharing_a_file_does_not_make_the_bases_read_only() {
+    let (p, _) = with_template();
+    p.fork_tree(". try --from golden --share *.img");
+    p.forkfs("discard try").ok();
+    p.forkfs("template demote golden").ok();
+    p.forkfs("commit golden").ok();
+    assert_ne!(p.stat("big.img").mode() & 0o200, 0);
+}
+
+#[test]
 fn share_needs_a_template() {
     let p = Project::made_by(IMAGE);
     p.fork_tree(". plain");

@@ -215,9 +215,18 @@ impl<'k> Target<'k> {
                 .hinting("if you may write to the file but not replace it, use --in-place")
                 .into());
         }
+        let is_mounted = self.stat.is_some_and(|stat| stat.mount != dir.mount);
+        if (is_mounted || !dir.same_mount(&rules.mount))
+            && !self.stat.is_some_and(|it| it.is_file())
+        {
+            let predicate = "is a mount point or lies under one, and a commit does not cross those";
+            let problem = Problem::about(&worker.path(self.key), predicate);
+            let hint = "unmount it, or commit the rest with --only";
+            return Err(Error::Unsupported(problem.with_hint(hint)).into());
+        }
         let predicate = if !dir.same_mount(&rules.mount) {
             "is on another mount than its store, so it can't be replaced"
-        } else if self.stat.is_some_and(|stat| stat.mount != dir.mount) {
+        } else if is_mounted {
             "is a bind-mounted file, so it can't be replaced"
         } else {
             return Ok(());

@@ -13,6 +13,10 @@ use crate::sys::{Errno, unless};
 const SETUID: u32 = 0o4000;
 pub const SETGID: u32 = 0o2000;
 pub const SET_ID: u32 = SETUID | SETGID;
+pub const WRITE: u32 = 0o222;
+
+/// On a shared file: the write bits that it had.
+const FROZEN_BITS: &[u8] = b"user.forkfs.frozen";
 
 /// How the kernel says "you may not" or "not here". `EINVAL` is an id that the user namespace lacks.
 const REFUSALS: &[Errno] = &[Errno::PERM, Errno::ACCESS, Errno::OPNOTSUPP, Errno::INVAL];
@@ -27,7 +31,20 @@ pub struct Meta {
 
 impl Meta {
     pub fn of(file: &Fd, stat: &Stat) -> io::Result<Self> {
-        Ok(Self { mode: stat.mode, uid: stat.uid, gid: stat.gid, xattrs: xattr::read(file)? })
+        let mut xattrs = xattr::read(file)?;
+        let mode = match xattrs.remove(FROZEN_BITS).as_deref() {
+            Some(&[bits]) if stat.mode & WRITE == 0 => stat.mode | u32::from(bits) & WRITE,
+            _ => stat.mode,
+        };
+        Ok(Self { mode, uid: stat.uid, gid: stat.gid, xattrs })
+    }
+
+    /// Makes `file` read-only, without that counting as a change of its mode.
+    pub fn freeze(file: &Fd, stat: &Stat) -> io::Result<()> {
+        if stat.mode & WRITE != 0 {
+            unless(REFUSALS, xattr::set(file, FROZEN_BITS, &[(stat.mode & WRITE) as u8]))?;
+        }
+        file.set_mode(stat.mode & !WRITE)
     }
 
     /// Gives `file` as much of this as the caller may, and returns what the file then has. Call it

@@ -181,7 +181,7 @@ impl Job<'_> {
             (self.order.source.down(path), worker.cannot("share", &self.order.source));
         Step::ForkCopy.pass().map_err(&failed)?;
         if self.linked.contains_key(path)
-            || file.set_mode(stat.mode & !0o222).is_err()
+            || Meta::freeze(file, stat).is_err()
             || worker.between(&source, &self.order.draft.down(path), Dir::link).is_err()
         {
             return Ok(false);

@@ -8,6 +8,7 @@ use super::walk::walk;
 use super::{Relative, is_git_dir};
 use crate::error::{Error, Problem, Result};
 use crate::file::content::Digest;
+use crate::file::meta::WRITE;
 use crate::file::state::Kind;
 use crate::fork::ancestor;
 use crate::fork::edit::Edit;
@@ -219,7 +220,7 @@ impl Scan {
 fn is_as_made(line: &Line, stat: &Stat) -> bool {
     let origin = &line.origin;
     if line.shared {
-        origin.stamp.matches_link(stat) && stat.mode == origin.meta.mode
+        origin.stamp.matches_link(stat) && stat.mode == origin.meta.mode & !WRITE
     } else {
         origin.stamp.matches(stat)
     }
