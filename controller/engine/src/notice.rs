@@ -53,10 +53,12 @@ pub enum NoticeKind {
     PointsAtBase,
     /// Something about a git repository: where a fork's commits went, say.
     Git,
-    /// An ignored directory changed on both sides, and the base kept its own.
+    /// The base kept its own ignored directory or files in `.git`, and the fork's became versions.
     SetAside,
     /// Something could not be cleaned up yet, or files were left beside a fork.
     Leftover,
+    /// A diff compares a file with its base as that is now, for want of its ancestor.
+    NoAncestor,
 }
 
 impl NoticeKind {
@@ -78,6 +80,7 @@ impl NoticeKind {
             Self::Git => "git",
             Self::SetAside => "set_aside",
             Self::Leftover => "leftover",
+            Self::NoAncestor => "no_ancestor",
         }
     }
 }

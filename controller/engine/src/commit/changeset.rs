@@ -1,10 +1,10 @@
 //! Step 1: what a commit will do. Nothing is written or flushed, and most refusals end here.
 
-use super::{CommitOptions, CommitReport, directories};
+use super::{CommitOptions, CommitReport, directories, links};
 use crate::config::CommitMode;
 use crate::error::{BusyReason, Conflict, ConflictReason, Error, Problem, Result};
 use crate::file::state::{Kind, Seen, Stamp, State};
-use crate::git::Update;
+use crate::git::{Snapshot, Update};
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::crew::{Found, Worker};
@@ -86,8 +86,9 @@ pub struct Item {
 
 /// What an item stands for, where that is not the content of its target.
 pub enum Special {
-    /// `from` is the fork's repository, which has the objects; an undo has none.
-    Git { update: Update, from: Option<Key>, rebases: bool },
+    /// `from` is the fork's repository, which has the objects; an undo has none. `note` is what a
+    /// fork that stays is to start from.
+    Git { update: Update, from: Option<Key>, note: Option<Snapshot> },
     /// `next` is the tree's new manifest, if it stays.
     Tree {
         record: Box<ForkRecord>,
@@ -215,9 +216,18 @@ impl<'k> Target<'k> {
                 .hinting("if you may write to the file but not replace it, use --in-place")
                 .into());
         }
+        let is_mounted = self.stat.is_some_and(|stat| stat.mount != dir.mount);
+        if (is_mounted || !dir.same_mount(&rules.mount))
+            && !self.stat.is_some_and(|it| it.is_file())
+        {
+            let predicate = "is a mount point or lies under one, and a commit does not cross those";
+            let problem = Problem::about(&worker.path(self.key), predicate);
+            let hint = "unmount it, or commit the rest with --only";
+            return Err(Error::Unsupported(problem.with_hint(hint)).into());
+        }
         let predicate = if !dir.same_mount(&rules.mount) {
             "is on another mount than its store, so it can't be replaced"
-        } else if self.stat.is_some_and(|stat| stat.mount != dir.mount) {
+        } else if is_mounted {
             "is a bind-mounted file, so it can't be replaced"
         } else {
             return Ok(());
@@ -341,6 +351,7 @@ impl Changeset {
                 outcome => outcome?,
             }
         }
+        conflicts.extend(links::reconcile(&store.site(), &mut items, rules)?);
         if !conflicts.is_empty() {
             return Err(Refusal::Conflict(conflicts));
         } else if !holds.is_empty() {

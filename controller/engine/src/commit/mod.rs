@@ -8,6 +8,7 @@ mod directories;
 mod finish;
 mod intent;
 pub mod late;
+mod links;
 mod merge;
 pub mod plan;
 pub mod recover;
@@ -15,7 +16,7 @@ mod rewrite;
 mod rollback;
 mod stage;
 pub mod sweep;
-mod tree;
+pub mod tree;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
