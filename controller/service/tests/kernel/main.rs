@@ -1,0 +1,8 @@
+//! Tests of the BPF programs. They run only in guests: see `docs/guest-tests.md`.
+
+mod actor;
+mod gate;
+mod holders;
+mod random;
+mod scene;
+mod sys;
