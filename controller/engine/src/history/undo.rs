@@ -57,7 +57,7 @@ pub fn undo(
         && store.site().exists(&commit.token.marker())?
     {
         let path = store.layout.path(&git.target);
-        return Err(store.refuse(vec![Busy { path, reason: BusyReason::Claimed }]));
+        return Err(store.refuse(vec![Busy::new(path, BusyReason::Claimed)]));
     }
     // What was rewritten in place has links or a mount that an exchange would leave behind.
     let rewritten = entries.iter().any(|entry| matches!(entry.action, Action::Rewrite { .. }));
