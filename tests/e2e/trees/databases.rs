@@ -108,6 +108,17 @@ fn log_from_one_side_never_meets_the_database_from_the_other() {
 }
 
 #[test]
+fn undo_does_not_put_an_old_database_under_a_new_log() {
+    needs!(Program("sqlite3"));
+    let p = bank();
+    query(&p, &p.fork_tree(". try"), "DELETE FROM account WHERE id <= 500; VACUUM");
+    p.forkfs("commit try").ok();
+    drop(Client::depositing(&p, p.root(), 900, 5));
+    p.forkfs("undo").exits(4).says("app.db-wal");
+    assert_eq!(query(&p, p.root(), AUDIT), "ok\n5005\n");
+}
+
+#[test]
 fn only_takes_a_database_with_its_log() {
     needs!(Program("sqlite3"));
     let p = bank();

@@ -6,6 +6,7 @@ use crate::commit::changeset::{Content, Item, Refusal, Request, Rules, Special, 
 use crate::commit::{self, CommitOptions, CommitReport, Patience, merge_meta};
 use crate::error::{Busy, BusyReason, ConflictReason, Error, Problem, Result};
 use crate::file::state::{Kind, Seen, State};
+use crate::fork::tree::sqlite;
 use crate::git::Update;
 use crate::notice::{Notice, NoticeKind};
 use crate::store::Store;
@@ -21,7 +22,12 @@ struct Reversal {
     before: Option<(Seen, Key)>,
     after: Option<State>,
     git: Option<Update>,
+    /// For each of [`LOGS`], whether the commit changed that companion too.
+    with_logs: [bool; 2],
 }
+
+/// What SQLite would replay into a database.
+const LOGS: [&str; 2] = ["-wal", "-journal"];
 
 fn reversals(token: Token, entries: Vec<Entry>) -> Vec<Reversal> {
     let mut by_path = BTreeMap::new();
@@ -34,6 +40,7 @@ fn reversals(token: Token, entries: Vec<Entry>) -> Vec<Reversal> {
             before: None,
             after: None,
             git: None,
+            with_logs: [false; 2],
         });
         reversal.before = reversal.before.take().or(before);
         reversal.after = reversal.after.take().or(action.after().cloned());
@@ -41,7 +48,13 @@ fn reversals(token: Token, entries: Vec<Entry>) -> Vec<Reversal> {
             reversal.git = Some(update.reversed());
         }
     }
-    by_path.into_values().collect()
+    let has_logs = |path: &Key| LOGS.map(|suffix| by_path.contains_key(&path.with_suffix(suffix)));
+    let with_logs: Vec<_> = by_path.keys().map(has_logs).collect();
+    by_path
+        .into_values()
+        .zip(with_logs)
+        .map(|(it, with_logs)| Reversal { with_logs, ..it })
+        .collect()
 }
 
 pub fn undo(
@@ -112,6 +125,7 @@ impl Request for Reversal {
                 if after.is_some() { ConflictReason::Changed } else { ConflictReason::Created };
             return Err(target.conflict(worker, reason));
         }
+        self.refuse_newer_log(worker)?;
         let Some((before, slot)) = &self.before else {
             return target.change_to(worker, None, rules);
         };
@@ -149,6 +163,19 @@ impl Request for Reversal {
 }
 
 impl Reversal {
+    /// A log that was written since the commit would corrupt the database that comes back.
+    fn refuse_newer_log(&self, worker: &Worker) -> Result<(), Refusal> {
+        for (suffix, _) in LOGS.iter().zip(self.with_logs).filter(|(_, reversed)| !reversed) {
+            let log = self.target.with_suffix(suffix);
+            if worker.stat(&log)?.is_some_and(|log| log.size > 0)
+                && sqlite::is_database(worker, &self.target)?
+            {
+                return Err(Refusal::conflict(worker, &log, ConflictReason::Created));
+            }
+        }
+        Ok(())
+    }
+
     fn displaced(&self, worker: &Worker, slot: &Key) -> Result<Seen> {
         worker.look_any(slot, None)?.ok_or_else(|| {
             let predicate = "can't be put back: that version was purged, or has expired";
