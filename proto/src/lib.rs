@@ -7,6 +7,8 @@
 pub mod maps;
 #[cfg(feature = "std")]
 pub mod socket;
+#[cfg(feature = "std")]
+pub mod worker;
 
 #[cfg(feature = "std")]
 pub use socket::{connection::*, message::*};

@@ -8,6 +8,7 @@ mod path_list;
 mod progress;
 mod render;
 mod report;
+mod service;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -23,18 +24,23 @@ use self::progress::Progress;
 use self::render::screen::{Screen, escaped};
 use self::render::{json, messages, text};
 use self::report::{Ending, Report};
+use self::service::{remote, worker};
 
 fn main() -> ExitCode {
     if let Some(status) = launch::play_role() {
         return status.into();
     }
-    let Cli { command, global } = match Cli::try_parse() {
+    let Cli { command, global } = match Cli::try_parse_from(worker::arguments()) {
         Ok(cli) => cli,
         Err(error) => return exit(misuse(&error), error.exit_code() as u8),
     };
     keep_own_rights();
     let progress = Progress::new(global.quiet);
-    let ending = Invocation::new(&global, progress.clone()).perform(command);
+    let ending = match remote::delegate(&global, &command) {
+        Ok(Some(code)) => return code.into(),
+        Ok(None) => Invocation::new(&global, progress.clone()).perform(command),
+        Err(failure) => Ending { report: None, failure: Some(failure), notes: Vec::new() },
+    };
     let code = exit(print(&global, &ending), ending.status());
     progress.release_signals();
     if ending.was_interrupted() {
@@ -73,7 +79,9 @@ fn print(global: &Global, Ending { report, failure, notes }: &Ending) -> io::Res
 fn paged(out: &mut Screen, report: &Report) -> io::Result<()> {
     let write =
         |screen: &mut Screen| text::write(screen, report, false).and_then(|()| screen.flush());
-    if let Some((pager, input)) = out.is_terminal().then(Pager::start).flatten() {
+    // A pager needs the terminal's signals, which don't reach a worker.
+    let can_page = out.is_terminal() && !worker::is_worker();
+    if let Some((pager, input)) = can_page.then(Pager::start).flatten() {
         let written = write(&mut Screen::paged(input));
         if pager.finish()? {
             return written;

@@ -10,28 +10,30 @@ use std::path::{Path, PathBuf};
 use forkfs::MAX_PATHS;
 
 use crate::failure::{Failure, Kind};
+use crate::service::worker::is_worker;
 
 const LARGEST: u64 = 256 << 20;
 const MARK: &str = "\u{feff}";
 
 pub fn read(file: &Path, null: bool) -> Result<Vec<PathBuf>, Failure> {
-    let failure = |kind, cause: &dyn std::fmt::Display| {
-        Failure::new(kind, format!("cannot read the path list {}: {cause}", file.display()))
-            .at(file)
-    };
-    let bytes = slurp(file).map_err(|cause| {
-        let kind =
-            if cause.kind() == io::ErrorKind::NotFound { Kind::NotFound } else { Kind::Error };
-        failure(kind, &cause).hint("name a file with one path a line, or - for standard input")
-    })?;
-    parse(bytes, null).map_err(|(cause, hint)| failure(Kind::Usage, &cause).hint(hint))
+    let source: Box<dyn Read> =
+        if file == "-" || is_worker() { Box::new(io::stdin()) } else { Box::new(open(file)?) };
+    let mut bytes = Vec::new();
+    source.take(LARGEST + 1).read_to_end(&mut bytes).map_err(|cause| unreadable(file, cause))?;
+    parse(bytes, null).map_err(|(cause, hint)| failure(Kind::Usage, file, cause).hint(hint))
 }
 
-fn slurp(file: &Path) -> io::Result<Vec<u8>> {
-    let source: Box<dyn Read> =
-        if file == "-" { Box::new(io::stdin()) } else { Box::new(File::open(file)?) };
-    let mut bytes = Vec::new();
-    source.take(LARGEST + 1).read_to_end(&mut bytes).map(|_| bytes)
+pub fn open(file: &Path) -> Result<File, Failure> {
+    File::open(file).map_err(|cause| unreadable(file, cause))
+}
+
+fn unreadable(file: &Path, cause: io::Error) -> Failure {
+    let kind = if cause.kind() == io::ErrorKind::NotFound { Kind::NotFound } else { Kind::Error };
+    failure(kind, file, cause).hint("name a file with one path a line, or - for standard input")
+}
+
+fn failure(kind: Kind, file: &Path, cause: impl std::fmt::Display) -> Failure {
+    Failure::new(kind, format!("cannot read the path list {}: {cause}", file.display())).at(file)
 }
 
 /// Fails with a cause and a way out.

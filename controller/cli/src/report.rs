@@ -73,6 +73,7 @@ pub enum Report {
     Checked(Vec<Finding>),
     Collected(Collected),
     Doctor(Diagnosis),
+    Service(PathBuf, forkfs_proto::Status),
     Mode(CommitMode, PathBuf),
     CrashPoints(Vec<&'static str>),
     Completions(String),

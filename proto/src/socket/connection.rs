@@ -17,7 +17,8 @@ use rustix::process::geteuid;
 
 use super::frame::{Incoming, MOST_BYTES, Outgoing};
 use super::message::{
-    Answer, Gated, Holders, MOST_FILES, MOST_GATES, Reply, Request, Status, Waited,
+    Answer, Gated, Holders, MOST_FILES, MOST_GATES, Reply, Request, SETTINGS, Status, Variable,
+    Waited,
 };
 
 pub const DEFAULT_SOCKET: &str = "/run/forkfs/socket";
@@ -105,7 +106,12 @@ impl Connection {
     }
 
     pub fn begin(&mut self, store: BorrowedFd<'_>) -> io::Result<()> {
-        self.tell(&Request::Begin, &[store])
+        let variable = |name: &&str| {
+            let value = std::env::var_os(name)?.into_encoded_bytes();
+            Some(Variable { name: name.as_bytes().into(), value })
+        };
+        let environment = SETTINGS.iter().filter_map(variable).collect();
+        self.tell(&Request::Begin { environment }, &[store])
     }
 
     pub fn end(&mut self) -> io::Result<()> {

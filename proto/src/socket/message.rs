@@ -12,6 +12,8 @@ pub const MOST_FILES: usize = 128;
 pub const MOST_GATES: usize = 64;
 /// A longer `Wait` is cut to this.
 pub const LONGEST_WAIT_MILLISECONDS: u32 = 60_000;
+/// The variables that lead to git, and to the user's config file with its times of retention.
+pub const SETTINGS: [&str; 3] = ["HOME", "PATH", "XDG_CONFIG_HOME"];
 
 /// What the service says of one file among several.
 pub type Answer<T> = Result<T, Reason>;
@@ -29,7 +31,8 @@ messages! {
         /// With triples: a file, its directory, and the directory that it is about to be moved to.
         5 Gate,
         /// With a store's directory. If the connection ends before `End`, the store is recovered.
-        6 Begin,
+        /// `environment` has the [`SETTINGS`] to recover and collect it with.
+        6 Begin { environment: Vec<Variable> },
         7 End,
         /// With the current directory, then standard input, output and error. The replies are
         /// `Started`, any number of `Stopped`, and `Exited` or `Killed`; then the connection ends.

@@ -1,14 +1,16 @@
 //! The command line.
 
+mod daemon;
 mod groups;
 mod run;
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use forkfs::{CommitMode, Purge};
 
+pub use self::daemon::{Daemon, DaemonAction};
 pub use self::groups::{Commit, Forks, MethodChoice, Source, Transaction};
 pub use self::run::{Keeper, Run};
 
@@ -332,6 +334,12 @@ Examples:
         #[arg(default_value = ".")]
         dir: PathBuf,
     },
+    /// Run the system service in the foreground, or describe the one that is running
+    #[command(after_help = "\
+Examples:
+  sudo forkfs daemon
+  forkfs daemon status")]
+    Daemon(Daemon),
     /// Set your default for files in use
     #[command(after_help = "\
 Examples:
@@ -365,6 +373,22 @@ impl Command {
             self,
             Fork { .. } | Commit { .. } | Discard { .. } | Reset { .. } | Run(_) | Recover
         )
+    }
+
+    /// The file of `--files-from`.
+    pub fn path_list(&self) -> Option<&Path> {
+        use Command::{Commit, Diff, Discard, Fork, Path, Reset, Show, Template};
+        match self {
+            Fork { forks, .. }
+            | Commit { forks, .. }
+            | Discard { forks, .. }
+            | Reset { forks, .. }
+            | Diff { forks, .. }
+            | Template { forks, .. }
+            | Path(forks)
+            | Show(forks) => forks.files_from.as_deref(),
+            _ => None,
+        }
     }
 }
 

@@ -14,7 +14,7 @@ use clap::CommandFactory;
 use forkfs::{Bases, Config, ForkRegistry, Options, Purge};
 
 use self::selection::Selection;
-use crate::args::{Cli, Command, Forks, Global, Service, StorageAction, TemplateAction};
+use crate::args::{Cli, Command, Forks, Global, StorageAction, TemplateAction};
 use crate::failure::{Failure, Kind, WaysPast};
 use crate::launch::{upkeep, view};
 use crate::progress::Progress;
@@ -54,13 +54,6 @@ impl<'a> Invocation<'a> {
     }
 
     fn dispatch(&mut self, command: Command) -> Outcome {
-        if self.global.service == Service::Always {
-            let failure = Failure::new(
-                Kind::Unsupported,
-                "--service always needs the system service, and none is running",
-            );
-            return Err(failure.hint("leave the flag out: forkfs needs no service"));
-        }
         match command {
             Command::Fork { forks, source, at } => self.fork(Selection::of(forks)?, source, at),
             Command::Path(forks) => {
@@ -107,6 +100,7 @@ impl<'a> Invocation<'a> {
             Command::Check => self.here(ForkRegistry::check).map(Report::Checked),
             Command::Gc => self.here(ForkRegistry::gc).map(Report::Collected),
             Command::Doctor { dir } => Ok(Report::Doctor(self.options(&[&dir])?.doctor(&dir)?)),
+            Command::Daemon(daemon) => crate::service::daemon(daemon),
             Command::SetMode { mode } => Ok(Report::Mode(mode, Config::save_user_mode(mode)?)),
             Command::CrashPoints => Ok(Report::CrashPoints(forkfs::crash_points().collect())),
             Command::Completions { shell } => {

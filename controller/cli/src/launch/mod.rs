@@ -13,7 +13,7 @@ pub mod keeper;
 pub mod pager;
 pub mod race;
 pub mod signals;
-mod sys;
+pub mod sys;
 pub mod upkeep;
 pub mod view;
 
@@ -22,6 +22,7 @@ use std::io::{self, Write};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Command, ExitStatus};
 
+use forkfs_proto::worker::{COLLECT, RECOVER};
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 
@@ -30,6 +31,7 @@ use crate::failure::{Failure, Kind};
 use crate::render::messages;
 use crate::render::screen::Screen;
 use crate::report::Exit;
+use crate::service::worker;
 
 /// The statuses of `env` and `timeout`, for a command that never ran.
 const NOT_SET_UP: u8 = 125;
@@ -43,6 +45,8 @@ pub fn play_role() -> Option<u8> {
     match words.peek()?.to_str()? {
         keeper::ROLE => Some(keeper::main(words)),
         upkeep::ROLE => Some(upkeep::main(words.skip(1))),
+        RECOVER => Some(worker::recover(words.nth(1))),
+        COLLECT => Some(worker::collect(words.nth(1))),
         _ => None,
     }
 }

@@ -44,6 +44,15 @@ pub fn keep_child_statuses() -> io::Result<()> {
     Ok(())
 }
 
+pub fn is_ignored(signal: Signal) -> bool {
+    // SAFETY: zeros are a valid `sigaction`. With no new action, the call only fills in the old one.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal as i32, std::ptr::null(), &raw mut action) == 0
+            && action.sa_sigaction == libc::SIG_IGN
+    }
+}
+
 /// A child that has ended, if any has, and its raw status: `nix` loses that of a real-time signal.
 pub fn reap() -> io::Result<Option<(Pid, i32)>> {
     let mut status = 0;

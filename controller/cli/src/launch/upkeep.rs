@@ -50,9 +50,13 @@ pub fn main(mut words: impl Iterator<Item = OsString>) -> u8 {
     tidy(Path::new(&store), sync).is_err().into()
 }
 
+/// Opening would furnish a store that is being deleted with its project.
+pub fn is_store(dir: &Path) -> bool {
+    ["format", "registry.db"].iter().all(|name| dir.join(name).exists())
+}
+
 fn tidy(store: &Path, sync: bool) -> forkfs::Result<()> {
-    // Opening would furnish a store that is being deleted with its project.
-    if !["format", "registry.db"].iter().all(|name| store.join(name).exists()) {
+    if !is_store(store) {
         return Ok(());
     }
     let registry = Options::new().store(store).sync(sync).defer_upkeep(true).open(&[store])?;

@@ -117,6 +117,7 @@ fn result(document: &mut Document, report: &Report) -> io::Result<()> {
             document.fields(json!({ "store": it.store.as_deref().map(path), "filesystem": it.filesystem }))?;
             document.array("features", &it.features, |it| json!({ "name": it.name, "available": it.available, "detail": it.detail }))
         }
+        Report::Service(socket, it) => document.fields(super::service::json(path(socket), it)),
         Report::Mode(mode, file) => document.fields(json!({ "mode": mode.to_string(), "path": path(file) })),
         Report::CrashPoints(steps) => document.fields(json!({ "steps": steps })),
         Report::Completions(script) => document.fields(json!({ "script": script })),

@@ -6,6 +6,7 @@ mod history;
 pub mod json;
 pub mod messages;
 pub mod screen;
+mod service;
 mod store;
 mod table;
 pub mod text;

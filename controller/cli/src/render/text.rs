@@ -8,7 +8,7 @@ use super::history::{commit, log_entry, versions};
 use super::screen::{Colour, Screen};
 use super::store::{doctor, freed, holders, recovered, storage};
 use super::words::counted;
-use super::{diff, forks};
+use super::{diff, forks, service};
 use crate::report::Report;
 
 pub fn write(screen: &mut Screen, report: &Report, quiet: bool) -> io::Result<()> {
@@ -55,6 +55,7 @@ pub fn write(screen: &mut Screen, report: &Report, quiet: bool) -> io::Result<()
         }),
         Report::Collected(collected) => confirm(screen, freed(collected).into()),
         Report::Doctor(diagnosis) => doctor(screen, diagnosis),
+        Report::Service(socket, status) => service::text(screen, socket, status),
         Report::Mode(mode, path) => confirm(
             screen,
             [format!("set the mode to {mode} in ").as_bytes(), screen.short(path)].concat(),
