@@ -178,7 +178,7 @@ fn big_batch_needs_few_descriptors() {
     for base in &bases {
         p.write(base, "old\n");
     }
-    let limited = |arguments| p.forkfs(arguments).after_shell("ulimit -n 128");
+    let limited = |arguments| p.forkfs_locally(arguments).after_shell("ulimit -n 128");
     let forks = limited("fork").args(&bases).arg("draft").ok().text();
     for (fork, base) in forks.lines().zip(&bases) {
         p.write(fork, base);

@@ -14,6 +14,8 @@ use nix::unistd::Pid;
 use rustix::fs::{MemfdFlags, memfd_create};
 use serde_json::Value;
 
+use crate::project::STRANGER;
+
 #[must_use]
 pub struct Invocation {
     command: Command,
@@ -79,6 +81,18 @@ impl Invocation {
         } else {
             self
         }
+    }
+
+    /// Runs it as [`STRANGER`], in these other groups. Needs root.
+    pub fn by_stranger(self, groups: &[u32]) -> Self {
+        let list: Vec<_> = groups.iter().map(u32::to_string).collect();
+        let groups = if list.is_empty() {
+            "--clear-groups".into()
+        } else {
+            format!("--groups={}", list.join(","))
+        };
+        let ids = [format!("--reuid={STRANGER}"), format!("--regid={STRANGER}"), groups];
+        self.under(["setpriv".into()].into_iter().chain(ids))
     }
 
     /// For a test that connects the standard streams by itself.

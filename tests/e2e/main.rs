@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `FORKFS_TEST_DIR` | where projects are made, and so which filesystem is tested |
 //! | `FORKFS_BIN` | the command under test, by default the one that cargo built |
+//! | `FORKFS_TEST_SERVICE` | `off` or `always`: every command gets that `--service`, and with `always` every project a service |
 //! | `FORKFS_TEST_STRICT` | a test that lacks what it needs fails rather than saying so |
 //!
 //! A test that needs root has `as_root` in its path, so that `--skip as_root` leaves it out.
@@ -11,6 +12,7 @@
 #[macro_use]
 mod needs;
 mod attended;
+mod daemon;
 mod holder;
 mod invocation;
 mod project;
@@ -37,6 +39,7 @@ mod nested;
 mod output;
 mod races;
 mod run;
+mod service;
 mod shell;
 mod storage;
 mod store;

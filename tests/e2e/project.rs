@@ -7,12 +7,14 @@ use std::io::Write;
 use std::os::unix::fs::{PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::OnceLock;
 use std::time::SystemTime;
 
 use nix::libc;
 use serde_json::Value;
 use tempfile::TempDir;
 
+use crate::daemon::{Daemon, NO_SOCKET, ServiceMode};
 use crate::invocation::Invocation;
 
 /// A user and group id other than that of whoever runs the tests.
@@ -21,6 +23,8 @@ pub const STRANGER: u32 = 54321;
 /// Methods take paths relative to the project's root, or absolute ones such as a fork's.
 pub struct Project {
     root: PathBuf,
+    /// Started by the first program, so that it shares the mounts and filters that the test set up.
+    service: OnceLock<Daemon>,
     _sandbox: TempDir,
 }
 
@@ -34,7 +38,7 @@ impl Project {
         let root = sandbox.path().canonicalize().unwrap().join("project");
         fs::create_dir(&root).unwrap();
         fs::create_dir(root.with_file_name("home")).unwrap();
-        Self { root, _sandbox: sandbox }
+        Self { root, service: OnceLock::new(), _sandbox: sandbox }
     }
 
     /// A project that holds these files, given as (path, content).
@@ -107,6 +111,11 @@ impl Project {
         chown(self.path(path), Some(STRANGER), Some(STRANGER)).unwrap();
     }
 
+    /// The same for the project, its home and all that is in them.
+    pub fn give_all_away(&self) {
+        self.program("chown").args(["-R", &format!("{STRANGER}:{STRANGER}"), ".."]).ok();
+    }
+
     pub fn mtime(&self, path: impl AsRef<Path>) -> SystemTime {
         self.stat(path).modified().unwrap()
     }
@@ -135,7 +144,23 @@ impl Project {
 
     /// `forkfs` with these space-separated arguments; add others with [`Invocation::arg`].
     pub fn forkfs(&self, arguments: &str) -> Invocation {
-        self.program(binary()).args(arguments.split_whitespace())
+        self.program(binary()).args(ServiceMode::of_run().flag()).args(arguments.split_whitespace())
+    }
+
+    /// The same, but never in a worker of the service: for a test that observes or confines the
+    /// command's own process.
+    pub fn forkfs_locally(&self, arguments: &str) -> Invocation {
+        match ServiceMode::of_run() {
+            ServiceMode::Always => self.program(binary()).args(arguments.split_whitespace()),
+            _ => self.forkfs(arguments),
+        }
+    }
+
+    fn socket(&self) -> PathBuf {
+        match ServiceMode::of_run() {
+            ServiceMode::Always => self.service.get_or_init(Daemon::unhurried).socket(),
+            _ => NO_SOCKET.into(),
+        }
     }
 
     /// Any program, in the project's root, cut off from the settings of whoever runs the tests.
@@ -148,6 +173,7 @@ impl Project {
             .envs(std::env::vars_os().filter(|(name, _)| name == "PATH"))
             .env("XDG_CONFIG_HOME", home.join(".config"))
             .env("HOME", home)
+            .env("FORKFS_SOCKET", self.socket())
             // So that no process outlives its test.
             .env("FORKFS_UPKEEP", "inline")
             .env("LC_ALL", "C");

@@ -11,7 +11,7 @@ fn traced(p: &Project, arguments: &str, expressions: &[&str]) -> (Outcome, Vec<S
     let log = p.outside("strace.log").display().to_string();
     let mut strace = vec!["strace", "-f", "-qq", "-y", "-e", "signal=none", "-o", &log];
     strace.extend(expressions.iter().flat_map(|expression| ["-e", expression]));
-    let outcome = p.forkfs(arguments).under(strace).run();
+    let outcome = p.forkfs_locally(arguments).under(strace).run();
     (outcome, p.read(&log).lines().map(String::from).collect())
 }
 

@@ -92,7 +92,10 @@ fn service_may_be_declined_but_not_required() {
     let p = Project::with(&[("a", "old\n")]);
     p.forkfs("fork a one --service auto").ok();
     p.forkfs("fork a two --service off").ok();
-    p.forkfs("fork a three --service always").exits(1).says("service");
+    p.forkfs_locally("fork a three --service always")
+        .env("FORKFS_SOCKET", crate::daemon::NO_SOCKET)
+        .exits(1)
+        .says("service");
     p.forkfs("path a three").exits(5);
 }
 

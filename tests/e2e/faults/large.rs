@@ -50,7 +50,7 @@ fn strike_and_recover(project: &Project, command: &str, faults: &str) {
 }
 
 fn limited(project: &Project, command: &str) -> Invocation {
-    project.forkfs(command).under(["sh", "-c", r#"ulimit -n 64 && exec "$@""#, "sh"])
+    project.forkfs_locally(command).under(["sh", "-c", r#"ulimit -n 64 && exec "$@""#, "sh"])
 }
 
 #[track_caller]

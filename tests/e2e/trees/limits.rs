@@ -13,7 +13,7 @@ use crate::project::Project;
 const DEPTH: usize = 100;
 
 fn limited(p: &Project, arguments: &str) -> Outcome {
-    p.forkfs(arguments).arg("--no-sync").after_shell("ulimit -n 64").ok()
+    p.forkfs_locally(arguments).arg("--no-sync").after_shell("ulimit -n 64").ok()
 }
 
 /// Opens a file at the bottom of a chain of directories, 5,100 bytes below `top`.
@@ -79,7 +79,7 @@ fn commit_of_several_waves_is_all_or_nothing_with_few_descriptors() {
     p.edit(&fork, "rm -r deleted");
     let new = listing(&fork);
 
-    let commit = p.forkfs("commit try --no-sync").after_shell("ulimit -n 64");
+    let commit = p.forkfs_locally("commit try --no-sync").after_shell("ulimit -n 64");
     assert!(commit.fault("commit.exchanged:550=kill").run().was_killed());
     limited(&p, "recover");
     assert_same(&listing(p.root()), &old);
