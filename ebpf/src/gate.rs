@@ -47,9 +47,12 @@ fn displaced(dentry: Dentry) -> Option<&'static Gate> {
     })
 }
 
-/// Whether the displaced file is open, though the gate has let nobody through.
+/// Whether the displaced file is open, though its committer has gone and nobody was let through.
 pub fn is_expecting(dentry: Dentry) -> bool {
-    displaced(dentry).is_some_and(|gate| gate.admitted == 0) && dentry.inode().is_open()
+    let inode = dentry.inode();
+    displaced(dentry).is_some_and(|gate| gate.admitted == 0)
+        && inode.is_open()
+        && !inode.is_leased()
 }
 
 fn mark(parent: u64) -> bool {

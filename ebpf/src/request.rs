@@ -38,7 +38,8 @@ fn describe(dentry: Dentry) -> bool {
         name_hash: dentry.name_hash(),
         readers: inode.readers(),
         writers: inode.writers(),
-        mode: inode.mode().into(),
+        mode: inode.mode(),
+        leased: inode.is_leased().into(),
         asker: Task::current().pid(),
     };
     reply(&description, size_of::<Description>())

@@ -36,11 +36,13 @@ fields! {
     FilesTable = "files_struct.fdt",
     InodeGeneration = "inode.i_generation",
     InodeLinks = "inode.i_nlink",
+    InodeLocks = "inode.i_flctx",
     InodeMode = "inode.i_mode",
     InodeNumber = "inode.i_ino",
     InodeReaders = "inode.i_readcount",
     InodeSuperblock = "inode.i_sb",
     InodeWriters = "inode.i_writecount",
+    LocksLeases = "file_lock_context.flc_lease",
     MappingFile = "vm_area_struct.vm_file",
     MountRoot = "vfsmount.mnt_root",
     MountSuperblock = "vfsmount.mnt_sb",
@@ -168,7 +170,9 @@ pub struct Description {
     pub readers: u32,
     /// Opens of the inode for writing.
     pub writers: u32,
-    pub mode: u32,
+    pub mode: u16,
+    /// Not 0 if the inode has a lease.
+    pub leased: u16,
     /// The asking process, in the initial pid namespace.
     pub asker: u32,
 }

@@ -138,6 +138,13 @@ impl Inode {
         read::<i32>(self.0, Field::InodeWriters).max(0) as u32
     }
 
+    pub fn is_leased(self) -> bool {
+        let locks: u64 = read(self.0, Field::InodeLocks);
+        // An empty list points at itself.
+        let list = locks + Offset::from(Field::LocksLeases).0;
+        locks != 0 && read_at::<u64>(list) != list
+    }
+
     pub fn is_open(self) -> bool {
         self.readers() | self.writers() != 0
     }

@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 use std::{fmt, io};
 
-use aya::maps::{self, MapData};
+use aya::maps::{self, MapData, MapError};
 use forkfs_proto::maps::{self as layout, Description, Mark, Request};
 use rustix::time::{ClockId, clock_gettime};
 
@@ -52,8 +52,8 @@ struct Raised {
     id: GateId,
     gate: layout::Gate,
     name: Name,
-    /// Whether anyone but the committer had the file open.
-    had_holders: bool,
+    /// Whether it was closed or leased. Whoever has it open after the commit has then lost a race.
+    was_free: bool,
     /// The gate of the file that had the name before.
     predecessor: Option<GateId>,
 }
@@ -96,7 +96,10 @@ impl Gates {
     ) -> io::Result<GateId> {
         let raised = self.plan(file, slot_dir);
         self.sweeper.start_unless_running(SWEEP_INTERVAL)?;
-        self.map.insert(file.dentry, Plain(raised.gate), 0).map_err(io::Error::other)?;
+        self.map.insert(file.dentry, Plain(raised.gate), 0).map_err(|error| match error {
+            MapError::SyscallError(call) => call.io_error,
+            error => io::Error::other(error),
+        })?;
         let replaced = self.by_dentry.insert(file.dentry, raised);
         match replaced {
             Some(replaced) => self.forget_name(&replaced),
@@ -116,17 +119,17 @@ impl Gates {
             admitted: 0,
         };
         let name = (file.parent, file.name_hash);
-        let had_holders = file.readers.saturating_add(file.writers) > 1;
+        let was_free = file.leased != 0 || (file.readers, file.writers) == (0, 0);
         let is_same = |old: &&Raised| {
             (old.name, old.gate.inode, old.gate.slot_directory)
                 == (name, file.inode, slot_dir.inode)
         };
         if let Some(&old) = self.by_dentry.get(&file.dentry).filter(is_same) {
-            return Raised { gate, had_holders, ..old };
+            return Raised { gate, was_free, ..old };
         }
         self.serial += 1;
         let id = GateId { dentry: file.dentry, serial: self.serial };
-        Raised { id, gate, name, had_holders, predecessor: self.latest.get(&name).copied() }
+        Raised { id, gate, name, was_free, predecessor: self.latest.get(&name).copied() }
     }
 
     /// An opener that lost the last race first has the displaced file open, and then is marked.
@@ -135,7 +138,7 @@ impl Gates {
         let Some(raised) = self.get(id) else { return Ok(false) };
         let since = now().saturating_sub(GRACE);
         if let Some(before) = raised.predecessor.and_then(|id| self.get(id))
-            && !before.had_holders
+            && before.was_free
             && before.gate.expires - LIFETIME > since
             && programs.ask(Request::Expecting, before.id.dentry, 0)? != 0
         {

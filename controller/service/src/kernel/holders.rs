@@ -75,7 +75,7 @@ fn drop_fronted_backing_files(all: &mut Vec<Listed>) {
 /// The opens of a file that its inode counts beyond those listed: through a link outside the
 /// watch, by the kernel, or still waiting for a lease.
 fn nameless(file: &Description, all: &[Listed]) -> Vec<Held> {
-    if FileType::from_raw_mode(file.mode) != FileType::RegularFile {
+    if FileType::from_raw_mode(file.mode.into()) != FileType::RegularFile {
         return Vec::new();
     }
     let (mut readers, mut writers) = (file.readers, file.writers);

@@ -75,21 +75,17 @@ impl Watches {
         self.active.insert(inode.address, (inode, mark));
         if programs.ask(Request::Watch, argument(fd), 0).is_err() {
             self.remove(programs, inode)?;
-            return Err(io::Error::other("the kernel has no room for another watch"));
+            return Err(full("the kernel has no room for another watch"));
         }
         Ok(inode)
     }
 
     fn mark(&self, fd: BorrowedFd) -> io::Result<i32> {
         let path = format!("/proc/thread-self/fd/{}", fd.as_raw_fd());
-        inotify::add_watch(&self.inotify, path, WatchFlags::DELETE_SELF).map_err(
-            |errno| match errno {
-                Errno::NOSPC => {
-                    io::Error::other("too many watches; raise fs.inotify.max_user_watches")
-                }
-                errno => errno.into(),
-            },
-        )
+        match inotify::add_watch(&self.inotify, path, WatchFlags::DELETE_SELF) {
+            Err(Errno::NOSPC) => Err(full("too many watches; raise fs.inotify.max_user_watches")),
+            outcome => Ok(outcome?),
+        }
     }
 
     pub fn remove(&mut self, programs: &mut Programs, inode: Inode) -> io::Result<()> {
@@ -140,6 +136,10 @@ impl Watches {
             }
         }
     }
+}
+
+fn full(message: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::StorageFull, message)
 }
 
 impl AsFd for Watches {

@@ -123,7 +123,6 @@ mod working {
         let (located, before) = (scene.locate(NAME), scene.counter("redirects"));
         gate(&scene);
         assert_eq!(scene.read(NAME), "old");
-        // A name cannot be exchanged while it is a mount point, but it can while it is a source.
         scene.exchange(NAME, "outside/slot");
         assert_eq!([NAME, "outside/link", "bound"].map(|it| scene.read(it)), ["new", "old", "old"]);
         assert_eq!(scene.counter("redirects"), before);
@@ -153,12 +152,17 @@ mod working {
     fn an_opener_on_its_way_is_reported_and_never_refused_twice() {
         let is_quick = (0..20).any(|_| {
             let scene = Scene::new();
+            sys::stay_on_one_processor();
             let (first, appender) = stall_appender(&scene);
             let (second, start) = (leased(&scene, "outside/slot"), Instant::now());
             gate(&scene);
             scene.exchange(NAME, "outside/slot");
-            let before_refusal = gate(&scene).redirected;
-            drop(first);
+            assert!(!gate(&scene).redirected, "the committer's own lease was taken for an opener");
+            // The appender is free to go on, but gets no time to.
+            let before_refusal = sys::urgently(|| {
+                drop(first);
+                gate(&scene).redirected
+            });
             await_opener(&second);
             let after_refusal = gate(&scene).redirected;
             let is_quick = start.elapsed() < Duration::from_secs(1);
@@ -167,6 +171,16 @@ mod working {
             is_quick
         });
         assert!(is_quick);
+    }
+
+    #[test]
+    fn a_holder_of_the_displaced_file_does_not_hold_up_the_next_commit() {
+        let scene = Scene::new();
+        scene.write("outside/slot", "new");
+        let _held = scene.hold(NAME);
+        gate(&scene);
+        scene.exchange(NAME, "outside/slot");
+        assert!(!gate(&scene).redirected);
     }
 
     /// Replaces the file by a copy, unless someone is in the way.
@@ -197,6 +211,7 @@ mod working {
     #[test]
     fn appenders_that_race_commits_lose_nothing() {
         let (scene, stop) = (Scene::new(), &AtomicBool::new(false));
+        scene.kernel().gate_support().unwrap();
         scene.write(NAME, "");
         let (path, before) = (&scene.path(NAME), scene.counter("redirects"));
         let written = thread::scope(|scope| {

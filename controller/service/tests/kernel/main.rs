@@ -3,6 +3,7 @@
 mod actor;
 mod gate;
 mod holders;
+mod preempted;
 mod random;
 mod scene;
 mod sys;

@@ -31,6 +31,8 @@ impl Scene {
     /// It has the empty directories `tree` and `outside`.
     pub fn new() -> Scene {
         let shared = SHARED.lock().unwrap_or_else(PoisonError::into_inner);
+        // Ends the watches of earlier tests, whose directories are gone.
+        shared.drain().unwrap();
         let root = tempfile::tempdir_in(std::env::var_os("FORKFS_TEST_DIR").unwrap()).unwrap();
         let scene = Scene { own: None, mounts: Vec::new(), root, shared };
         scene.make_directory("tree");

@@ -56,6 +56,27 @@ pub fn is_lease_wanted(file: &File) -> bool {
     unsafe { libc::fcntl(file.as_raw_fd(), libc::F_GETLEASE) != libc::F_WRLCK }
 }
 
+/// Holds for this thread, and those that it starts.
+pub fn stay_on_one_processor() {
+    let mut first = rustix::thread::CpuSet::new();
+    first.set(0);
+    rustix::thread::sched_setaffinity(None, &first).unwrap();
+}
+
+/// Runs `work` ahead of every ordinary thread.
+pub fn urgently<T>(work: impl FnOnce() -> T) -> T {
+    let schedule = |policy, sched_priority| {
+        // SAFETY: the call only reads its parameter.
+        let result =
+            unsafe { libc::sched_setscheduler(0, policy, &libc::sched_param { sched_priority }) };
+        assert_eq!(result, 0);
+    };
+    schedule(libc::SCHED_FIFO, 1);
+    let outcome = work();
+    schedule(libc::SCHED_OTHER, 0);
+    outcome
+}
+
 /// Makes a subvolume. False if the filesystem is not btrfs.
 pub fn make_subvolume(parent: &File, name: &str) -> bool {
     const BTRFS_IOC_SUBVOL_CREATE: libc::Ioctl = 0x5000_940e;
