@@ -128,3 +128,18 @@ fn file_over_the_limit_is_listed_but_not_put_in_a_patch() {
     assert_eq!(p.forkfs("diff a draft --name-status").ok().text(), "M\ta\n");
     assert!(p.forkfs("diff a draft").run().stdout.len() < 1000);
 }
+
+#[test]
+fn patch_too_large_for_memory_comes_out_whole_and_in_order() {
+    let line = "x".repeat(7 << 20) + "\n";
+    let p = Project::with(&[("a", &line), ("b", &line), ("c", &line)]);
+    for fork in p.fork_all(&["a", "b", "c"], "draft") {
+        p.write(fork, "");
+    }
+    let patch = p.forkfs("diff draft").ok().text();
+    let starts: Vec<_> = patch.lines().filter(|line| line.starts_with("diff --git")).collect();
+    assert_eq!(starts, ["a", "b", "c"].map(|name| format!("diff --git a/{name} b/{name}")));
+    assert!(patch.lines().filter(|it| it.len() == line.len()).count() == 3);
+    p.forkfs("diff draft").env("TMPDIR", "/nowhere").exits(1).says("/nowhere");
+    p.forkfs("diff draft --stat").env("TMPDIR", "/nowhere").ok();
+}

@@ -4,6 +4,7 @@ mod args;
 mod failure;
 mod invoke;
 mod launch;
+mod patches;
 mod path_list;
 mod progress;
 mod render;
@@ -56,7 +57,7 @@ fn print(global: &Global, Ending { report, failure, notes }: &Ending) -> io::Res
         _ if global.json => json::write(&mut out, report.as_ref(), failure.as_ref(), notes),
         // Standard output is the command's.
         Some(report @ Report::Ran(_)) => text::write(&mut err, report, global.quiet),
-        Some(report @ Report::Diff(diffs, _)) if !global.no_pager && !diffs.is_empty() => {
+        Some(report @ Report::Diff(diffs, _)) if !global.no_pager && !diffs.files.is_empty() => {
             paged(&mut out, report)
         }
         Some(report) => text::write(&mut out, report, global.quiet),

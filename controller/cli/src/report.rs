@@ -3,11 +3,12 @@
 use std::path::{Path, PathBuf};
 
 use forkfs::{
-    Collected, Commit, CommitMode, CommitReport, Diagnosis, FileDiff, Finding, Fork, ForkStatus,
-    Holder, Notice, Recovery, Storage, Version,
+    Collected, Commit, CommitMode, CommitReport, Diagnosis, Finding, Fork, ForkStatus, Holder,
+    Notice, Recovery, Storage, Version,
 };
 
 use crate::failure::Failure;
+use crate::patches::Patches;
 
 /// How a command ended. One that did part of its work has both a report and a failure.
 pub struct Ending {
@@ -58,7 +59,7 @@ pub enum Report {
     Discarded(Vec<Fork>),
     List(Vec<ForkStatus>),
     Show(Vec<ForkStatus>),
-    Diff(Vec<FileDiff>, DiffStyle),
+    Diff(Patches, DiffStyle),
     Commit(Committed),
     Templates(Vec<Fork>),
     Ran(Ran),

@@ -154,7 +154,22 @@ impl ForkRegistry {
 
     /// What was changed in the forks since they were made. Untouched ones are left out.
     pub fn diff<'a>(&self, bases: impl Into<Bases<'a>>, name: &str) -> Result<Vec<FileDiff>> {
-        diff::diff(&self.store, &select(self.ready()?, &bases.into(), name)?)
+        let mut diffs = Vec::new();
+        self.diff_each(bases, name, |diff| {
+            diffs.push(diff);
+            Ok(())
+        })?;
+        Ok(diffs)
+    }
+
+    /// The same a file at a time, for patches that should not all be in memory.
+    pub fn diff_each<'a>(
+        &self,
+        bases: impl Into<Bases<'a>>,
+        name: &str,
+        visit: impl FnMut(FileDiff) -> Result<()>,
+    ) -> Result<()> {
+        diff::diff(&self.store, &select(self.ready()?, &bases.into(), name)?, visit)
     }
 
     /// Moves a fork's changes into its base. The fork is gone afterwards.

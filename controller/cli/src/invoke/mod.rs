@@ -19,6 +19,7 @@ use crate::args::{
 };
 use crate::failure::{Failure, Kind, WaysPast};
 use crate::launch::{upkeep, view};
+use crate::patches::Patches;
 use crate::progress::Progress;
 use crate::report::{DiffStyle, Ending, Note, Report};
 
@@ -79,7 +80,10 @@ impl<'a> Invocation<'a> {
                 let style = [(stat, DiffStyle::Stat), (name_status, DiffStyle::NameStatus)]
                     .into_iter()
                     .find(|it| it.0);
-                let diffs = self.with(forks, |it, bases, name| it.diff(bases, name))?;
+                let (mut diffs, whole) = (Patches::default(), style.is_none() || self.global.json);
+                self.with(forks, |it, bases, name| {
+                    it.diff_each(bases, name, |diff| Ok(diffs.add(diff, whole)?))
+                })?;
                 Ok(Report::Diff(diffs, style.map_or(DiffStyle::Patch, |it| it.1)))
             }
             Command::Commit { forks, flags } => self.commit(forks, flags),

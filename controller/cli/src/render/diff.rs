@@ -7,14 +7,15 @@ use forkfs::{DiffStatus, FileDiff};
 
 use super::screen::{Colour, Screen, escaped};
 use super::words::counted;
+use crate::patches::Patches;
 use crate::report::DiffStyle;
 
 const LONGEST_BAR: usize = 40;
 
-pub fn write(screen: &mut Screen, diffs: &[FileDiff], style: DiffStyle) -> io::Result<()> {
+pub fn write(screen: &mut Screen, diffs: &Patches, style: DiffStyle) -> io::Result<()> {
     match style {
-        DiffStyle::Patch => diffs.iter().try_for_each(|diff| patch(screen, &diff.patch)),
-        DiffStyle::NameStatus => diffs.iter().try_for_each(|diff| {
+        DiffStyle::Patch => diffs.each(|_, bytes| patch(screen, bytes)),
+        DiffStyle::NameStatus => diffs.files.iter().try_for_each(|diff| {
             screen.raw(match diff.status {
                 DiffStatus::Added => b"A\t",
                 DiffStatus::Deleted => b"D\t",
@@ -22,7 +23,7 @@ pub fn write(screen: &mut Screen, diffs: &[FileDiff], style: DiffStyle) -> io::R
             })?;
             screen.line(one_line(diff.name.as_os_str().as_bytes()))
         }),
-        DiffStyle::Stat => stat(screen, diffs),
+        DiffStyle::Stat => stat(screen, &diffs.files),
     }
 }
 

@@ -54,12 +54,22 @@ impl Document<'_> {
         items: &[T],
         element: impl Fn(&T) -> Value,
     ) -> io::Result<()> {
+        self.stream(name, |add| items.iter().try_for_each(|item| add(element(item))))
+    }
+
+    /// An array whose elements `fill` adds.
+    fn stream(
+        &mut self,
+        name: &str,
+        fill: impl FnOnce(&mut dyn FnMut(Value) -> io::Result<()>) -> io::Result<()>,
+    ) -> io::Result<()> {
         self.name(name)?;
         self.screen.raw(b"[")?;
-        for (index, item) in items.iter().enumerate() {
-            self.screen.raw(if index > 0 { b"," } else { b"" })?;
-            self.value(&element(item))?;
-        }
+        let mut separator = "";
+        fill(&mut |element| {
+            self.screen.raw(std::mem::replace(&mut separator, ",").as_bytes())?;
+            self.value(&element)
+        })?;
         self.screen.raw(b"]")
     }
 }
@@ -86,7 +96,7 @@ fn result(document: &mut Document, report: &Report) -> io::Result<()> {
         Report::Paths(forks) | Report::Reset(forks) | Report::Templates(forks) => document.array("forks", forks, fork),
         Report::List(forks) | Report::Show(forks) => document.array("forks", forks, status),
         Report::Discarded(forks) => document.array("discarded", forks, |fork| path(&fork.base)),
-        Report::Diff(diffs, _) => document.array("files", diffs, diff),
+        Report::Diff(diffs, _) => document.stream("files", |add| diffs.each(|file, patch| add(diff(file, patch)))),
         Report::Commit(it) => committed(document, it),
         Report::Ran(it) => ran(document, it),
         Report::Locked(exit) => document.fields(json!({ "status": exit.status })),
@@ -214,14 +224,14 @@ fn status(ForkStatus { fork: it, changes, base_changed, overlaps, .. }: &ForkSta
     value
 }
 
-fn diff(diff: &FileDiff) -> Value {
+fn diff(diff: &FileDiff, patch: &[u8]) -> Value {
     json!({
         "path": path(&diff.path),
         "status": diff.status.as_str(),
         "insertions": diff.insertions,
         "deletions": diff.deletions,
         "binary": diff.binary,
-        "patch": bytes(&diff.patch),
+        "patch": bytes(patch),
     })
 }
 

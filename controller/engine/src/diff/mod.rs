@@ -21,6 +21,8 @@ use crate::store::crew::Worker;
 use crate::store::key::{Key, anchor_of};
 use crate::store::record::VersionRecord;
 
+const BATCH_BYTES: u64 = 12 << 20;
+
 /// The change to one file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -64,31 +66,50 @@ impl DiffStatus {
     }
 }
 
-pub fn diff(store: &Store, forks: &[Selected]) -> Result<Vec<FileDiff>> {
+/// Hands over the changes in order, and has only a few patches in memory at a time.
+pub fn diff(
+    store: &Store,
+    forks: &[Selected],
+    mut visit: impl FnMut(FileDiff) -> Result<()>,
+) -> Result<()> {
     let files: Vec<_> = forks.iter().filter(|it| !it.fork.is_tree()).collect();
-    let mut diffs =
-        store.each(Phase::Compare, &files, |worker, _, fork| diff_file(worker, fork))?;
+    for batch in batches(&files, |it| it.fork.origin.ancestor.state.size) {
+        let found = store.each(Phase::Compare, batch, |worker, _, fork| diff_file(worker, fork))?;
+        found.into_iter().flatten().try_for_each(&mut visit)?;
+    }
     for tree in forks.iter().filter(|it| it.fork.is_tree()) {
         let scan = Scan::of(store, &tree.fork)?;
-        let versions = store.db.read(|tables| {
-            let of = |it: &Suspect| {
-                if it.origin.is_some() {
-                    tables.versions_of(&tree.target.down(&it.path))
-                } else {
-                    Ok(Vec::new())
-                }
-            };
-            scan.suspects.iter().map(of).collect::<Result<Vec<_>, _>>()
-        })?;
-        let found = store.each(Phase::Compare, &scan.suspects, |worker, index, suspect| {
-            diff_in_tree(worker, tree, &scan, suspect, &versions[index])
-        })?;
-        for (diff, notice) in found {
-            diffs.push(diff);
-            notice.into_iter().for_each(|notice| store.post(notice));
+        let both_sides = |it: &Suspect| {
+            it.origin.as_ref().map_or(0, |origin| origin.ancestor.state.size)
+                + it.stat.map_or(0, |stat| stat.size)
+        };
+        for batch in batches(&scan.suspects, both_sides) {
+            let versions = store.db.read(|tables| {
+                let of = |it: &Suspect| match it.origin {
+                    Some(_) => tables.versions_of(&tree.target.down(&it.path)),
+                    None => Ok(Vec::new()),
+                };
+                batch.iter().map(of).collect::<Result<Vec<_>, _>>()
+            })?;
+            let found = store.each(Phase::Compare, batch, |worker, index, suspect| {
+                diff_in_tree(worker, tree, &scan, suspect, &versions[index])
+            })?;
+            for (diff, notice) in found {
+                diff.map(&mut visit).transpose()?;
+                notice.into_iter().for_each(|notice| store.post(notice));
+            }
         }
     }
-    Ok(diffs.into_iter().flatten().collect())
+    Ok(())
+}
+
+/// Cuts `items` into runs of about [`BATCH_BYTES`].
+fn batches<T>(items: &[T], size: impl Fn(&T) -> u64) -> impl Iterator<Item = &[T]> {
+    let mut bytes = 0;
+    items.split_inclusive(move |item| {
+        bytes = size(item).saturating_add(bytes);
+        bytes >= BATCH_BYTES && std::mem::take(&mut bytes) > 0
+    })
 }
 
 /// One side of a change. Its content is read only if a patch needs it.

@@ -58,13 +58,14 @@ impl Scan {
             .filter(|(_, stat)| stat.mount != root.mount)
             .map(|(path, _)| path.clone());
         let mut closed: Vec<_> = mounts.collect();
-        let mut present: HashMap<_, _> =
-            entries.into_iter().chain([(Relative::new(""), root)]).collect();
+        let top = (Relative::new(""), root);
+        let mut present = by_path(entries.iter().chain([&top]));
 
         let mut repositories = Vec::new();
         for repository in &manifest.header.repositories {
             // A `.git` is deleted from the base only together with its work tree.
-            if repository.as_bytes().is_empty() || present.get(repository).is_some_and(Stat::is_dir)
+            if repository.as_bytes().is_empty()
+                || present.get(repository).is_some_and(|stat| stat.is_dir())
             {
                 repositories.extend(
                     present.contains_key(&repository.join(".git")).then(|| repository.clone()),
@@ -77,7 +78,7 @@ impl Scan {
         };
         let mut suspects = Vec::new();
         for line in manifest.lines() {
-            let stat = present.remove(&line.path);
+            let stat = present.remove(&line.path).copied();
             if !stat.is_some_and(|stat| is_as_made(&line, &stat)) && !is_closed(&line.path) {
                 let is_old =
                     |stat: Stat| stat.birth.is_some_and(|birth| birth <= fork.origin.stamp.ctime);
@@ -95,9 +96,9 @@ impl Scan {
             .into_iter()
             .filter(|(path, stat)| Kind::of(stat) != Kind::Special && !is_closed(path));
         suspects.extend(added.map(|(path, stat)| Suspect {
-            path,
+            path: path.clone(),
             origin: None,
-            stat: Some(stat),
+            stat: Some(*stat),
             moved: false,
         }));
         suspects.sort_by(|one, other| one.path.cmp(&other.path));
@@ -135,11 +136,13 @@ impl Scan {
         dirs: &[Relative],
         additions_count: bool,
     ) -> Result<BTreeSet<Relative>> {
-        let (mut present, mut doubtful, mut changed) = (HashMap::new(), Vec::new(), Vec::new());
+        let (mut listings, mut doubtful, mut changed) = (Vec::new(), Vec::new(), Vec::new());
         for dir in dirs {
-            let entries = walk(store, &target.down(dir), |path| !is_git_dir(path), |_| true)?;
-            present.extend(entries.into_iter().map(|(path, stat)| (dir.down(&path), stat)));
+            let mut entries = walk(store, &target.down(dir), |path| !is_git_dir(path), |_| true)?;
+            entries.iter_mut().for_each(|(path, _)| *path = dir.down(path));
+            listings.push(entries);
         }
+        let mut present = by_path(listings.iter().flatten());
         let dirs: HashMap<_, _> = dirs.iter().map(|dir| (dir.as_bytes(), dir)).collect();
         let top = |path: &Relative| {
             let bytes = path.as_bytes();
@@ -156,7 +159,7 @@ impl Scan {
         let lines = self.manifest.lines().take_while(|_| !dirs.is_empty());
         for Line { path, origin, .. } in lines.filter(|line| top(&line.path).is_some()) {
             match present.remove(&path) {
-                Some(stat) if origin.ancestor.stamp.vouches_for(&stat) => {}
+                Some(stat) if origin.ancestor.stamp.vouches_for(stat) => {}
                 Some(stat) if !stat.is_file() || stat.size == origin.ancestor.state.size => {
                     doubtful.push((path, origin.ancestor.state.digest))
                 }
@@ -167,7 +170,7 @@ impl Scan {
             present
                 .into_iter()
                 .filter(|(_, stat)| additions_count && Kind::of(stat) != Kind::Special)
-                .map(|it| it.0),
+                .map(|it| it.0.clone()),
         );
         let mut tops: BTreeSet<_> = changed.iter().filter_map(top).collect();
         doubtful.retain(|(path, _)| top(path).is_some_and(|dir| !tops.contains(&dir)));
@@ -215,6 +218,13 @@ impl Scan {
         let candidates = git::ancestors(&worker.path(&repository), path)?;
         Ok(candidates.into_iter().find(|bytes| Digest::of_bytes(bytes) == state.digest))
     }
+}
+
+/// It borrows, since a second copy of a large tree's listing would be most of a command's memory.
+fn by_path<'e>(
+    entries: impl Iterator<Item = &'e (Relative, Stat)>,
+) -> HashMap<&'e Relative, &'e Stat> {
+    entries.map(|(path, stat)| (path, stat)).collect()
 }
 
 fn is_as_made(line: &Line, stat: &Stat) -> bool {
