@@ -44,7 +44,7 @@ impl<H: Hooks> Session<H> {
         let deadline = Instant::now() + patience;
         // Before the first look, so that no close falls between the two.
         let mut changes = self.tracker()?.changes();
-        self.service.counters.waits.add_one();
+        self.service.operations.counters.waits.add_one();
         let outcome = loop {
             if let Some(outcome) = self.consult(parcel, Tracker::outcome).await? {
                 break outcome;
