@@ -1,7 +1,9 @@
 //! The system service, without BPF. Each test starts one of its own.
 
 mod clients;
+mod crashes;
 mod lifecycle;
+mod stores;
 mod workers;
 
 use std::fs;
