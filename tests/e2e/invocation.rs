@@ -2,8 +2,9 @@
 
 use std::ffi::OsStr;
 use std::fmt;
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{Read, Seek, Write};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::{Child, Command, ExitStatus};
@@ -163,6 +164,13 @@ pub struct Running {
 impl Running {
     pub fn pid(&self) -> Pid {
         Pid::from_raw(self.child.id().try_into().unwrap())
+    }
+
+    /// Whether the process is this one or its worker in the service, which has the same output.
+    pub fn is_done_by(&self, pid: &str) -> bool {
+        let identity = |file: Metadata| (file.dev(), file.ino());
+        let output = std::fs::metadata(format!("/proc/{pid}/fd/1")).map(identity);
+        output.ok() == Some(identity(self.stdout.metadata().unwrap()))
     }
 
     pub fn signal(&self, signal: Signal) {

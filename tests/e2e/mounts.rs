@@ -15,6 +15,7 @@ pub struct Mount(pub PathBuf);
 impl Mount {
     pub fn new(p: &Project, arguments: &str, at: &str) -> Self {
         unshare(CloneFlags::CLONE_NEWNS).unwrap();
+        p.stop_service();
         p.program("mount").args(["--make-rprivate", "/"]).ok();
         if !p.path(at).exists() {
             fs::create_dir(p.path(at)).unwrap();

@@ -7,7 +7,7 @@ use std::io::Write;
 use std::os::unix::fs::{PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::OnceLock;
+use std::sync::Mutex;
 use std::time::SystemTime;
 
 use nix::libc;
@@ -24,7 +24,7 @@ pub const STRANGER: u32 = 54321;
 pub struct Project {
     root: PathBuf,
     /// Started by the first program, so that it shares the mounts and filters that the test set up.
-    service: OnceLock<Daemon>,
+    service: Mutex<Option<Daemon>>,
     _sandbox: TempDir,
 }
 
@@ -38,7 +38,7 @@ impl Project {
         let root = sandbox.path().canonicalize().unwrap().join("project");
         fs::create_dir(&root).unwrap();
         fs::create_dir(root.with_file_name("home")).unwrap();
-        Self { root, service: OnceLock::new(), _sandbox: sandbox }
+        Self { root, service: Mutex::default(), _sandbox: sandbox }
     }
 
     /// A project that holds these files, given as (path, content).
@@ -156,9 +156,16 @@ impl Project {
         }
     }
 
+    /// For a thread that has entered a new namespace: the next program starts a service in it.
+    pub fn stop_service(&self) {
+        self.service.lock().unwrap().take();
+    }
+
     fn socket(&self) -> PathBuf {
         match ServiceMode::of_run() {
-            ServiceMode::Always => self.service.get_or_init(Daemon::unhurried).socket(),
+            ServiceMode::Always => {
+                self.service.lock().unwrap().get_or_insert_with(Daemon::unhurried).socket()
+            }
             _ => NO_SOCKET.into(),
         }
     }

@@ -62,7 +62,7 @@ fn changes_to_a_tree_show_at_a_glance() {
 #[test]
 fn diff_is_paged_in_colour_on_a_terminal_only() {
     let p = project();
-    let diff = |arguments| p.forkfs(arguments).env("PAGER", r#"sed "s/^/$LESS:/""#);
+    let diff = |arguments| p.forkfs_locally(arguments).env("PAGER", r#"sed "s/^/$LESS:/""#);
     assert!(on_terminal(diff("diff try")).contains("FRX:\x1b[32m+new"));
     assert!(!on_terminal(diff("diff try --no-pager")).contains("FRX"));
     assert!(!diff("diff try").ok().text().contains("FRX"));
@@ -71,8 +71,10 @@ fn diff_is_paged_in_colour_on_a_terminal_only() {
 #[test]
 fn pager_that_is_missing_loses_nothing_and_one_that_quits_is_no_error() {
     let p = project();
-    assert!(on_terminal(p.forkfs("diff try").env("PAGER", "no-such-pager")).contains("+new"));
-    assert_eq!(on_terminal(p.forkfs("diff try").env("PAGER", "true")), "");
+    assert!(
+        on_terminal(p.forkfs_locally("diff try").env("PAGER", "no-such-pager")).contains("+new")
+    );
+    assert_eq!(on_terminal(p.forkfs_locally("diff try").env("PAGER", "true")), "");
 }
 
 #[test]

@@ -179,7 +179,7 @@ pub fn resume_during<T: Send>(commit: Running, access: impl FnOnce() -> T + Send
 }
 
 fn has_breaking_lease(holder: &Running) -> bool {
-    let pid = format!(" {} ", holder.pid());
     let locks = fs::read_to_string("/proc/locks").unwrap();
-    locks.lines().any(|lock| lock.contains("BREAKING") && lock.contains(&pid))
+    let breaking = locks.lines().filter(|lock| lock.contains("BREAKING"));
+    breaking.filter_map(|lock| lock.split_whitespace().nth(4)).any(|pid| holder.is_done_by(pid))
 }

@@ -47,6 +47,21 @@ fn a_deleted_store_is_forgotten_and_not_made_again() {
 }
 
 #[test]
+fn a_store_that_has_become_someone_elses_is_left_alone_as_root() {
+    needs!(Root);
+    let (p, mut daemon) = (Project::with(&[("a", "old\n")]), Daemon::start(""));
+    commit(&daemon, &p);
+    p.write(".forkfs/config.toml", "undo_window = 0");
+    p.give_all_away();
+    let before = p.files_under(".");
+    daemon.configure(OFTEN);
+    daemon.restart();
+
+    eventually("both chores fail", || daemon.counter("failed_chores") >= 2);
+    assert_eq!(p.files_under("."), before);
+}
+
+#[test]
 fn recovery_has_only_the_rights_of_the_stores_user_as_root() {
     needs!(Root);
     let p = Project::with(&[("a", "old\n"), ("sub/b", "old\n")]);
