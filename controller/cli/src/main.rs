@@ -28,6 +28,7 @@ use self::report::{Ending, Report};
 use self::service::{remote, worker};
 
 fn main() -> ExitCode {
+    launch::sys::return_large_blocks();
     if let Some(status) = launch::play_role() {
         return status.into();
     }

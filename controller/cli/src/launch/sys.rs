@@ -62,3 +62,13 @@ pub fn reap() -> io::Result<Option<(Pid, i32)>> {
         reaped => Ok(Some((Pid::from_raw(reaped?), status))),
     }
 }
+
+/// Once glibc has freed a large block, it takes later ones from its heaps, and keeps their pages. A
+/// commit's phases would then add up. Setting the threshold, to its default, switches that off.
+pub fn return_large_blocks() {
+    // SAFETY: the call takes integers only, and no other thread has started.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10)
+    };
+}
