@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
 # Builds forkfs, then forks, edits, commits and undoes real files in a temporary folder.
+# Given a directory, it tries the forkfs that is there instead.
 set -euo pipefail
 
 checkout=$(cd "$(dirname "$0")/.." && pwd)
-cargo build --release --locked --manifest-path "$checkout/Cargo.toml"
-PATH=${CARGO_TARGET_DIR:-$checkout/target}/release:$PATH
-PATH=$(cd "$(dirname "$(command -v forkfs)")" && pwd):$PATH
+programs=${1:-${CARGO_TARGET_DIR:-$checkout/target}/release}
+[ $# -gt 0 ] || cargo build --release --locked --manifest-path "$checkout/Cargo.toml"
+PATH=$(realpath --canonicalize-existing "$programs"):$PATH
 
 playground=$(mktemp -d)
 trap 'rm -rf "$playground"' EXIT
