@@ -74,12 +74,8 @@ pub fn doctor(dir: &Path, store: Option<PathBuf>, service: &Service) -> Result<D
 fn ask(service: &Service) -> [Feature; 3] {
     let status =
         service.socket().ok_or_else(|| "it is switched off".to_owned()).and_then(|socket| {
-            Connection::open(socket, PATIENCE).and_then(|mut it| it.status()).map_err(|cause| {
-                format!(
-                    "none answers at {} ({cause}); as root, start `forkfs daemon`",
-                    socket.display()
-                )
-            })
+            let status = Connection::open(socket, PATIENCE).and_then(|mut it| it.status());
+            status.map_err(|cause| why_no_service(socket, &cause))
         });
     let why_not = status.as_ref().err().map_or("", String::as_str);
     let ability = |name, of: fn(&Status) -> &Ability, with, without| match status.as_ref().map(of) {
@@ -101,6 +97,18 @@ fn ask(service: &Service) -> [Feature; 3] {
             "late writes are kept rather than prevented",
         ),
     ]
+}
+
+/// Starting a service is the way out only where there is none.
+fn why_no_service(socket: &Path, cause: &io::Error) -> String {
+    let socket = socket.display();
+    match cause.kind() {
+        io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
+            format!("none is running at {socket}; as root, start `forkfs daemon`")
+        }
+        io::ErrorKind::TimedOut => format!("the one at {socket} does not answer; restart it"),
+        _ => format!("cannot use the one at {socket}: {cause}"),
+    }
 }
 
 fn try_in(place: &Path, filesystem: Filesystem) -> io::Result<Vec<Feature>> {

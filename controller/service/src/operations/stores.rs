@@ -136,7 +136,9 @@ impl State {
         let locked = File::open(path)?;
         let metadata = locked.metadata()?;
         // Its files say whose rights a worker gets.
-        if metadata.uid() != Credentials::own().uid || metadata.mode() & 0o022 != 0 {
+        if metadata.uid() != Credentials::own().uid {
+            return Err(io::Error::other(format!("it belongs to user {}", metadata.uid())));
+        } else if metadata.mode() & 0o022 != 0 {
             return Err(io::Error::other("another user can write to it"));
         }
         match locked.try_lock() {

@@ -106,7 +106,8 @@ fn uid(value: &Value) -> Result<u32, String> {
     };
     let user =
         User::from_name(name).map_err(|cause| format!("cannot look up {name:?}: {cause}"))?;
-    Ok(user.ok_or_else(|| format!("there is no user {name:?}"))?.uid.as_raw())
+    let advice = if name.parse::<u32>().is_ok() { "; write a number without quotes" } else { "" };
+    Ok(user.ok_or_else(|| format!("there is no user {name:?}{advice}"))?.uid.as_raw())
 }
 
 fn time(item: &Item) -> Result<Duration, &'static str> {
