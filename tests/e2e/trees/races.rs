@@ -131,6 +131,20 @@ fn file_made_where_the_commit_adds_one_is_not_overwritten() {
 }
 
 #[test]
+fn removed_file_is_back_before_its_waiting_writer_is_let_in() {
+    let p = Project::made_by(SAMPLE);
+    p.fork_edited(". try", "rm a");
+    // Rollback comes after the lease has ended, so it must find nothing left to move.
+    let mut commit =
+        p.forkfs("commit try").fault("commit.exchange=stop,rollback.path=kill").spawn();
+    assert!(commit.wait_for_stop());
+    let (outcome, written) = resume_during(commit, || append(&p.path("a")));
+    written.unwrap();
+    outcome.exits(3);
+    assert_eq!(p.read("a"), format!("old a\n{LINE}"));
+}
+
+#[test]
 fn directory_replaced_by_a_symlink_during_commit_leads_nothing_outside() {
     let p = Project::made_by(SAMPLE);
     p.fork_edited(". try", "echo new >docs/guide; mkdir docs/made; echo new >docs/made/f");

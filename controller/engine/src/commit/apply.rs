@@ -262,8 +262,11 @@ impl<'a> Claim<'a> {
         } else {
             return Ok(());
         };
-        // At once, while the lease still holds the writer back. A removal is put back by rollback.
-        if !removing {
+        // At once, while the lease still holds the writer back: the gate would send it to a name that
+        // has no file. If someone has taken the name of a removed file, rollback keeps both.
+        if removing {
+            exchange::put_back(worker, slot, target)?;
+        } else {
             exchange::swap(worker, slot, target).map_err(worker.cannot("put back", target))?;
         }
         Err(refusal)
