@@ -62,6 +62,24 @@ fn a_store_that_has_become_someone_elses_is_left_alone_as_root() {
 }
 
 #[test]
+fn a_store_that_someone_else_could_swap_is_left_alone_as_root() {
+    needs!(Root);
+    let expose: [fn(&Project); 3] =
+        [|p| p.give_away("."), |p| p.chmod("..", 0o757), |p| p.chmod(".", 0o775)];
+    for expose in expose {
+        let (p, mut daemon) = (Project::with(&[("a", "old\n")]), Daemon::start(""));
+        commit(&daemon, &p);
+        expose(&p);
+        daemon.restart();
+
+        eventually("the chore ends", || {
+            daemon.counter("failed_chores") + daemon.counter("recoveries") == 1
+        });
+        assert_eq!(daemon.counter("recoveries"), 0);
+    }
+}
+
+#[test]
 fn recovery_has_only_the_rights_of_the_stores_user_as_root() {
     needs!(Root);
     let p = Project::with(&[("a", "old\n"), ("sub/b", "old\n")]);

@@ -4,10 +4,11 @@ use std::fs::{self, File};
 use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::ExitStatusExt;
+use std::panic::AssertUnwindSafe;
 use std::thread;
 
 use forkfs_proto::{Command, Connection, Reason, Refusal, Request};
-use nix::sys::signal::Signal;
+use nix::sys::signal::{Signal, kill};
 use rustix::process::Uid;
 
 use super::{status_field, worker_of};
@@ -144,6 +145,30 @@ fn ctrl_c_ends_a_waiting_worker_and_its_client() {
     assert_eq!(commit.wait().status.signal(), Some(Signal::SIGINT as i32));
     daemon.await_idle();
     assert_eq!(p.read("a"), "old\n");
+}
+
+#[test]
+fn a_second_ctrl_c_ends_the_client_of_a_stalled_service() {
+    let (p, daemon) = (Project::with(&[("a", "old\n")]), Daemon::start(""));
+    p.fork_with("a", "draft", "new\n");
+    let _holder = Holder::reading(&p, "a");
+    let commit = daemon.forkfs(&p, "commit draft --mode interactive --timeout 1h");
+    let commit = commit.under(["env", "--default-signal=INT"]).spawn();
+    eventually("the worker runs", || daemon.counter("commands") == 1);
+
+    kill(daemon.pid(), Signal::SIGSTOP).unwrap();
+    let ended = std::panic::catch_unwind(AssertUnwindSafe(|| {
+        eventually("the client ends", || {
+            commit.signal(Signal::SIGINT);
+            status_field(commit.pid(), "State:")[0] == "Z"
+        });
+    }));
+    // Stopped, it could not be cleared away after a failure either.
+    kill(daemon.pid(), Signal::SIGCONT).unwrap();
+    assert!(ended.is_ok());
+    assert_eq!(commit.wait().status.signal(), Some(Signal::SIGINT as i32));
+    // The first one still reaches the worker.
+    daemon.await_idle();
 }
 
 #[test]

@@ -115,6 +115,10 @@ fn next_reply(connection: &mut Connection, signals: &SignalFd) -> io::Result<Rep
             let request = if is_interrupt { Request::Interrupt } else { Request::Continue };
             // If the worker has just ended, this fails and its last reply is there to read.
             Outgoing::new(&request, &[])?.send(connection.as_fd()).ok();
+            if is_interrupt {
+                // A stalled service passes nothing on, so the next one ends this process.
+                SigSet::from(Signal::SIGINT).thread_unblock()?;
+            }
         }
     }
 }

@@ -25,7 +25,20 @@ impl<H: Hooks> Session<H> {
         };
         match self.attend(&mut worker).await {
             Ok(end) => self.reply(Ok(end)).await,
-            Err(cause) => worker.finish().await.and(Err(cause)),
+            Err(cause) => {
+                self.pass_on_last_signals(&worker).await;
+                worker.finish().await.and(Err(cause))
+            }
+        }
+    }
+
+    /// A reply can fail on a client that has gone, while its Ctrl-C is still unread.
+    async fn pass_on_last_signals(&mut self, worker: &Worker) {
+        while self.channel.has_hung_up()
+            && let Ok((request, parcel)) = self.channel.receive().await
+        {
+            parcel.close(&self.user).await;
+            signal_of(request).into_iter().for_each(|signal| worker.signal(signal));
         }
     }
 

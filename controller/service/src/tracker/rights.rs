@@ -4,7 +4,8 @@
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::fs::{
-    Access, AtFlags, FileType, Mode, OFlags, Statx, StatxAttributes, StatxFlags, openat, statx,
+    Access, AtFlags, FileType, Mode, OFlags, ResolveFlags, Statx, StatxAttributes, StatxFlags,
+    openat2, statx,
 };
 use rustix::io::Errno;
 use rustix::thread::CapabilitySet;
@@ -25,7 +26,8 @@ pub fn could_open(file: BorrowedFd<'_>) -> bool {
 }
 
 /// Whether it could find `path` by listing directories from `top`, and open it. `None` if nothing is
-/// there to check, since it was deleted or renamed.
+/// there to check, since it was deleted or renamed, or lies beneath a mount: the client may have
+/// mounted files of its own there, with the names of those that it can't see.
 pub fn could_reach(top: BorrowedFd<'_>, path: &[u8]) -> Option<bool> {
     let mut reached: Option<OwnedFd> = None;
     for name in path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
@@ -34,7 +36,7 @@ pub fn could_reach(top: BorrowedFd<'_>, path: &[u8]) -> Option<bool> {
             return Some(false);
         }
         let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        reached = match openat(dir, name, flags, Mode::empty()) {
+        reached = match openat2(dir, name, flags, Mode::empty(), ResolveFlags::NO_XDEV) {
             Ok(next) => Some(next),
             Err(Errno::ACCESS) => return Some(false),
             Err(_) => return None,

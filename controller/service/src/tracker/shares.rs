@@ -5,6 +5,10 @@ use std::hash::Hash;
 
 use hashlink::LinkedHashSet;
 
+/// All users together get this many full shares. One person can have many user ids, the kernel's maps
+/// are finite, and watches come out of the inotify allowance that all of root's programs live on.
+const FULL_SHARES: usize = 4;
+
 pub struct Shares<K> {
     most_each: usize,
     /// Oldest first.
@@ -18,10 +22,19 @@ impl<K: Copy + Eq + Hash> Shares<K> {
 
     /// Makes `key` the user's newest. Returns one that had to go for it, if nobody else has that.
     pub fn renew(&mut self, uid: u32, key: K) -> Option<K> {
-        let own = self.by_user.entry(uid).or_default();
-        own.insert(key);
-        let oldest = (own.len() > self.most_each).then(|| own.pop_front())??;
+        self.by_user.entry(uid).or_default().insert(key);
+        let loser = self.loser(uid)?;
+        let oldest = self.by_user.get_mut(&loser)?.pop_front()?;
+        self.by_user.retain(|_, keys| !keys.is_empty());
         self.by_user.values().all(|keys| !keys.contains(&oldest)).then_some(oldest)
+    }
+
+    /// Who must give one up, now that `uid` has taken one. Among equals it is someone else.
+    fn loser(&self, uid: u32) -> Option<u32> {
+        let (&largest, keys) =
+            self.by_user.iter().max_by_key(|(user, keys)| (keys.len(), **user != uid))?;
+        let is_full = self.count(|_| true) > FULL_SHARES * self.most_each;
+        (is_full || keys.len() > self.most_each).then_some(largest)
     }
 
     pub fn forget(&mut self, key: K) {
@@ -45,6 +58,18 @@ mod tests {
         let mut shares = Shares::new(2);
         let gone = ['a', 'b', 'a', 'c', 'd'].map(|key| shares.renew(1, key));
         assert_eq!(gone, [None, None, None, Some('b'), Some('a')]);
+    }
+
+    #[test]
+    fn many_users_together_are_bounded_and_the_largest_gives_way() {
+        let mut shares = Shares::new(8);
+        shares.renew(0, (0, 0));
+        for key in (1..=10).flat_map(|uid| (0..8).map(move |number| (uid, number))) {
+            assert_ne!(shares.renew(key.0, key), Some((0, 0)));
+        }
+        assert_eq!(shares.count(|_| true), FULL_SHARES * 8);
+        assert!(shares.renew(0, (0, 1)).is_some());
+        assert_eq!(shares.count(|uid| uid == 0), 2);
     }
 
     #[test]

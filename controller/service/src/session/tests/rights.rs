@@ -82,6 +82,17 @@ fn holders_in_a_tree_are_those_of_files_that_the_user_could_find_and_open_as_roo
 }
 
 #[test]
+fn a_mounted_file_does_not_answer_for_the_one_beneath_it_as_root() {
+    if lacks_root() {
+        return;
+    }
+    let (rig, top) = (Rig::new(), handle(Path::new("/")));
+    rig.hold(&top, [opener(BOB, Some("proc/version"))]);
+    assert_eq!(paths(holders(&mut rig.connect_as(ANN, &[]), &top)), []);
+    assert_eq!(paths(holders(&mut rig.connect_as(BOB, &[]), &top)).len(), 1);
+}
+
+#[test]
 fn a_user_gates_only_what_they_could_replace_as_root() {
     if lacks_root() {
         return;
