@@ -103,7 +103,8 @@ impl Listing {
             return;
         }
         let is_asked = dentry.inode() == self.asked;
-        // A deleted file is no longer part of its tree.
+        // A deleted file is no longer part of its tree. Nor is one whose dentry has lost its inode,
+        // which a close can bring about just before it frees the slot.
         if !is_asked && dentry.inode().is_deleted() {
             return;
         }

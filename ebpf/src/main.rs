@@ -23,14 +23,15 @@ use forkfs_proto::maps::{FAILED, Field};
 use sys::objects::{Dentry, File, Task};
 use sys::typed::Typed;
 
-/// Every open goes through here, whoever asked for it. At the exit it is known to have succeeded.
-#[fexit(function = "do_dentry_open")]
-fn opened(context: FExitContext) {
+/// Every open comes here, whoever asked for it. A hook at a function's entry costs half as much as
+/// one at its exit, so this runs before the open is known to succeed.
+#[fentry(function = "security_file_open")]
+fn opened(context: FEntryContext) {
     opens::notice(Typed::argument(&context, 0), Task::current);
 }
 
-/// The last reference to a file has gone.
-#[fentry(function = "__fput")]
+/// The last reference to a file has gone, or its open has failed.
+#[fentry(function = "security_file_free")]
 fn closed(context: FEntryContext) {
     table::remove(File(Typed::argument(&context, 0).address()));
 }

@@ -6,9 +6,7 @@ use aya_log_ebpf::warn;
 use forkfs_proto::maps::{Field, Holder};
 
 use crate::sys::maps::COUNTS;
-use crate::sys::objects::{
-    Dentry, FMODE_NOACCOUNT, FMODE_OPENED, FMODE_READ, FMODE_WRITE, File, Task,
-};
+use crate::sys::objects::{Dentry, FMODE_NOACCOUNT, FMODE_READ, FMODE_WRITE, File, Task};
 use crate::sys::repeat::unknown_zero;
 use crate::sys::typed::{Offset, Typed};
 use crate::watches::{self, Nearest};
@@ -28,8 +26,8 @@ pub fn notice(file: Typed, opener: impl FnOnce() -> Task) {
 #[inline(always)]
 fn may_be_watched(file: Typed) -> bool {
     let mode: u32 = file.read(Field::FileMode.into());
-    // A file that did not open never comes to `__fput`, and one opened with O_PATH holds nothing.
-    if mode & FMODE_OPENED == 0 || mode & (FMODE_READ | FMODE_WRITE) == 0 {
+    // A file opened with O_PATH holds nothing.
+    if mode & (FMODE_READ | FMODE_WRITE) == 0 {
         return false;
     }
     if mode & FMODE_NOACCOUNT != 0 {

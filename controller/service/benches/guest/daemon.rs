@@ -1,7 +1,7 @@
 //! A service of the benchmark's own.
 
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command};
 use std::time::Duration;
 
 use forkfs_proto::Connection;
@@ -16,7 +16,7 @@ impl Daemon {
     pub fn start(directory: &Path) -> (Daemon, Connection) {
         let socket = directory.join("socket");
         let mut command = Command::new("forkfs");
-        command.args(["daemon", "--socket"]).arg(&socket).stderr(Stdio::null());
+        command.args(["daemon", "--socket"]).arg(&socket);
         let mut daemon = Daemon { process: command.spawn().unwrap(), socket };
         loop {
             if let Ok(mut connection) = Connection::open(&daemon.socket, Duration::from_secs(120)) {

@@ -5,7 +5,6 @@ use std::fs::File;
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
-use std::time::Duration;
 
 use forkfs_service::kernel::{Kernel, Settings};
 use rustix::fs::{Mode, OFlags};
@@ -19,29 +18,31 @@ const BATCH: usize = 100;
 const NAME: &str = "project/src/module/file";
 
 pub fn measure(root: &Path) -> Vec<Figure> {
-    let cases = [
-        ("an unwatched file, beside a watch", root.join("unwatched"), Target::AtMost(1.1)),
-        ("an unwatched file, on another filesystem", "/tmp/a/b".into(), Target::AtMost(1.1)),
-        ("a watched file", root.join("watched"), Target::None),
-    ];
     let path = |top: &Path| CString::new(file(top, NAME).into_os_string().into_vec()).unwrap();
-    let paths = cases.each_ref().map(|case| path(&case.1));
-    let costs = || paths.each_ref().map(|path| cost(path));
+    let tops = [root.join("unwatched"), "/tmp/opens/unwatched".into(), root.join("watched")];
+    let paths = tops.each_ref().map(|top| path(top));
     let held: Vec<_> = (0..100).map(|n| file(root, &format!("watched/{n}"))).collect();
     let _held: Vec<_> = held.iter().map(|path| File::open(path).unwrap()).collect();
+    let [tree, gated, slots] = [&tops[2], &held[0], root].map(locate);
 
     let rounds = [(); ROUNDS].map(|()| {
-        // The kernel detaches the last round's programs in the background.
-        std::thread::sleep(Duration::from_millis(500));
-        let without = costs();
+        let without = paths.each_ref().map(|path| cost(path));
         let kernel = Kernel::load(&Settings::default()).unwrap();
-        kernel.watch(locate(&root.join("watched")).as_fd()).unwrap();
+        kernel.watch(tree.as_fd()).unwrap();
         kernel.settle().unwrap();
-        (costs(), without)
+        let [beside, elsewhere, watched] = [0, 1, 2].map(|n| cost(&paths[n]) / without[n]);
+        kernel.gate(gated.as_fd(), tree.as_fd(), slots.as_fd()).unwrap().id.unwrap();
+        [beside, elsewhere, cost(&paths[0]) / without[0], watched]
     });
-    let figure = |(case, (work, _, target))| {
-        let ratios = rounds.map(|(with, without)| with[case as usize] / without[case as usize]);
-        Figure::new(format!("open and close of {work}: time over no programs"), ratios, target)
+    let cases = [
+        ("an unwatched file beside a watch", Target::AtMost(1.1)),
+        ("an unwatched file on another filesystem", Target::AtMost(1.1)),
+        ("an unwatched file, in the minute after a commit", Target::AtMost(1.1)),
+        ("a watched file", Target::None),
+    ];
+    let figure = |(case, (what, target))| {
+        let work = format!("open and close of {what}: time over no programs");
+        Figure::new(work, rounds.map(|ratios: [f64; 4]| ratios[case as usize]), target)
     };
     (0_u8..).zip(cases).map(figure).collect()
 }

@@ -84,6 +84,11 @@ impl Gates {
         self.by_dentry.len() as u64
     }
 
+    /// Whether the gate's program has nothing left to do.
+    pub fn are_over(&self) -> io::Result<bool> {
+        Ok(self.by_dentry.is_empty() && self.marks()?.is_empty())
+    }
+
     fn get(&self, id: GateId) -> Option<&Raised> {
         self.by_dentry.get(&id.dentry).filter(|raised| raised.id == id)
     }
@@ -167,13 +172,14 @@ impl Gates {
         }
     }
 
-    /// Frees expired gates, and the marks of threads that never completed another open.
-    pub fn sweep(&mut self, programs: &mut Programs) -> io::Result<()> {
+    /// Every so often, frees expired gates and the marks of threads that never completed another
+    /// open. Says whether it was time to.
+    pub fn sweep(&mut self, programs: &mut Programs) -> io::Result<bool> {
         if !self.sweeper.take()? {
-            return Ok(());
+            return Ok(false);
         }
         let (now, marks) = (now(), self.marks()?);
-        if !self.by_dentry.is_empty() || !marks.is_empty() {
+        if !self.are_over()? {
             self.sweeper.start_unless_running(SWEEP_INTERVAL)?;
         }
         for (thread, _) in marks.iter().filter(|(_, mark)| mark.made + LIFETIME < now) {
@@ -181,7 +187,8 @@ impl Gates {
         }
         let expired = self.by_dentry.values().filter(|raised| raised.gate.expires < now);
         let expired: Vec<_> = expired.map(|raised| raised.id).collect();
-        expired.into_iter().try_for_each(|id| self.remove(programs, id))
+        expired.into_iter().try_for_each(|id| self.remove(programs, id))?;
+        Ok(true)
     }
 }
 

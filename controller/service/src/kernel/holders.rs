@@ -73,7 +73,7 @@ fn drop_fronted_backing_files(all: &mut Vec<Listed>) {
 }
 
 /// The opens of a file that its inode counts beyond those listed: through a link outside the
-/// watch, by the kernel, or still waiting for a lease.
+/// watch, or from before it.
 fn nameless(file: &Description, all: &[Listed]) -> Vec<Held> {
     if FileType::from_raw_mode(file.mode.into()) != FileType::RegularFile {
         return Vec::new();

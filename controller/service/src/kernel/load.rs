@@ -18,8 +18,8 @@ const TARGETS: [(&str, &str); 8] = [
     ("request", ""),
     ("pass_descriptors", "task_file"),
     ("pass_mappings", "task_vma"),
-    ("closed", "__fput"),
-    ("opened", "do_dentry_open"),
+    ("closed", "security_file_free"),
+    ("opened", "security_file_open"),
     ("received", "security_file_receive"),
     ("moving", "__d_move"),
     ("moved", "__d_move"),
@@ -65,7 +65,7 @@ impl From<io::Error> for LoadError {
     }
 }
 
-/// Also says why the gate is not attached, if it is not.
+/// Also says why the gate is not loaded, if it is not.
 pub fn load(settings: &Settings) -> Result<(Programs, Result<(), String>), LoadError> {
     let bytes = fs::read(KERNEL_BTF)
         .map_err(|error| LoadError::refusal(&format!("read {KERNEL_BTF}"), &error))?;
@@ -77,7 +77,7 @@ pub fn load(settings: &Settings) -> Result<(Programs, Result<(), String>), LoadE
             .map_err(|error| LoadError::refusal(&format!("load the BPF program {name}"), &error))?;
     }
     let gate_support =
-        if settings.gate { attach_gate(&mut ebpf, &btf) } else { Err("it is switched off".into()) };
+        if settings.gate { load_gate(&mut ebpf, &btf) } else { Err("it is switched off".into()) };
     Ok((Programs::new(ebpf)?, gate_support))
 }
 
@@ -99,20 +99,21 @@ fn create_maps(settings: &Settings, btf: &[u8]) -> Result<Ebpf, LoadError> {
         .map_err(|error| LoadError::refusal("create the BPF maps", &error))
 }
 
+/// Loads a program, and attaches it if it is to run all the time.
 fn attach(ebpf: &mut Ebpf, name: &str, target: &str, btf: &Btf) -> Result<(), ProgramError> {
     match ebpf.program_mut(name) {
         Some(Program::FEntry(hook)) => {
             hook.load(target, btf).and_then(|()| hook.attach().map(drop))
         }
         Some(Program::FExit(hook)) => hook.load(target, btf).and_then(|()| hook.attach().map(drop)),
-        Some(Program::Lsm(hook)) => hook.load(target, btf).and_then(|()| hook.attach().map(drop)),
+        Some(Program::Lsm(gate)) => gate.load(target, btf),
         Some(Program::Iter(pass)) => pass.load(target, btf),
         Some(Program::RawTracePoint(request)) => request.load(),
         _ => Err(ProgramError::UnexpectedProgramType),
     }
 }
 
-fn attach_gate(ebpf: &mut Ebpf, btf: &Btf) -> Result<(), String> {
+fn load_gate(ebpf: &mut Ebpf, btf: &Btf) -> Result<(), String> {
     attach(ebpf, "gate", "file_post_open", btf).map_err(|error| match error {
         ProgramError::Btf(BtfError::UnknownBtfTypeName { .. }) => {
             "the kernel lacks the hook file_post_open; use Linux 6.9 or later, with CONFIG_BPF_LSM"

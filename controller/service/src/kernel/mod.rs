@@ -15,8 +15,9 @@ mod watches;
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
+use aya::programs::lsm::LsmLink;
 pub use events::Events;
 use events::Readiness;
 use forkfs_proto::maps::{DONE, Request};
@@ -27,6 +28,8 @@ pub use load::LoadError;
 use programs::Programs;
 pub use watches::Inode;
 use watches::Watches;
+
+use crate::lock;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -47,6 +50,9 @@ pub struct Kernel {
     state: Mutex<State>,
     /// Held for a pass over the tasks, during which `state` stays free.
     passing: Mutex<()>,
+    /// The gate's program costs every open on the machine, so it is attached only while there are
+    /// gates. This is locked before `state`, which stays free during the slow detaching.
+    gate_link: Mutex<Option<LsmLink>>,
     readiness: Readiness,
     gate_support: Result<(), String>,
 }
@@ -65,8 +71,10 @@ impl Kernel {
         let [closes, log] = programs.rings();
         let readiness = Readiness::new(&[closes, log, watches.as_fd(), gates.as_fd()])?;
         let state = Mutex::new(State { programs, watches, gates });
-        let mut kernel = Kernel { state, passing: Mutex::new(()), readiness, gate_support };
+        let (passing, gate_link) = Default::default();
+        let mut kernel = Kernel { state, passing, gate_link, readiness, gate_support };
         self_test::run(&mut kernel)?;
+        kernel.detach_idle_gate()?;
         sys::return_free_memory();
         Ok(kernel)
     }
@@ -95,7 +103,7 @@ impl Kernel {
 
     /// Passes over all tasks, if a watch is new or may have lost a holder. That is slow.
     pub fn settle(&self) -> io::Result<()> {
-        let _passing = self.passing.lock().unwrap_or_else(PoisonError::into_inner);
+        let _passing = lock(&self.passing);
         self.state().programs.check_for_misses()?;
         if self.state().programs.ask(Request::BeginPass, 0, 0)? == DONE {
             return Ok(());
@@ -126,6 +134,7 @@ impl Kernel {
         parent: BorrowedFd,
         slot_dir: BorrowedFd,
     ) -> io::Result<Gate> {
+        let mut link = lock(&self.gate_link);
         let State { programs, gates, .. } = &mut *self.state();
         let description = programs.describe(file)?;
         if description.parent != programs.describe(parent)?.inode
@@ -135,6 +144,9 @@ impl Kernel {
         }
         let (mut id, mut redirected) = (None, false);
         if self.gate_support.is_ok() {
+            if link.is_none() {
+                *link = Some(programs.attach_gate()?);
+            }
             let slot_dir = programs.describe(slot_dir)?;
             let raised = gates.raise(programs, &description, &slot_dir)?;
             (id, redirected) = (Some(raised), gates.has_opener_on_the_way(programs, raised)?);
@@ -158,10 +170,26 @@ impl Kernel {
 
     /// Collects what has happened, passes on the programs' log, and clears away expired gates.
     pub fn drain(&self) -> io::Result<Events> {
-        let State { programs, watches, gates } = &mut *self.state();
-        gates.sweep(programs)?;
+        self.sweep_gates()?;
+        let State { programs, watches, .. } = &mut *self.state();
         let closed = programs.drain() | self.readiness.take_close()?;
         Ok(Events { closed, ended: watches.take_ended(programs)? })
+    }
+
+    fn sweep_gates(&self) -> io::Result<()> {
+        let has_swept = {
+            let State { programs, gates, .. } = &mut *self.state();
+            gates.sweep(programs)?
+        };
+        if has_swept { self.detach_idle_gate() } else { Ok(()) }
+    }
+
+    fn detach_idle_gate(&self) -> io::Result<()> {
+        let mut link = lock(&self.gate_link);
+        if self.state().gates.are_over()? {
+            *link = None;
+        }
+        Ok(())
     }
 
     pub fn counters(&self) -> Vec<(&'static str, u64)> {
@@ -175,7 +203,7 @@ impl Kernel {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.state)
     }
 }
 

@@ -6,7 +6,8 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use aya::maps::{Array, Map, MapData, MapError, RingBuf};
-use aya::programs::{Iter, Program, RawTracePoint};
+use aya::programs::lsm::LsmLink;
+use aya::programs::{Iter, Lsm, Program, RawTracePoint};
 use aya::{Ebpf, RawTracePointRunOptions, TestRun};
 use aya_log::EbpfLogger;
 use forkfs_proto::maps::{Counts, Description, FAILED, Request, filter_bit};
@@ -110,6 +111,13 @@ impl Programs {
         let pass: &mut Iter = program.try_into().map_err(io::Error::other)?;
         let link = pass.attach().and_then(|id| pass.take_link(id)).map_err(io::Error::other)?;
         link.into_file().map_err(io::Error::other)
+    }
+
+    /// The gate's program runs until the link is dropped.
+    pub fn attach_gate(&mut self) -> io::Result<LsmLink> {
+        let program = self.ebpf.program_mut("gate").ok_or_else(|| missing("gate"))?;
+        let gate: &mut Lsm = program.try_into().map_err(io::Error::other)?;
+        gate.attach().and_then(|id| gate.take_link(id)).map_err(io::Error::other)
     }
 
     /// While a hook is preempted, the kernel skips it for other tasks on that processor, and counts

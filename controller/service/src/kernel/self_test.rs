@@ -28,8 +28,12 @@ pub fn run(kernel: &mut Kernel) -> Result<(), LoadError> {
     let test = Test::new(kernel, scratch.path())?;
     test.namespace()?;
     test.holders()?;
-    if kernel.gate_support.is_ok() && !test.gate_redirects()? {
-        kernel.gate_support = Err(LSM_INACTIVE.to_owned());
+    if kernel.gate_support.is_ok() {
+        kernel.gate_support = match test.gate_redirects() {
+            Ok(true) => Ok(()),
+            Ok(false) => Err(LSM_INACTIVE.to_owned()),
+            Err(error) => Err(format!("its self-test failed: {error}")),
+        };
     }
     scratch.close()?;
     kernel.drain()?;

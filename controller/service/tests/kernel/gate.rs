@@ -105,6 +105,18 @@ mod working {
     }
 
     #[test]
+    #[ignore = "waits over a minute"]
+    fn a_forgotten_gate_expires_and_the_next_one_works() {
+        let scene = Scene::with(&Settings::default());
+        scene.write(NAME, "");
+        gate(&scene);
+        scene.await_events(|_| scene.counter("gates") == 0);
+        let stalled = stall_appender(&scene);
+        gate(&scene);
+        assert_eq!(finish(&scene, stalled), ["new+", "old"]);
+    }
+
+    #[test]
     fn it_fails_open_when_the_service_goes() {
         let mut scene = Scene::with(&Settings::default());
         let stalled = stall_appender(&scene);
