@@ -1,6 +1,6 @@
 //! The one seam through which tests and crash harnesses inject faults: `FORKFS_FAULT`.
 
-use std::io;
+use std::io::{self, Write};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -57,11 +57,15 @@ enum Effect {
 }
 
 #[derive(Debug)]
-struct Fault {
-    step: Step,
-    pass: u64,
-    effect: Effect,
-    passes: AtomicU64,
+enum Fault {
+    At {
+        step: Step,
+        pass: u64,
+        effect: Effect,
+        passes: AtomicU64,
+    },
+    /// Names each step on standard error, and stops there. One run then shows a harness them all.
+    SingleStep,
 }
 
 static FAULTS: LazyLock<Result<Vec<Fault>, String>> = LazyLock::new(|| {
@@ -72,9 +76,12 @@ static FAULTS: LazyLock<Result<Vec<Fault>, String>> = LazyLock::new(|| {
 });
 
 fn parse(spec: &str) -> Option<Fault> {
+    if spec == "step" {
+        return Some(Fault::SingleStep);
+    }
     let (place, effect) = spec.split_once('=')?;
     let (name, pass) = place.split_once(':').unwrap_or((place, "1"));
-    Some(Fault {
+    Some(Fault::At {
         step: STEPS.iter().find(|(_, known)| *known == name)?.0,
         pass: pass.parse().ok().filter(|&pass| pass > 0)?,
         effect: match effect {
@@ -100,9 +107,14 @@ impl Step {
     /// Counts a pass of this step, and strikes if it is the one that was asked for.
     pub fn pass(self) -> io::Result<()> {
         let mut outcome = Ok(());
-        for fault in FAULTS.iter().flatten().filter(|fault| fault.step == self) {
-            if fault.passes.fetch_add(1, Ordering::Relaxed) + 1 == fault.pass {
-                match fault.effect {
+        for fault in FAULTS.iter().flatten() {
+            let Fault::At { step, pass, effect, passes } = fault else {
+                self.announce()?;
+                process::stop_self()?;
+                continue;
+            };
+            if *step == self && passes.fetch_add(1, Ordering::Relaxed) + 1 == *pass {
+                match *effect {
                     Effect::Kill => process::kill_self()?,
                     Effect::Stop => process::stop_self()?,
                     Effect::Fail(code) => outcome = Err(code.into()),
@@ -110,6 +122,10 @@ impl Step {
             }
         }
         outcome
+    }
+
+    fn announce(self) -> io::Result<()> {
+        io::stderr().write_all(format!("stopped at {}\n", STEPS[self as usize].1).as_bytes())
     }
 }
 
@@ -119,9 +135,10 @@ mod tests {
 
     #[test]
     fn only_well_formed_faults_parse() {
-        let fault = parse("commit.exchange:3=EIO").unwrap();
-        assert_eq!((fault.step, fault.pass), (Step::Exchange, 3));
-        assert_eq!(parse("fork.copy=kill").unwrap().pass, 1);
+        let fault = parse("commit.exchange:3=EIO");
+        assert!(matches!(fault, Some(Fault::At { step: Step::Exchange, pass: 3, .. })));
+        assert!(matches!(parse("fork.copy=kill"), Some(Fault::At { pass: 1, .. })));
+        assert!(matches!(parse("step"), Some(Fault::SingleStep)));
         for bad in ["fork.copy", "nope=kill", "fork.copy:0=kill", "fork.copy:x=kill", "fork.copy="]
         {
             assert!(parse(bad).is_none(), "{bad}");
