@@ -57,6 +57,39 @@ fn recovery_clears_the_index_lock_that_the_crash_left() {
     assert_finished(&repository);
 }
 
+/// As if the power had failed while git held these locks.
+fn killed_in_update_ref(locks: &str) -> Repository {
+    let repository = Repository::new();
+    repository.fork("save a second");
+    repository.in_base(&format!(
+        r#"mkdir .git/bin; cat >.git/bin/git <<END; chmod +x .git/bin/git
+#!/bin/sh
+case "\$*" in *update-ref*) cd "\$2/.git"; touch {locks}; kill -9 \$PPID; exit ;; esac
+exec $(command -v git) "\$@"
+END"#
+    ));
+    let path = format!("{}/.git/bin:/usr/bin:/bin", repository.base.display());
+    assert!(repository.commit().env("PATH", path).run().was_killed());
+    repository
+}
+
+#[test]
+fn recovery_clears_the_ref_locks_that_the_crash_left() {
+    let repository = killed_in_update_ref("HEAD.lock refs/heads/main.lock");
+    repository.project.forkfs("recover").ok();
+    assert_eq!(repository.in_base("git log -1 --format=%s; find .git -name '*.lock'"), "second");
+}
+
+#[test]
+fn recovery_leaves_ref_locks_that_are_not_its_own() {
+    for time in ["1 minute ago", "1 minute"] {
+        let repository = killed_in_update_ref("refs/heads/other.lock");
+        repository.in_base(&format!("touch -d '{time}' .git/refs/heads/main.lock"));
+        repository.project.forkfs("recover").run().says("main.lock");
+        assert_eq!(repository.in_base("ls .git/refs/heads"), "main\nmain.lock\nother.lock");
+    }
+}
+
 #[test]
 fn recovery_parks_rather_than_override_a_commit_made_after_the_crash() {
     let repository = killed_before_git();

@@ -8,6 +8,7 @@ use std::path::Path;
 use super::command::fields;
 use super::files;
 use super::park::{Lot, Parked};
+use super::ref_locks;
 use super::refs::{HEAD, Refs, short};
 use super::repository::Repository;
 use super::restage::{exclude_others, restage};
@@ -38,6 +39,7 @@ pub fn apply(
         )]);
     }
     let _alone = exclude_others(&base)?;
+    ref_locks::clear_stale(&base, durable)?;
     let job = Job { refs: Refs::read(&base)?, base, update, durable };
     Ok(job.run()?.iter().map(|predicate| notice(predicate)).collect())
 }
@@ -154,8 +156,10 @@ impl Job<'_> {
         }
         let git = self.base.git("update-ref --no-deref -z --stdin -m");
         let reason = if self.update.undoing { "forkfs undo" } else { "forkfs commit" };
-        git.arg(reason).durable(self.durable).input(input).run()?;
-        self.flush(swaps.iter().map(|(name, ..)| &name[..]))
+        let git = git.arg(reason).durable(self.durable).input(input);
+        let names: Vec<_> = swaps.iter().map(|(name, ..)| &name[..]).collect();
+        ref_locks::listing(&self.base, &names, self.durable, || git.run())?;
+        self.flush(names.into_iter())
     }
 
     /// Flushes these refs, with every directory that may have been made for them.

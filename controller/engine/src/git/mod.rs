@@ -18,6 +18,7 @@ mod note;
 mod park;
 mod plan;
 mod query;
+mod ref_locks;
 mod refs;
 mod repository;
 mod restage;

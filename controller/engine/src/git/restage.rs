@@ -18,7 +18,7 @@ use super::update::Staged;
 use crate::error::{Context, Error, Problem, Result};
 
 /// Long enough for the `git status` of an editor or a prompt.
-const PATIENCE: Duration = Duration::from_secs(1);
+pub const PATIENCE: Duration = Duration::from_secs(1);
 
 /// Makes each change whose path still has the entries that it starts from.
 pub fn restage(base: &Repository, changes: &[Staged], durable: bool) -> Result<()> {
@@ -60,7 +60,7 @@ fn patiently(base: &Repository, attempt: impl FnMut() -> Result<bool>) -> Result
     Err(Error::Io(problem.with_hint("let git finish; if none is running, delete that file")))
 }
 
-fn retry(limit: Duration, mut attempt: impl FnMut() -> Result<bool>) -> Result<bool> {
+pub fn retry(limit: Duration, mut attempt: impl FnMut() -> Result<bool>) -> Result<bool> {
     let mut first_refusal = None;
     while !attempt()? {
         if first_refusal.get_or_insert_with(Instant::now).elapsed() > limit {
