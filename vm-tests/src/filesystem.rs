@@ -3,6 +3,7 @@
 use std::fmt;
 use std::fs::{self, File};
 use std::path::Path;
+use std::process::Command;
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
@@ -39,6 +40,18 @@ impl Filesystem {
             mkfs.args(["-T", "default", "-E", "lazy_itable_init=0,lazy_journal_init=0"]);
         }
         mkfs.arg("-q").arg(image).run().map(drop)
+    }
+
+    /// The filesystem's own checker, which repairs nothing.
+    pub fn checker(self, image: &Path) -> Result<Command> {
+        let (program, arguments): (_, &[_]) = match self {
+            Self::Ext4 => ("e2fsck", &["-f", "-n"]),
+            Self::Xfs => ("xfs_repair", &["-f", "-n", "-P", "-o", "bhash=1024"]),
+            Self::Btrfs => ("btrfs", &["check", "--readonly"]),
+        };
+        let mut command = tool::command(program)?;
+        command.args(arguments).arg(image);
+        Ok(command)
     }
 
     pub fn mount(self, device: &Path, directory: &Path) -> Result<()> {

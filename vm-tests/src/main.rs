@@ -1,5 +1,6 @@
 //! Runs tests in QEMU guests. The same executable is the guest's init.
 
+mod crash;
 mod filesystem;
 mod guest;
 mod machine;
@@ -19,6 +20,14 @@ enum Arguments {
     Test(suite::Arguments),
     /// Run any program, once on each filesystem
     Run(suite::Arguments),
+    /// Check every state in which a power cut could leave a workload's disk
+    Crash(crash::script::Arguments),
+    /// Do that to forkfs, with failing disks and real reboots too
+    CrashForkfs(crash::forkfs::Arguments),
+    /// Check again a state that failed
+    Replay(crash::replay::Arguments),
+    #[command(hide = true, subcommand)]
+    Inside(crash::inside::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -28,6 +37,10 @@ fn main() -> ExitCode {
     let passed = match Arguments::parse() {
         Arguments::Test(arguments) => suite::test(&arguments),
         Arguments::Run(arguments) => suite::run(&arguments),
+        Arguments::Crash(arguments) => crash::script::run(&arguments),
+        Arguments::CrashForkfs(arguments) => crash::forkfs::run(&arguments),
+        Arguments::Replay(arguments) => crash::replay::run(&arguments),
+        Arguments::Inside(arguments) => crash::inside::run(&arguments).map(|()| true),
     };
     match passed {
         Ok(true) => ExitCode::SUCCESS,

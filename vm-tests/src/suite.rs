@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use tempfile::TempDir;
 
 use crate::filesystem::Filesystem;
-use crate::machine::{Hardware, Machine, Root};
+use crate::machine::{Hardware, Listener, Machine, Root};
 use crate::message::{Program, Stream};
 
 const IMAGE_BYTES: u64 = 4 << 30;
@@ -62,10 +62,10 @@ pub fn test(arguments: &Arguments) -> Result<bool> {
         println!("== {} on {place}", guest.program.file_name().unwrap_or_default().display());
         let mut report = Vec::new();
         let status = guest.run(filesystem, &mut |stream, bytes| {
-            pass_on(stream, bytes);
             if stream == Stream::Stdout {
                 report.extend_from_slice(bytes);
             }
+            pass_on(stream, bytes)
         })?;
         let found = faults_in(&String::from_utf8_lossy(&report), status);
         faults.extend(found.iter().map(|fault| format!("{place}: {fault}")));
@@ -87,12 +87,11 @@ fn faults_in(report: &str, status: ExitStatus) -> Vec<String> {
     }
 }
 
-/// A reader that has gone away does not change the verdict.
-fn pass_on(stream: Stream, bytes: &[u8]) {
-    let _ = match stream {
+fn pass_on(stream: Stream, bytes: &[u8]) -> Result<()> {
+    Ok(match stream {
         Stream::Stdout => io::stdout().write_all(bytes).and_then(|()| io::stdout().flush()),
         Stream::Stderr => io::stderr().write_all(bytes),
-    };
+    }?)
 }
 
 struct Guest<'a> {
@@ -126,7 +125,7 @@ impl<'a> Guest<'a> {
         Ok(Self { arguments, filesystems, program, machine, _images: scratch })
     }
 
-    fn run(&mut self, on: Filesystem, output: &mut dyn FnMut(Stream, &[u8])) -> Result<ExitStatus> {
+    fn run(&mut self, on: Filesystem, output: Listener) -> Result<ExitStatus> {
         let mut environment = vec![
             ("FORKFS_TEST_STRICT".into(), "1".into()),
             ("FORKFS_TEST_DIR".into(), mount_point(on).into()),

@@ -29,9 +29,9 @@ fn remedy(program: &Path) -> String {
         "mkfs.ext4" | "e2fsck" => "e2fsprogs",
         "mkfs.xfs" | "xfs_repair" => "xfsprogs",
         "mkfs.btrfs" | "btrfs" => "btrfs-progs",
-        "setpriv" => "util-linux",
+        "setpriv" | "unshare" => "util-linux",
         "xz" => "xz-utils",
-        name @ ("zstd" | "dmsetup" | "sqlite3") => name,
+        name @ ("zstd" | "git") => name,
         "apt-cache" | "apt-get" | "dpkg-deb" => return "the kernels are fetched on Debian".into(),
         _ => return format!("for a file in this directory, write ./{}", program.display()),
     };

@@ -103,3 +103,64 @@ fn missing_qemu_is_explained() {
     let mut command = harness("run /bin/sh");
     expect(&command.env("PATH", "/nowhere").output().unwrap(), 2, "install qemu-system-x86");
 }
+
+mod power_cuts {
+    use std::fs;
+
+    use serde_json::Value;
+    use tempfile::TempDir;
+
+    use super::*;
+
+    const EXAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/power-cut");
+
+    fn crash(keep: &TempDir, words: &str) -> Output {
+        let mut command = harness(&format!("crash --prepare prepare.sh {words}"));
+        command.current_dir(EXAMPLE).arg("--keep").arg(keep.path()).output().unwrap()
+    }
+
+    /// Returns its path.
+    fn write_script(directory: &TempDir, text: &str) -> String {
+        let path = directory.path().join("script");
+        fs::write(&path, text).unwrap();
+        path.to_str().unwrap().to_owned()
+    }
+
+    #[test]
+    fn rename_without_fsync_is_caught_and_the_failure_can_be_reproduced() {
+        let keep = TempDir::new().unwrap();
+        let output = crash(&keep, "careless.sh check.sh --fs xfs --subsets 0 --json");
+        expect(&output, 1, "settings holds 'old', after these marks: saved");
+        expect(&output, 1, "settings holds '', after");
+        let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+        let [message, command] =
+            ["message", "reproduce"].map(|field| report["failures"][0][field].as_str().unwrap());
+        expect(&Command::new("sh").args(["-c", command]).output().unwrap(), 1, message);
+    }
+
+    #[test]
+    fn rename_with_fsync_passes() {
+        let output = crash(&TempDir::new().unwrap(), "careful.sh check.sh --fs ext4 --subsets 1");
+        expect(&output, 0, " passed, 0 failed");
+    }
+
+    #[test]
+    fn workload_that_fails_is_an_error() {
+        let keep = TempDir::new().unwrap();
+        let script = write_script(&keep, "mark 'two words'");
+        expect(&crash(&keep, &format!("{script} check.sh --fs ext4")), 2, "not `two words`");
+    }
+
+    #[test]
+    fn workload_that_hangs_is_an_error() {
+        let keep = TempDir::new().unwrap();
+        let script = write_script(&keep, "sleep 1000");
+        let output = crash(&keep, &format!("{script} check.sh --fs ext4 --timeout 2"));
+        expect(&output, 2, "the workload did not finish: the guest hung");
+    }
+
+    #[test]
+    fn missing_script_is_named() {
+        expect(&crash(&TempDir::new().unwrap(), "absent.sh check.sh"), 2, "cannot read absent.sh");
+    }
+}

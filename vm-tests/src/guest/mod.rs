@@ -7,7 +7,9 @@ use std::fs::File;
 use std::io;
 use std::sync::Mutex;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
+use rustix::io::Errno;
+use rustix::process::{Pid, Signal, kill_process_group};
 use rustix::system::{RebootCommand, reboot};
 
 use crate::message::{self, Reply, Request};
@@ -26,6 +28,17 @@ pub const KERNEL_ARGUMENT: (&str, &str) = ("FORKFS_VM_INIT", "1");
 /// The first process of a container has the same id, and must not act as init.
 pub fn is_init() -> bool {
     std::process::id() == 1 && std::env::var_os(KERNEL_ARGUMENT.0).is_some()
+}
+
+/// Kills every process of the guest but init and the caller.
+pub fn kill_others() -> Result<()> {
+    let arguments = std::fs::read_to_string("/proc/cmdline")?;
+    ensure!(arguments.contains(KERNEL_ARGUMENT.0), "this is no guest");
+    // This is kill(-1).
+    match kill_process_group(Pid::INIT, Signal::KILL) {
+        Ok(()) | Err(Errno::SRCH) => Ok(()),
+        Err(error) => Err(error.into()),
+    }
 }
 
 pub fn init() -> ! {

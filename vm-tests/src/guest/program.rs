@@ -5,10 +5,9 @@ use std::process::{Command, Stdio};
 use std::thread;
 
 use anyhow::{Context, Result};
-use rustix::io::Errno;
-use rustix::process::{Pid, Signal, WaitOptions, kill_process_group, wait};
+use rustix::process::{Pid, WaitOptions, wait};
 
-use super::{Host, PROGRAMS};
+use super::{Host, PROGRAMS, kill_others};
 use crate::message::{Program, Reply, Stream};
 
 /// Returns the wait status.
@@ -61,11 +60,7 @@ fn reap_until(child: Pid) -> Result<i32> {
 
 /// What the program left running would keep the pipes open, and disturb the next one.
 fn end_leftovers() -> Result<()> {
-    // This is kill(-1): every process of the guest but init.
-    match kill_process_group(Pid::INIT, Signal::KILL) {
-        Ok(()) | Err(Errno::SRCH) => {}
-        Err(error) => return Err(error.into()),
-    }
+    kill_others()?;
     while wait(WaitOptions::empty()).is_ok() {}
     Ok(())
 }

@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use clap::ValueEnum;
+use serde::{Deserialize, Serialize};
 
 use super::cache::Cache;
 use crate::guest::DISK_DRIVER;
@@ -31,7 +32,7 @@ const MODULES: [&str; 12] = [
     DISK_DRIVER,
 ];
 
-#[derive(Clone, Copy, Hash, ValueEnum)]
+#[derive(Clone, Copy, Hash, ValueEnum, Serialize, Deserialize)]
 pub enum Kernel {
     #[value(name = "6.12")]
     V6_12,

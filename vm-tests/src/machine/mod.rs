@@ -12,6 +12,7 @@ use std::process::ExitStatus;
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::Result;
+use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
 use self::kernel::Kernel;
@@ -24,7 +25,7 @@ use crate::message::{Program, Request, Stream};
 /// For what init does by itself, which takes well under a second on an idle host.
 const INIT_LIMIT: Duration = Duration::from_secs(120);
 
-#[derive(clap::Args, Hash)]
+#[derive(Clone, Hash, clap::Args, Serialize, Deserialize)]
 pub struct Hardware {
     /// Which of Debian's kernels to boot
     #[arg(long, default_value = "6.12")]
@@ -37,6 +38,9 @@ pub struct Hardware {
     #[arg(value_parser = clap::value_parser!(u32).range(256..))]
     pub memory: u32,
 }
+
+/// Takes a program's output as it comes. An error ends the wait for the program.
+pub type Listener<'a> = &'a mut dyn FnMut(Stream, &[u8]) -> Result<()>;
 
 /// Dropping it cuts the power. So does the end of the thread that started it.
 pub struct Machine {
@@ -79,7 +83,7 @@ impl Machine {
         &mut self,
         program: Program,
         limit: Duration,
-        output: &mut dyn FnMut(Stream, &[u8]),
+        output: Listener,
     ) -> Result<ExitStatus> {
         self.qemu.send(&Request::Run(program))?;
         self.qemu.finish(limit, output).map(ExitStatus::from_raw)
@@ -87,6 +91,6 @@ impl Machine {
 
     fn ask(&mut self, request: &Request) -> Result<()> {
         self.qemu.send(request)?;
-        self.qemu.finish(INIT_LIMIT, &mut |_, _| {}).map(drop)
+        self.qemu.finish(INIT_LIMIT, &mut |_, _| Ok(())).map(drop)
     }
 }

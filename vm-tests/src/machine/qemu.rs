@@ -13,18 +13,19 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::Hardware;
+use super::{Hardware, Listener};
 use crate::guest::KERNEL_ARGUMENT;
-use crate::message::{self, Reply, Request, Stream};
+use crate::message::{self, Reply, Request};
 use crate::tool;
 
 pub const PROGRAM: &str = "qemu-system-x86_64";
 /// A snapshot fits only a machine with the same devices, so every guest has this many disks.
 const DISKS: usize = 4;
 const MONITOR_PATIENCE: Duration = Duration::from_secs(120);
-/// Any oops ends the machine. The rest leaves out work that is slow to emulate.
+/// Any oops ends the machine. The rest leaves out work that is slow to emulate: at a random
+/// address, for one, a program would be translated anew at each start.
 const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet oops=panic panic=-1 mitigations=off \
-    cryptomgr.notests init_on_alloc=0 nowatchdog audit=0 tsc=reliable no_timer_check";
+    cryptomgr.notests init_on_alloc=0 nowatchdog audit=0 tsc=reliable no_timer_check norandmaps";
 
 #[derive(Clone, Copy, Hash)]
 pub enum Accelerator {
@@ -75,11 +76,7 @@ impl Qemu {
     }
 
     /// Passes output on until init is done with the boot or with a request.
-    pub fn finish(
-        &mut self,
-        limit: Duration,
-        output: &mut dyn FnMut(Stream, &[u8]),
-    ) -> Result<i32> {
+    pub fn finish(&mut self, limit: Duration, output: Listener) -> Result<i32> {
         let start = Instant::now();
         loop {
             let left = limit.saturating_sub(start.elapsed());
@@ -90,7 +87,7 @@ impl Qemu {
                 message::receive(&self.port)
             };
             match reply {
-                Ok(Reply::Output(stream, bytes)) => output(stream, &bytes),
+                Ok(Reply::Output(stream, bytes)) => output(stream, &bytes)?,
                 Ok(Reply::Done(done)) => return done.map_err(|error| self.with_logs(&error)),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                     let seconds = limit.as_secs();

@@ -47,7 +47,12 @@ impl Root {
         libraries(source)?.iter().try_for_each(|library| self.copy(library, library))
     }
 
-    pub fn write(&self, inside: impl AsRef<Path>, content: impl AsRef<[u8]>) -> Result<()> {
+    pub fn add_script(&self, inside: &Path, text: &str) -> Result<()> {
+        self.write(inside, text)?;
+        Ok(fs::set_permissions(self.place(inside)?, Permissions::from_mode(0o755))?)
+    }
+
+    fn write(&self, inside: impl AsRef<Path>, content: impl AsRef<[u8]>) -> Result<()> {
         let path = self.place(inside.as_ref())?;
         fs::write(&path, content)?;
         Ok(fs::set_permissions(path, Permissions::from_mode(0o644))?)

@@ -54,7 +54,7 @@ fn boot(hardware: &Hardware, with: Accelerator, kernel: &Path, limit: Duration) 
     root::write_initramfs(kernel, initramfs.path())?;
     let origin = Origin::Boot { initramfs: initramfs.path() };
     let mut qemu = Qemu::start(hardware, with, kernel, origin, &[])?;
-    qemu.finish(limit, &mut |_, _| {})?;
+    qemu.finish(limit, &mut |_, _| Ok(()))?;
     Ok(qemu)
 }
 
