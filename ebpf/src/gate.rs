@@ -7,7 +7,7 @@ use forkfs_proto::maps::{Field, Gate, Mark};
 
 use crate::filter;
 use crate::sys::maps::{COUNTS, GATES, MARKS, look_up, note_admission};
-use crate::sys::objects::{Dentry, File, Task};
+use crate::sys::objects::{Dentry, FMODE_CREATED, File, Task};
 use crate::sys::typed::Typed;
 use crate::sys::word::Word;
 use crate::sys::{current_thread, now};
@@ -25,7 +25,9 @@ pub fn refuses(file: Typed) -> bool {
 #[inline(never)]
 fn refuses_if_gated(file: File, is_second_try: bool) -> bool {
     let dentry = file.dentry();
-    let Some(gate) = displaced(dentry) else { return false };
+    // A new file may have all the addresses of a gated one that is gone, and O_EXCL can't try again.
+    let is_new = file.mode() & FMODE_CREATED != 0;
+    let Some(gate) = displaced(dentry).filter(|_| !is_new) else { return false };
     // A bind mount of the file would lead here again, and the NFS server would not try again.
     let can_retry = file.mount_root() != dentry && !Task::current().is_kernel_thread();
     if !is_second_try && can_retry && mark(gate.parent) {

@@ -11,6 +11,7 @@ use super::typed::Offset;
 /// Bits of `f_mode`.
 pub const FMODE_READ: u32 = 1;
 pub const FMODE_WRITE: u32 = 1 << 1;
+pub const FMODE_CREATED: u32 = 1 << 20;
 pub const FMODE_NOACCOUNT: u32 = 1 << 29;
 /// The bit of `f_flags` that `execve` sets.
 const OPENED_TO_EXECUTE: u32 = 1 << 5;

@@ -147,6 +147,25 @@ mod working {
         assert!(!gate(&scene).redirected);
     }
 
+    /// A gate outlives its file, and the kernel soon gives the same addresses to another. An open
+    /// that has made a file can't be tried again.
+    #[test]
+    fn a_new_file_in_the_place_of_a_gated_one_is_not_refused() {
+        let scene = Scene::new();
+        sys::stay_on_one_processor();
+        for round in 0..20 {
+            scene.write(NAME, "");
+            gate(&scene);
+            // Unlinking would keep the dentry for its old name, were the file not open.
+            let open = scene.hold(NAME);
+            fs::remove_file(scene.path(NAME)).unwrap();
+            drop(open);
+            // The memory is free after a grace period.
+            thread::sleep(Duration::from_millis(100));
+            File::create_new(scene.path(&format!("outside/{round}"))).unwrap();
+        }
+    }
+
     #[test]
     fn a_truncating_opener_leaves_the_displaced_file_whole() {
         let scene = Scene::new();
