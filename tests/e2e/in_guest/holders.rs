@@ -16,25 +16,20 @@ fn holders_are_known() {
     let daemon = super::daemon("");
     refusal_names_a_holder_from_before_the_fork(&daemon);
     tree_lists_its_holders_and_is_not_discarded_under_them(&daemon);
+    forks_that_the_service_never_saw_have_their_holders_named(&daemon);
     file_that_cannot_be_leased_is_checked(&daemon);
     waiting_commit_sleeps_until_the_last_close(&daemon);
 }
 
-/// The service learns of older opens in the background.
-fn refusal_with_names(daemon: &Daemon, p: &Project, command: &str) -> Value {
-    let mut error = Value::Null;
-    eventually("the holder has a name", || {
-        error = daemon.client(p, command).json(3)["error"].take();
-        !items(&error["holders"]).is_empty()
-    });
-    error
+fn refusal(daemon: &Daemon, p: &Project, command: &str) -> Value {
+    daemon.client(p, command).json(3)["error"].take()
 }
 
 fn refusal_names_a_holder_from_before_the_fork(daemon: &Daemon) {
     let p = Project::with(&[("a", "old")]);
     let holder = Holder::appending(&p, "a");
     p.write(daemon.client(&p, "fork a draft").ok().text().trim_end(), "new");
-    let error = refusal_with_names(daemon, &p, "commit draft");
+    let error = refusal(daemon, &p, "commit draft");
     let [named] = items(&error["holders"]) else { panic!("{error}") };
     assert_eq!((&named["pid"], &named["access"]), (&holder.pid().into(), &"write".into()));
     assert_eq!((&named["command"], path_of(&named["path"])), (&"sh".into(), p.path("a")));
@@ -53,6 +48,20 @@ fn tree_lists_its_holders_and_is_not_discarded_under_them(daemon: &Daemon) {
     daemon.client(&p, "discard try").exits(3).says("has it open for reading: src/deep/a");
     drop(holder);
     daemon.client(&p, "discard try").ok();
+}
+
+fn forks_that_the_service_never_saw_have_their_holders_named(daemon: &Daemon) {
+    let names = ["a", "b", "c", "d", "e", "f"];
+    let p = Project::with(&names.map(|name| (name, "old")));
+    let forks = daemon.client(&p, "fork a b c d e f draft --service off").ok().text();
+    forks.lines().for_each(|fork| p.write(fork, "new"));
+    let holders = names.map(|name| Holder::appending(&p, name));
+    assert_eq!(items(&refusal(daemon, &p, "commit draft")["holders"]).len(), holders.len());
+
+    let p = Project::with(&[("a", "old")]);
+    let fork = p.path(daemon.client(&p, "fork . try --service off").ok().text().trim_end());
+    let holder = Holder::reading(&p, fork.join("a"));
+    assert_eq!(refusal(daemon, &p, "discard try")["holders"][0]["pid"], holder.pid());
 }
 
 fn file_that_cannot_be_leased_is_checked(daemon: &Daemon) {
@@ -77,7 +86,7 @@ fn waiting_commit_sleeps_until_the_last_close(daemon: &Daemon) {
     let p = Project::with(&[("a", "old")]);
     p.write(daemon.client(&p, "fork a draft").ok().text().trim_end(), "new");
     let holder = Holder::reading(&p, "a");
-    refusal_with_names(daemon, &p, "commit draft");
+    refusal(daemon, &p, "commit draft");
     let waits = daemon.counter("waits");
     let commit = daemon.client(&p, "commit draft --mode interactive --timeout 10m").spawn();
     eventually("the commit waits in the service", || daemon.counter("waits") > waits);

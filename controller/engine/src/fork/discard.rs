@@ -50,9 +50,9 @@ pub fn refuse_if_busy(store: &Store, forks: &[Selected], force: bool) -> Result<
             // A fork that its owner can't read must still be possible to drop.
             let in_use = match worker.probe(&fork.file) {
                 // A directory can't be leased.
-                _ if fork.is_tree() => {
-                    worker.holders(&mut worker.line(), &fork.file).is_some_and(|it| !it.is_empty())
-                }
+                _ if fork.is_tree() => worker
+                    .search_holders(&mut worker.line(), &fork.file)
+                    .is_some_and(|it| !it.is_empty()),
                 Err(error) if error.has_errno(&[Errno::ACCESS]) => false,
                 probed => probed?.in_use(),
             };

@@ -20,6 +20,9 @@ use crate::sys::fd::Fd;
 /// How many descriptors are open at once for a request, which a low limit on them must allow.
 pub const BATCH: usize = 8;
 
+/// For one refusal. The last of them covers the whole project.
+const MOST_SEARCHES: usize = 4;
+
 impl Site<'_> {
     /// A file or directory, for sending.
     pub fn handle(&self, key: &Key) -> Option<Fd> {
@@ -29,8 +32,18 @@ impl Site<'_> {
 
     /// One entry for each open. `None` if the service does not know: it never searches for this.
     pub fn holders(&self, line: &mut Line, key: &Key) -> Option<Vec<Holder>> {
+        self.ask_holders(line, key, false)
+    }
+
+    /// Has the service search if it does not know, as when the fork is older than the service. That
+    /// takes a pass over all tasks, so call it with no lease held.
+    pub fn search_holders(&self, line: &mut Line, key: &Key) -> Option<Vec<Holder>> {
+        self.ask_holders(line, key, true)
+    }
+
+    fn ask_holders(&self, line: &mut Line, key: &Key, settle: bool) -> Option<Vec<Holder>> {
         let file = line.is_up().then(|| self.handle(key))??;
-        Some(line.ask(|service| service.holders(&[file.as_fd()], false))?.pop()?.ok()?.list)
+        Some(line.ask(|service| service.holders(&[file.as_fd()], settle))?.pop()?.ok()?.list)
     }
 }
 
@@ -57,9 +70,17 @@ impl Store {
     /// Adds the names that the service knows.
     pub fn with_holders(&self, mut busy: Vec<Busy>) -> Vec<Busy> {
         let (site, mut line) = (self.site(), self.service.line());
+        let mut searches = 0;
         for file in busy.iter_mut().filter(|file| file.reason == BusyReason::Held) {
             let key = self.layout.key(&file.path);
-            let found = site.holders(&mut line, &key).unwrap_or_default();
+            let found = site.holders(&mut line, &key).or_else(|| {
+                searches += 1;
+                if searches == MOST_SEARCHES {
+                    site.search_holders(&mut line, &Key::new(""));
+                }
+                (searches <= MOST_SEARCHES).then(|| site.search_holders(&mut line, &key))?
+            });
+            let found = found.unwrap_or_default();
             file.holders = holders::named(&file.path, found);
         }
         busy
