@@ -233,6 +233,11 @@ fn holders_of_a_directory_are_those_of_the_files_under_it() {
     let _holders = [Holder::reading(&p, "d/e/a"), Holder::reading(&p, "d2/b")];
     assert_eq!(path_of(&only_holder(&p, "d")["path"]), p.path("d/e/a"));
     p.forkfs("holders missing").exits(5);
+    if !crate::needs::is_root() {
+        p.chmod("d", 0o300);
+        p.forkfs("holders d").exits(1).says("cannot list");
+        p.chmod("d", 0o700);
+    }
 }
 
 #[test]

@@ -51,7 +51,11 @@ impl Wanted {
         for path in paths {
             let path = resolver.followed(path.as_ref())?;
             match unless(ABSENT, Stat::of_path(&path)).cannot("look at", &path)? {
-                Some(stat) if stat.is_dir() => wanted.dirs.push(path),
+                Some(stat) if stat.is_dir() => {
+                    // Finding nobody in a place that is closed to the caller would mean nothing.
+                    fs::read_dir(&path).cannot("list", &path)?;
+                    wanted.dirs.push(path);
+                }
                 Some(stat) => wanted.files.entry(stat.ino).or_default().push((path, stat)),
                 None => {
                     return Err(Error::NotFound(
