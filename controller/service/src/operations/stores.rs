@@ -172,6 +172,13 @@ impl State {
     }
 }
 
+impl Drop for State {
+    fn drop(&mut self) {
+        // Closing does it too, but not while a child that is about to exec has the descriptor.
+        self.locked.unlock().ok();
+    }
+}
+
 impl Store {
     pub fn key(&self) -> Key {
         (self.credentials.uid, self.path.clone())

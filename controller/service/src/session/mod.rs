@@ -21,6 +21,9 @@ use crate::operations::stores::Key;
 use crate::tracker::Tracker;
 use crate::tracker::hooks::Hooks;
 
+/// The service keeps them for each known store.
+const MOST_SETTINGS_BYTES: usize = 64 << 10;
+
 /// Only a command line needs more.
 const MOST_PLAIN_BYTES: usize = 64 << 10;
 
@@ -164,6 +167,10 @@ impl<H: Hooks> Session<H> {
     async fn begin(&mut self, parcel: &Arc<Parcel>, environment: Vec<Variable>) -> Outcome {
         if parcel.len() != 1 || !parcel.only_names() {
             return Err(malformed("Begin takes one O_PATH descriptor"));
+        }
+        let size = |it: &Variable| size_of::<Variable>() + it.name.len() + it.value.len();
+        if environment.iter().map(size).sum::<usize>() > MOST_SETTINGS_BYTES {
+            return Err(Refusal::new(Reason::Limit, "the environment of Begin is over 64 KiB"));
         }
         let (operations, peer) = (self.service.operations.clone(), self.peer.clone());
         if operations.allow(&peer).is_ok() && !operations.is_chore(peer.pid) {

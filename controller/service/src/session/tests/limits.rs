@@ -1,6 +1,6 @@
 //! The stated limits on watches, gates, descriptors and replies.
 
-use forkfs_proto::{MOST_FILES, Reason, Refusal, Request};
+use forkfs_proto::{MOST_FILES, Reason, Refusal, Request, Variable};
 
 use super::*;
 use crate::tracker::{MOST_GATES, MOST_WATCHES};
@@ -65,4 +65,14 @@ fn a_user_keeps_only_so_many_descriptors_in_the_service() {
     let error = second.watch(&files).unwrap_err();
     assert_eq!(Refusal::of(&error).unwrap().reason, Reason::Limit);
     assert!(holders(&mut rig.connect(), &file).is_ok());
+}
+
+#[test]
+fn a_store_is_not_remembered_with_huge_settings() {
+    let rig = Rig::new();
+    let (store, mut client) = (rig.make("store/", 0o755), rig.connect());
+    let environment = vec![Variable { name: b"PATH".into(), value: vec![b'x'; (64 << 10) - 40] }];
+    let error = client.ask(&Request::Begin { environment }, &[store.as_fd()]).unwrap_err();
+    assert_eq!(Refusal::of(&error).unwrap().reason, Reason::Limit);
+    assert_eq!(client.status().unwrap().stores, 0);
 }
