@@ -71,6 +71,8 @@ fn only_a_stale_socket_is_replaced() {
 fn bad_settings_keep_it_from_starting() {
     let daemon = Daemon::prepare("gc_interval = 'soon'");
     daemon.command().exits(1).says("config: gc_interval").says("hint:");
+    let error = daemon.command().json(1)["error"].take();
+    assert!(error["message"].as_str().unwrap().contains("gc_interval"), "{error}");
     daemon.configure("");
     fs::create_dir(daemon.path("state")).unwrap();
     fs::set_permissions(daemon.path("state"), fs::Permissions::from_mode(0o777)).unwrap();

@@ -49,7 +49,7 @@ pub struct Global {
     /// Use this store rather than the nearest .forkfs [env: FORKFS_STORE]
     #[arg(long, global = true, value_name = "DIR")]
     pub store: Option<PathBuf>,
-    /// Whether to use the system service
+    /// auto: ask the system service if it runs; off: never; always: run the command in it
     #[arg(long, global = true, value_name = "WHEN", default_value = "auto")]
     pub service: Service,
     /// Flush nothing: safe against a killed process, not against a power cut
@@ -336,6 +336,9 @@ Examples:
     },
     /// Run the system service in the foreground, or describe the one that is running
     #[command(after_help = "\
+forkfs works without it. It names the holders of files at once, ends late writes, and recovers stores
+by itself. `status` shows what it can do on this kernel, and its watches, clients and counters.
+
 Examples:
   sudo forkfs daemon
   forkfs daemon status")]

@@ -7,6 +7,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use forkfs_service::{Config, Error};
+use serde_json::json;
 use tracing_subscriber::filter::LevelFilter;
 
 /// The forkfs system service, in the foreground
@@ -19,17 +20,28 @@ struct Arguments {
     /// Its config file [default: /etc/forkfs/service.toml]
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// If it fails, print the error as JSON too
+    #[arg(long)]
+    json: bool,
 }
 
 fn main() -> ExitCode {
-    let Err(Error { message, hint }) = serve(Arguments::parse()) else { return ExitCode::SUCCESS };
+    let arguments = Arguments::parse();
+    let json = arguments.json;
+    let Err(Error { message, hint }) = serve(arguments) else { return ExitCode::SUCCESS };
     let message = message.replace(char::is_control, "\u{fffd}");
-    // If standard error is what failed, only the exit code is left to tell.
+    // If the output is what failed, only the exit code is left to tell.
+    if json {
+        let error = json!({
+            "kind": "error", "message": message, "hint": hint, "paths": [], "holders": [],
+        });
+        writeln!(io::stdout(), "{}", json!({ "error": error, "notices": [] })).ok();
+    }
     writeln!(io::stderr(), "error: {message}\nhint: {hint}").ok();
     ExitCode::FAILURE
 }
 
-fn serve(Arguments { socket, config }: Arguments) -> Result<(), Error> {
+fn serve(Arguments { socket, config, .. }: Arguments) -> Result<(), Error> {
     start_log()?;
     let config = Config::load(config.as_deref())?;
     let own = std::env::current_exe().map_err(|cause| Error {

@@ -108,7 +108,7 @@ impl<'a> Invocation<'a> {
             Command::Check => self.here(ForkRegistry::check).map(Report::Checked),
             Command::Gc => self.here(ForkRegistry::gc).map(Report::Collected),
             Command::Doctor { dir } => Ok(Report::Doctor(self.options(&[&dir])?.doctor(&dir)?)),
-            Command::Daemon(daemon) => crate::service::daemon(daemon),
+            Command::Daemon(daemon) => crate::service::daemon(daemon, self.global.json),
             Command::SetMode { mode } => Ok(Report::Mode(mode, Config::save_user_mode(mode)?)),
             Command::CrashPoints => Ok(Report::CrashPoints(forkfs::crash_points().collect())),
             Command::Completions { shell } => {

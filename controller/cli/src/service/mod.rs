@@ -20,21 +20,22 @@ const PROGRAM: &str = "forkfs-daemon";
 /// Enough for a service that the connection itself starts.
 const PATIENCE: Duration = Duration::from_secs(20);
 
-pub fn daemon(Daemon { action, socket, config }: Daemon) -> Result<Report, Failure> {
+pub fn daemon(Daemon { action, socket, config }: Daemon, json: bool) -> Result<Report, Failure> {
     let socket = socket.unwrap_or_else(socket_path);
     match action {
         Some(DaemonAction::Status) => greet(&socket).map(|(_, it)| Report::Service(socket, it)),
-        None => Err(become_service(&socket, config)),
+        None => Err(become_service(&socket, config, json)),
     }
 }
 
 /// It keeps the pid, which a service manager goes by.
-fn become_service(socket: &Path, config: Option<PathBuf>) -> Failure {
+fn become_service(socket: &Path, config: Option<PathBuf>, json: bool) -> Failure {
     let program = std::env::current_exe().map_or(PROGRAM.into(), |own| own.with_file_name(PROGRAM));
     let mut command = Command::new(&program);
     for (flag, path) in [("--socket=", Some(socket)), ("--config=", config.as_deref())] {
         command.args(path.map(|path| [flag.as_ref(), path.as_os_str()].join("".as_ref())));
     }
+    command.args(json.then_some("--json"));
     Failure::io("run", &program, command.exec()).hint("install forkfs-daemon beside forkfs")
 }
 
