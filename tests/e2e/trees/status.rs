@@ -114,6 +114,18 @@ fn reset_starts_again_from_the_base_as_it_is_now_at_the_same_path() {
 }
 
 #[test]
+fn interrupted_reset_is_not_undone_over_a_later_change() {
+    for change in ["rm a", "rm src/deep/leaf", "echo later >later"] {
+        let p = Project::made_by(SAMPLE);
+        let fork = p.fork_edited(". try", "echo mine >mine");
+        assert!(p.forkfs("reset try").fault("reset.record=kill").run().was_killed());
+        p.edit(&fork, change);
+        p.forkfs("recover").ok();
+        p.assert_tree(&fork, &[SAMPLE, change]);
+    }
+}
+
+#[test]
 fn reset_can_start_from_another_fork() {
     let p = Project::made_by(SAMPLE);
     p.fork_edited(". model", EVERY_CHANGE);

@@ -200,7 +200,7 @@ pub fn resume(store: &Store, token: Token) -> Result<()> {
 /// old ancestor.
 fn exchange_back(worker: &Worker, token: Token) -> Result<Vec<ForkRecord>> {
     let forks = read_index(worker, &token.draft_pack())?;
-    for (index, ForkRecord { file, origin, .. }) in forks.iter().enumerate() {
+    for (index, fork @ ForkRecord { file, origin, .. }) in forks.iter().enumerate() {
         let draft = draft(token, index);
         exchange::mend(worker, &draft, file)?;
         if worker.identity(file)?.as_ref() != Some(&origin.identity) {
@@ -212,10 +212,7 @@ fn exchange_back(worker: &Worker, token: Token) -> Result<Vec<ForkRecord>> {
                 State::of(&open.file, &open.stat).map_err(worker.cannot("read", file))?
                     == origin.pristine().state
             }
-            Found::Other(root) if root.mtime == origin.stamp.mtime => {
-                let written = worker.stat(&token.draft_pack())?.map_or(0, |pack| pack.ctime);
-                worker.entries_beneath(file)?.iter().all(|(_, stat)| stat.ctime < written)
-            }
+            Found::Other(_) => is_untouched(worker, fork)?,
             _ => false,
         };
         if !pristine {
@@ -230,4 +227,16 @@ fn exchange_back(worker: &Worker, token: Token) -> Result<Vec<ForkRecord>> {
         }
     }
     Ok(forks)
+}
+
+/// For a fresh tree. Its root's own times say nothing, since XFS stamps a directory that it exchanges.
+fn is_untouched(worker: &Worker, fork: &ForkRecord) -> Result<bool> {
+    let Some(manifest) = Manifest::read(worker, fork)? else { return Ok(false) };
+    let written = worker.stat(&fork.pack.draft_pack())?.map_or(0, |pack| pack.ctime);
+    for line in manifest.lines().filter(|line| line.path.parent().as_bytes().is_empty()) {
+        if !worker.exists(&fork.file.down(&line.path))? {
+            return Ok(false);
+        }
+    }
+    Ok(worker.entries_beneath(&fork.file)?.iter().all(|(_, stat)| stat.ctime < written))
 }

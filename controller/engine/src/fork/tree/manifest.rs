@@ -7,6 +7,7 @@ use super::Relative;
 use crate::error::{Error, Problem, Result};
 use crate::fork::ancestor;
 use crate::store::Store;
+use crate::store::crew::Worker;
 use crate::store::record::{ForkRecord, Origin};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -49,10 +50,15 @@ impl Manifest {
                 problem.with_hint("its files are whole: copy out what you need, then discard it"),
             )
         };
-        let bytes =
-            store.on_worker(|worker| ancestor::read_packed(worker, fork))?.ok_or_else(damaged)?;
-        let (header, rest) = postcard::take_from_bytes(&bytes).map_err(|_| damaged())?;
-        Ok(Self { header, start: bytes.len() - rest.len(), bytes })
+        store.on_worker(|worker| Self::read(worker, fork))?.ok_or_else(damaged)
+    }
+
+    /// `None` if it is missing or damaged.
+    pub fn read(worker: &Worker, fork: &ForkRecord) -> Result<Option<Self>> {
+        Ok(ancestor::read_packed(worker, fork)?.and_then(|bytes| {
+            let (header, rest) = postcard::take_from_bytes(&bytes).ok()?;
+            Some(Self { header, start: bytes.len() - rest.len(), bytes })
+        }))
     }
 
     /// Its digest has been checked, so every line decodes.
