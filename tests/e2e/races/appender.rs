@@ -11,10 +11,12 @@ use std::time::Duration;
 use crate::faults::state::{assert_settled, observe};
 use crate::project::{Project, path_of};
 
-/// For each request, opens, writes and closes, then says whether that worked.
+/// For each request, opens, writes and closes, then says whether that worked. It creates nothing: a
+/// new file at the path of a fork that has gone is no fork.
 const SCRIPT: &str = r#"
     while read -r number path; do
-        if echo "line $number" >>"$path"; then echo written; else echo failed; fi
+        echo "line $number" | dd of="$path" conv=nocreat,notrunc oflag=append &&
+            echo written || echo failed
     done"#;
 
 const COMMITS: usize = 15;
