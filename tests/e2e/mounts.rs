@@ -86,6 +86,50 @@ fn as_root_full_ext4_loses_nothing_and_can_be_freed() {
     assert_survives_a_full_disk(&p);
 }
 
+fn small_btrfs(p: &Project) -> Mount {
+    File::create(p.path("image")).unwrap().set_len(128 << 20).unwrap();
+    p.program("mkfs.btrfs").args(["-q", "image"]).ok();
+    Mount::new(p, "-o loop image", "disk")
+}
+
+/// There even a write through a mapping takes space, and a lack of it is a signal.
+#[test]
+fn as_root_btrfs_that_fills_up_during_a_commit_does_not_kill_it() {
+    let loop_devices = Path::new("/dev/loop-control").exists();
+    needs!(Mounts, Program("mkfs.btrfs"), Probed("loop devices", loop_devices));
+    let p = Project::new();
+    let _disk = small_btrfs(&p);
+    p.write("disk/a", "old");
+    p.fork_with("disk/a", "draft", "new");
+    let commit = p.forkfs("commit disk/a draft").stop_at("commit.finish");
+    fill(&p.path("disk/filler"));
+    commit.resume().exits(0);
+    assert_eq!(p.read("disk/a"), "new");
+}
+
+#[test]
+fn as_root_full_btrfs_loses_nothing_and_can_be_freed() {
+    let loop_devices = Path::new("/dev/loop-control").exists();
+    needs!(Mounts, Program("mkfs.btrfs"), Probed("loop devices", loop_devices));
+    let p = Project::new();
+    let _disk = small_btrfs(&p);
+    p.write("disk/a", "old");
+    let fork = p.fork_with("disk/a", "draft", &"new".repeat(500_000));
+    p.fork_with("disk/a", "other", "other");
+    fill(&p.path("disk/filler"));
+    p.forkfs("discard disk/a draft").ok();
+    assert!(!fork.exists());
+
+    // The reserve has been spent.
+    fill(&p.path("disk/filler"));
+    rustix::fs::syncfs(File::open(p.path("disk")).unwrap()).unwrap();
+    fill(&p.path("disk/filler"));
+    p.forkfs("commit disk/a other").exits(1).says("space");
+    fs::remove_file(p.path("disk/filler")).unwrap();
+    p.forkfs("commit disk/a other").ok();
+    assert_eq!(p.read("disk/a"), "other");
+}
+
 #[test]
 fn as_root_bind_mounted_file_needs_in_place_which_works() {
     needs!(Mounts);

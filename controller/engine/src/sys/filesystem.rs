@@ -1,22 +1,28 @@
-//! Which filesystem a path is on.
+//! Which filesystem a path is on, and whether that is full.
 
-use std::io;
+use std::fs::File;
+use std::io::{self, Write};
 use std::path::Path;
+
+use rustix::fs::{Mode, OFlags};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Filesystem(u32);
 
+const BCACHEFS: u32 = 0xca45_1a4e;
+const BTRFS: u32 = 0x9123_683e;
 const OVERLAY: u32 = 0x794c_7630;
+const ZFS: u32 = 0x2fc1_2fc1;
 
 const LOCAL: &[(u32, &str)] = &[
     (0xef53, "ext4"),
     (0x5846_5342, "XFS"),
-    (0x9123_683e, "btrfs"),
+    (BTRFS, "btrfs"),
     (0x0102_1994, "tmpfs"),
     (OVERLAY, "overlayfs"),
     (0xf2f5_2010, "F2FS"),
-    (0x2fc1_2fc1, "ZFS"),
-    (0xca45_1a4e, "bcachefs"),
+    (ZFS, "ZFS"),
+    (BCACHEFS, "bcachefs"),
     (0x6573_5546, "FUSE"),
 ];
 
@@ -58,6 +64,24 @@ impl Filesystem {
     pub fn is_overlay(self) -> bool {
         self.0 == OVERLAY
     }
+
+    /// Whether writing over a file's data takes free space.
+    pub fn copies_on_write(self) -> bool {
+        matches!(self.0, BTRFS | ZFS | BCACHEFS)
+    }
+}
+
+/// True only if `bytes` surely can't be written in `dir`. The count of free blocks lags behind
+/// deletions, so when that is low this tries.
+pub fn lacks_room(dir: &Path, bytes: usize) -> bool {
+    const PLENTY: u64 = 16 << 20;
+    let is_low = |it: rustix::fs::StatVfs| it.f_bavail.saturating_mul(it.f_frsize) < PLENTY;
+    let write = || {
+        let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
+        File::from(rustix::fs::open(dir, flags, Mode::RUSR)?).write_all(&vec![0; bytes])
+    };
+    rustix::fs::statvfs(dir).is_ok_and(is_low)
+        && write().is_err_and(|cause| cause.kind() == io::ErrorKind::StorageFull)
 }
 
 #[cfg(test)]

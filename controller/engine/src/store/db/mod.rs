@@ -7,6 +7,7 @@ mod forks;
 mod garbage;
 mod holds;
 mod journal;
+mod room;
 mod versions;
 
 use std::cell::Cell;
@@ -17,9 +18,10 @@ use std::time::Duration;
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, Params, Row, ffi};
 
+use self::room::Room;
 use super::create::too_new;
 use super::key::Key;
-use super::layout::{FORMAT, Layout, REGISTRY, RESERVE};
+use super::layout::{FORMAT, Layout, REGISTRY};
 use super::record::VersionRecord;
 use crate::error::{Error, Problem, Result};
 use crate::sys::dir::is_mounted_read_only;
@@ -45,7 +47,7 @@ pub enum Durability {
 pub struct Db {
     connection: Connection,
     path: PathBuf,
-    reserve: PathBuf,
+    room: Room,
     inode: Stat,
     durable: bool,
     synchronous: Cell<&'static str>,
@@ -58,6 +60,7 @@ impl Db {
     /// Makes the tables unless they are there. The caller keeps other creators out.
     pub fn create(layout: &Layout) -> Result<()> {
         let path = layout.path(&Key::new(REGISTRY));
+        Room::of(layout).check()?;
         let made = (|| {
             let connection = connect(&path, OpenFlags::SQLITE_OPEN_CREATE)?;
             let format = format_of(&connection)?;
@@ -81,12 +84,13 @@ impl Db {
 
     pub fn open(layout: &Layout) -> Result<Self> {
         let path = layout.path(&Key::new(REGISTRY));
-        let reserve = layout.path(&Key::new(RESERVE));
+        let room = Room::of(layout);
         let inode = unless(ABSENT, Stat::of_path(&path))
             .map_err(|cause| Error::io("open", &path, cause))?;
         let inode = inode.filter(|inode| inode.is_file() && inode.size > 0);
         let inode = inode.ok_or_else(|| damaged(&path, "is missing or empty"))?;
-        let (connection, format) = with_reserve(&reserve, || {
+        let (connection, format) = room.with_reserve(|| {
+            room.check()?;
             let connection =
                 connect(&path, OpenFlags::empty()).map_err(|cause| translate(&path, cause))?;
             let format = format_of(&connection).map_err(|cause| translate(&path, cause))?;
@@ -94,7 +98,7 @@ impl Db {
         })?;
         let (durable, synchronous) = (layout.durable, Cell::new(""));
         match format {
-            FORMAT => Ok(Self { connection, path, reserve, inode, durable, synchronous }),
+            FORMAT => Ok(Self { connection, path, room, inode, durable, synchronous }),
             0 => Err(damaged(&path, "is damaged: it has no tables")),
             newer => Err(too_new(&layout.dir, newer)),
         }
@@ -111,6 +115,7 @@ impl Db {
     }
 
     pub fn read<T>(&self, queries: impl FnOnce(&Tables) -> Sql<T>) -> Result<T> {
+        self.room.with_reserve(|| self.room.check())?;
         self.transact("BEGIN", queries)
     }
 
@@ -119,6 +124,7 @@ impl Db {
         durability: Durability,
         queries: impl FnOnce(&Tables) -> Sql<T>,
     ) -> Result<T> {
+        self.room.check()?;
         self.set_synchronous(durability).map_err(|cause| translate(&self.path, cause))?;
         self.transact("BEGIN IMMEDIATE", queries)
     }
@@ -129,7 +135,7 @@ impl Db {
         durability: Durability,
         queries: impl Fn(&Tables) -> Sql<T>,
     ) -> Result<T> {
-        with_reserve(&self.reserve, || self.write(durability, &queries))
+        self.room.with_reserve(|| self.write(durability, &queries))
     }
 
     fn set_synchronous(&self, durability: Durability) -> Sql<()> {
@@ -181,6 +187,7 @@ impl Db {
 
     /// Moves the log into the registry and empties it, unless another process is using it.
     pub fn shrink_log(&self) -> Result<()> {
+        self.room.check()?;
         let shrunk = self.set_synchronous(Durability::Now).and_then(|()| {
             IMPATIENT.set(true);
             let checkpoint = self.connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
@@ -229,15 +236,6 @@ fn wait_for_writer(attempts: i32) -> bool {
     let longest = if attempts < 10 { 300 } else { 4000 };
     std::thread::sleep(Duration::from_micros(fastrand::u64(50..longest)));
     attempts < 15_000
-}
-
-fn with_reserve<T>(reserve: &Path, attempt: impl Fn() -> Result<T>) -> Result<T> {
-    match attempt() {
-        Err(error) if error.has_errno(&[Errno::NOSPC]) && fs::remove_file(reserve).is_ok() => {
-            attempt()
-        }
-        outcome => outcome,
-    }
 }
 
 fn damaged(path: &Path, predicate: &str) -> Error {

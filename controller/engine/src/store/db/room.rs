@@ -1,0 +1,45 @@
+//! What the registry does about a full disk.
+
+use std::fs;
+use std::path::PathBuf;
+
+use crate::error::{Error, Result};
+use crate::store::key::Key;
+use crate::store::layout::{Layout, RESERVE};
+use crate::sys::Errno;
+use crate::sys::filesystem::{self, Filesystem};
+
+/// Twice the index of a log of 4,000 pages.
+const FOR_THE_INDEX: usize = 64 << 10;
+
+pub struct Room {
+    dir: PathBuf,
+    reserve: PathBuf,
+    copies_on_write: bool,
+}
+
+impl Room {
+    pub fn of(layout: &Layout) -> Self {
+        let copies_on_write = Filesystem::at(&layout.dir).is_ok_and(Filesystem::copies_on_write);
+        let reserve = layout.path(&Key::new(RESERVE));
+        Self { dir: layout.dir.clone(), reserve, copies_on_write }
+    }
+
+    /// SQLite writes its log's index through a mapping, even to read. Where that takes new blocks, a
+    /// full disk is a SIGBUS and not an error. So call this before any use of the registry.
+    pub fn check(&self) -> Result<()> {
+        match self.copies_on_write && filesystem::lacks_room(&self.dir, FOR_THE_INDEX) {
+            true => Err(Error::io("write to", &self.dir, Errno::NOSPC.into())),
+            false => Ok(()),
+        }
+    }
+
+    /// Gives the reserve up if that is what `attempt` needs.
+    pub fn with_reserve<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
+        let is_spent = || fs::remove_file(&self.reserve).is_ok();
+        match attempt() {
+            Err(error) if error.has_errno(&[Errno::NOSPC]) && is_spent() => attempt(),
+            outcome => outcome,
+        }
+    }
+}
