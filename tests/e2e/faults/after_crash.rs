@@ -14,6 +14,24 @@ use crate::project::Project;
 /// With no path exchanged, with one, and with both.
 const POINTS: [&str; 3] = ["commit.exchange:1", "commit.exchange:2", "commit.flush-dirs"];
 
+/// As after a power cut, which can keep the end record and lose the marker and the fork's move.
+#[test]
+fn committed_fork_that_comes_back_is_taken_away_again() {
+    for edit in [None, Some("later\n")] {
+        let project = Project::with(&[("a", "old\n")]);
+        let fork = project.fork_with("a", "draft", "new\n");
+        assert!(project.forkfs("commit draft").fault("commit.retire=kill").run().was_killed());
+        for marker in fs::read_dir(project.path(".forkfs/work")).unwrap() {
+            fs::remove_file(marker.unwrap().path()).unwrap();
+        }
+        edit.into_iter().for_each(|edit| project.write(&fork, edit));
+        assert_eq!(project.forkfs("recover").json(0)["forks_found"], 0);
+        project.forkfs("gc").ok();
+        assert!(!fork.exists());
+        assert_eq!(project.late_versions(), Vec::from_iter(edit));
+    }
+}
+
 #[test]
 fn base_edited_in_place_after_a_crash_is_kept() {
     each_base_after_each_crash(|project, base| project.write(base, "theirs\n"));

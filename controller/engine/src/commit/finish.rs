@@ -19,6 +19,7 @@ use crate::store::operation::Operation;
 use crate::store::record::{
     Action, CommitRecord, CommitState, Consumed, Entry, ForkRecord, Retention, TreeEnd,
 };
+use crate::store::site::Site;
 use crate::store::slot::retired_fork;
 use crate::sys::dir::Dir;
 use crate::sys::{Errno, stat, unless};
@@ -176,19 +177,17 @@ pub fn clean_up(
     let retired = || {
         ended.retired.iter().filter_map(|&index| Some((index, &entries[index].fork.as_ref()?.file)))
     };
+    let mut left_by_trees = BTreeSet::new();
     for (index, file) in retired() {
         if let Action::Tree(_) = entries[index].action {
             site.make_writable(file)?;
+            left_by_trees.extend([file.parent(), token.shard(index)]);
         }
-        let moved = Step::Retire.pass().and_then(|()| {
-            site.between(
-                file,
-                &retired_fork(&token.slot(index, &entries[index].target)),
-                Dir::take_away,
-            )
-        });
-        unless(&[Errno::NOENT, Errno::NOTDIR, Errno::EXIST], moved)
-            .map_err(site.cannot("take away", file))?;
+        take_away(&site, file, &token.slot(index, &entries[index].target))?;
+    }
+    // A file that a power cut brings back is left to the sweep. A tree might come back half deleted.
+    if !left_by_trees.is_empty() {
+        store.flush(Step::Retire, &[], &left_by_trees)?;
     }
     store.prune_dirs(retired().map(|(_, file)| file))?;
     let rebased: Vec<_> =
@@ -199,6 +198,14 @@ pub fn clean_up(
         publish_pack(store, token)?;
     }
     operation.unmark()
+}
+
+pub fn take_away(site: &Site, fork: &Key, slot: &Key) -> Result<()> {
+    let rename = |()| site.between(fork, &retired_fork(slot), Dir::take_away);
+    let moved = Step::Retire.pass().and_then(rename);
+    unless(&[Errno::NOENT, Errno::NOTDIR, Errno::EXIST], moved)
+        .map(drop)
+        .map_err(site.cannot("take away", fork))
 }
 
 fn update_repositories(store: &Store, entries: &[Entry]) -> Result<()> {

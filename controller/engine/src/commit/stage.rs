@@ -186,9 +186,9 @@ impl Changeset {
             .map(|pack| writer.finish(&pack, &records))
             .transpose()
             .map_err(site.cannot("write", &key))?;
-        // After the end record, only the marker says that git has yet to be updated.
-        let has_git = actions.iter().any(|(action, _)| matches!(action, Action::Git(..)));
-        Ok(written.map(|()| key).into_iter().chain(has_git.then(|| token.marker())).collect())
+        // After the end record, only the marker says that git has yet to be updated, or a tree moved.
+        let lasts = actions.iter().any(|it| matches!(it.0, Action::Git(..) | Action::Tree(_)));
+        Ok(written.map(|()| key).into_iter().chain(lasts.then(|| token.marker())).collect())
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
+use super::finish::take_away;
 use super::late::{self, Care, Watched};
 use crate::error::Result;
 use crate::fault::Step;
@@ -10,9 +11,11 @@ use crate::store::Store;
 use crate::store::crew::{Found, Worker};
 use crate::store::db::Durability;
 use crate::store::key::Key;
-use crate::store::layout::WAVE;
+use crate::store::layout::{ANCESTORS, WAVE};
 use crate::store::operation::Lock;
-use crate::store::record::{Action, CommitRecord, CommitState, Entry, VersionRecord, Watch, Wave};
+use crate::store::record::{
+    Action, CommitRecord, CommitState, Consumed, Entry, VersionRecord, Watch, Wave,
+};
 use crate::store::slot::{Rewritten, new_content};
 use crate::sys::Errno;
 use crate::sys::dir::Access;
@@ -114,6 +117,7 @@ pub fn sweep(store: &Store, _: &Lock, waves: &[Wave], kind: Sweep) -> Result<u64
             wave.entries.iter().zip(wave.first..).map(move |(entry, index)| (commit, index, entry))
         })
         .collect();
+    take_stragglers_away(store, &entries)?;
     let swept = store.each(Phase::Upkeep, &entries, |worker, _, &(commit, index, entry)| {
         sweep_entry(worker, commit, index, entry, &known, kind)
     })?;
@@ -135,9 +139,13 @@ pub fn sweep(store: &Store, _: &Lock, waves: &[Wave], kind: Sweep) -> Result<u64
             .collect::<Result<Vec<_>, _>>()
     })?;
     let (site, mut freed) = (store.site(), swept.iter().map(|swept| swept.freed).sum::<u64>());
-    for pack in unused.into_iter().flatten() {
+    for pack in unused.iter().flatten() {
         freed += site.stat(&pack.pack())?.map_or(0, |stat| stat.allocated);
         site.remove(&pack.pack())?;
+    }
+    // Were a pack to come back with its forks, `recover` would think that the registry had lost them.
+    if unused.iter().any(Option::is_some) {
+        store.flush(Step::CollectRemove, &[], &[Key::new(ANCESTORS)].into())?;
     }
     store.db.write_urgently(Durability::Eventually, |tables| {
         swept
@@ -152,6 +160,24 @@ pub fn sweep(store: &Store, _: &Lock, waves: &[Wave], kind: Sweep) -> Result<u64
         })
     })?;
     Ok(freed)
+}
+
+/// Committed files are taken away without a flush, so a power cut can put one back.
+fn take_stragglers_away(store: &Store, entries: &[(&CommitRecord, usize, &Entry)]) -> Result<()> {
+    let (site, mut taken) = (store.site(), Vec::new());
+    for &(commit, index, entry) in entries {
+        let goes = commit.state == CommitState::Done && !commit.purpose.keeps_forks;
+        if let Some(Consumed { file, .. }) = &entry.fork
+            && goes
+            && !matches!(entry.action, Action::Tree(_))
+            && site.stat(file)?.is_some_and(|stat| stat.is_file())
+            && store.db.read(|tables| tables.fork_at(file))?.is_none()
+        {
+            take_away(&site, file, &commit.token.slot(index, &entry.target))?;
+            taken.push(file);
+        }
+    }
+    store.prune_dirs(taken)
 }
 
 fn sweep_entry(

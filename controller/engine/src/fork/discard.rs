@@ -38,6 +38,11 @@ pub fn discard(store: &Store, forks: &[Selected], force: bool) -> Result<()> {
     if !busy.is_empty() {
         return Err(store.refuse(busy));
     }
+    let outside = forks.iter().map(|it| &it.fork.file).filter(|file| !file.is_in_store());
+    let left: BTreeSet<_> = outside.map(Key::parent).collect();
+    if !left.is_empty() {
+        store.tolerate(store.flush(Step::CollectRemove, &[], &left));
+    }
     store.tolerate(store.empty_garbage().map(drop));
     Ok(())
 }

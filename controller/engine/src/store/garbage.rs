@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use super::Store;
 use super::db::Durability;
 use super::key::Key;
-use super::layout::forks_dir_of;
+use super::layout::{ANCESTORS, forks_dir_of};
 use crate::error::Result;
 use crate::fault::Step;
 use crate::notice::{NoticeKind, Phase};
@@ -29,6 +29,17 @@ impl Store {
         })?;
         // What can't be deleted stays garbage, and does not hold up the rest.
         let gone = || garbage.iter().zip(&outcomes).filter(|it| it.1.is_ok()).map(|it| it.0);
+        // Were a fork to come back with its pack, `recover` would think that the registry had lost it.
+        let (packs, site) = (Key::new(ANCESTORS), self.site());
+        let mut dirs = BTreeSet::new();
+        for dir in gone().map(Key::parent).collect::<BTreeSet<_>>() {
+            if dir == packs || forks_dir_of(&dir).is_some() && site.exists(&dir)? {
+                dirs.insert(dir);
+            }
+        }
+        if !dirs.is_empty() {
+            self.flush(Step::CollectRemove, &[], &dirs)?;
+        }
         self.prune_dirs(gone())?;
         self.db.write_urgently(Durability::Eventually, |tables| {
             gone().try_for_each(|file| tables.remove_garbage(file))

@@ -48,37 +48,33 @@ pub fn unrecorded_forks(store: &Store) -> Result<Vec<ForkRecord>> {
     // A later pack holds a later ancestor of the same fork.
     let newest: HashMap<_, _> =
         indexes.into_iter().flatten().map(|fork| (fork.file.clone(), fork)).collect();
-    let unknown = store.db.read(|tables| {
-        let (garbage, watched): (HashSet<_>, _) =
-            (tables.garbage()?.into_iter().collect(), store.marked());
-        let mut unknown = Vec::new();
-        for fork in newest.into_values() {
-            if !garbage.contains(&fork.file) && tables.fork_at(&fork.file)?.is_none() {
-                unknown.push(fork);
-            }
-        }
-        // A commit that has ended has its marker until it has taken its forks away.
-        for commit in
-            watched.iter().flatten().filter_map(|&token| tables.commit_of(token).transpose())
-        {
-            let leaving: HashSet<_> = tables
-                .entries(commit?.id)?
-                .into_iter()
-                .filter_map(|it| Some(it.fork?.file))
-                .collect();
-            unknown.retain(|fork| !leaving.contains(&fork.file));
-        }
-        Ok(watched.map(|_| unknown))
-    })??;
     let (site, mut forks) = (store.site(), Vec::new());
-    for fork in unknown {
-        if if forks_dir_of(&fork.file).is_some() {
-            site.exists(&fork.file)?
-        } else {
-            site.identity(&fork.file)?.as_ref() == Some(&fork.origin.identity)
-        } {
-            forks.push(fork);
+    for fork in newest.into_values() {
+        let is_there = match forks_dir_of(&fork.file) {
+            Some(_) => site.exists(&fork.file)?,
+            None => site.identity(&fork.file)?.as_ref() == Some(&fork.origin.identity),
+        };
+        forks.extend(is_there.then_some(fork));
+    }
+    if forks.is_empty() {
+        return Ok(forks);
+    }
+    let mut forks = store.db.read(|tables| {
+        // A committed fork is on its way out until its commit has been swept.
+        let mut leaving: HashSet<_> = tables.garbage()?.into_iter().collect();
+        for commit in tables.unswept_commits()? {
+            let entries = tables.entries(commit)?.into_iter();
+            leaving.extend(entries.filter_map(|entry| Some(entry.fork?.file)));
         }
+        let mut unknown = Vec::new();
+        for fork in forks.into_iter().filter(|fork| !leaving.contains(&fork.file)) {
+            unknown.extend(tables.fork_at(&fork.file)?.is_none().then_some(fork));
+        }
+        Ok(unknown)
+    })?;
+    // One may have left, and been forgotten, since it was seen.
+    for fork in std::mem::take(&mut forks) {
+        forks.extend(site.exists(&fork.file)?.then_some(fork));
     }
     forks.sort_by_key(|fork| std::cmp::Reverse(fork.pack));
     Ok(forks)

@@ -202,6 +202,13 @@ impl Tables<'_> {
         Ok(())
     }
 
+    /// The finished commits that take their forks away, and have yet to be swept.
+    pub fn unswept_commits(&self) -> Sql<Vec<u64>> {
+        let sql = "SELECT id FROM commits WHERE state = 2 AND NOT keep
+                   AND id IN (SELECT id >> 24 FROM journal WHERE watch < 2 AND watch = 0)";
+        self.all(sql, [], |row| row.get(0))
+    }
+
     /// The operations whose slots the journal still answers for.
     pub fn watched_tokens(&self) -> Sql<Vec<Token>> {
         let sql =
