@@ -10,13 +10,14 @@ use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::crew::{Found, Worker};
 use crate::store::db::Durability;
+use crate::store::exchange::drop_second_name;
 use crate::store::key::Key;
 use crate::store::layout::{ANCESTORS, WAVE};
 use crate::store::operation::Lock;
 use crate::store::record::{
     Action, CommitRecord, CommitState, Consumed, Entry, VersionRecord, Watch, Wave,
 };
-use crate::store::slot::{Rewritten, new_content};
+use crate::store::slot::{Rewritten, new_content, retired_fork};
 use crate::sys::Errno;
 use crate::sys::dir::Access;
 use crate::sys::lease::{self, Lease};
@@ -173,7 +174,10 @@ fn take_stragglers_away(store: &Store, entries: &[(&CommitRecord, usize, &Entry)
             && site.stat(file)?.is_some_and(|stat| stat.is_file())
             && store.db.read(|tables| tables.fork_at(file))?.is_none()
         {
-            take_away(&site, file, &commit.token.slot(index, &entry.target))?;
+            let slot = commit.token.slot(index, &entry.target);
+            if drop_second_name(&site, file, &retired_fork(&slot))? {
+                take_away(&site, file, &slot)?;
+            }
             taken.push(file);
         }
     }

@@ -344,7 +344,8 @@ pub fn resume(store: &Store, token: Token) -> Result<()> {
         }
     }
     if store.db.read(|tables| tables.uses_pack(token))? {
-        return publish_pack(store, token);
+        // After a power cut on btrfs a file can have both names, and then a rename does nothing.
+        return publish_pack(store, token).and_then(|()| site.remove(&token.draft_pack()));
     }
     for dir in site.list(&Key::new(FORKS))? {
         if Token::of_name(dir.split().1) == Some(token) {

@@ -49,9 +49,9 @@ pub fn put_back(site: &Site, file: &Key, target: &Key) -> Result<bool> {
     Ok(moved.map_err(site.cannot("put back", target))?.is_some())
 }
 
-/// Without `RENAME_NOREPLACE` a move is a link and an unlink. Finishes one from `file` to `target`,
-/// and says whether `file` is still there.
-fn drop_second_name(site: &Site, file: &Key, target: &Key) -> Result<bool> {
+/// Without `RENAME_NOREPLACE` a move is a link and an unlink, and on btrfs a power cut can leave just
+/// the link of any move. Finishes one from `file` to `target`, and says whether `file` is still there.
+pub fn drop_second_name(site: &Site, file: &Key, target: &Key) -> Result<bool> {
     let Some(stat) = site.stat(file)? else { return Ok(false) };
     if stat.links > 1 && site.stat(target)?.is_some_and(|other| other.same_inode(&stat)) {
         return site.remove(file).map(|()| false);
