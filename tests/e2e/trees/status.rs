@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use super::fixture::{EVERY_CHANGE, SAMPLE};
+use crate::holder::Holder;
 use crate::project::{Project, items};
 
 fn shown(p: &Project, name: &str) -> Value {
@@ -115,7 +116,7 @@ fn reset_starts_again_from_the_base_as_it_is_now_at_the_same_path() {
 
 #[test]
 fn interrupted_reset_is_not_undone_over_a_later_change() {
-    for change in ["rm a", "rm src/deep/leaf", "echo later >later"] {
+    for change in ["rm a", "rm src/deep/leaf", "echo later >later", "chmod 750 ."] {
         let p = Project::made_by(SAMPLE);
         let fork = p.fork_edited(". try", "echo mine >mine");
         assert!(p.forkfs("reset try").fault("reset.record=kill").run().was_killed());
@@ -123,6 +124,16 @@ fn interrupted_reset_is_not_undone_over_a_later_change() {
         p.forkfs("recover").ok();
         p.assert_tree(&fork, &[SAMPLE, change]);
     }
+}
+
+#[test]
+fn interrupted_reset_is_not_undone_under_a_writer() {
+    let p = Project::made_by(SAMPLE);
+    let fork = p.fork_edited(". try", "echo mine >mine");
+    assert!(p.forkfs("reset try").fault("reset.record=kill").run().was_killed());
+    let _writer = Holder::appending(&p, fork.join("src/deep/leaf"));
+    p.forkfs("recover").ok();
+    p.assert_tree(&fork, &[SAMPLE]);
 }
 
 #[test]

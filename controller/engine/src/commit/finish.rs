@@ -14,7 +14,7 @@ use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::db::{Durability, Sql, Tables};
 use crate::store::key::Key;
-use crate::store::layout::{REGISTRY, Token};
+use crate::store::layout::{REGISTRY, Token, WORK};
 use crate::store::operation::Operation;
 use crate::store::record::{
     Action, CommitRecord, CommitState, Consumed, Entry, ForkRecord, Retention, TreeEnd,
@@ -49,8 +49,8 @@ pub fn record_end(store: &Store, commit: &CommitRecord, entries: &[Entry]) -> Re
     let edited =
         if commit.purpose.keeps_forks { HashSet::new() } else { edited_forks(store, entries)? };
     // The slots tell recovery that the renames were all made, so this record can wait for the next
-    // flush. Rewrites and directories leave no such evidence.
-    let unproven = entries.iter().any(|entry| entry.action.leaves_no_evidence());
+    // flush. Rewrites and directories leave no such evidence, and git must not be updated twice.
+    let unproven = has_git(entries) || entries.iter().any(|it| it.action.leaves_no_evidence());
     let durability = if unproven { Durability::Now } else { Durability::Eventually };
     Step::Finish.pass().map_err(store.site().cannot("write to", &Key::new(REGISTRY)))?;
     let ended = store.db.write_urgently(durability, |tables| {
@@ -197,7 +197,13 @@ pub fn clean_up(
     } else if site.exists(&token.draft_pack())? {
         publish_pack(store, token)?;
     }
-    operation.unmark()
+    operation.unmark()?;
+    // With its marker back, recovery would move a branch that the user has since put back.
+    if has_git(entries) { store.flush(Step::Retire, &[], &[Key::new(WORK)].into()) } else { Ok(()) }
+}
+
+fn has_git(entries: &[Entry]) -> bool {
+    entries.iter().any(|entry| matches!(entry.action, Action::Git(..)))
 }
 
 pub fn take_away(site: &Site, fork: &Key, slot: &Key) -> Result<()> {

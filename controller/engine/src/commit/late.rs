@@ -4,9 +4,10 @@
 //! ever had a name outside the store is deleted on the spot. It is kept with a fingerprint, and if
 //! that stops matching it becomes a late version.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use crate::error::Result;
+use crate::fault::Step;
 use crate::file::content::Digest;
 use crate::file::state::ALWAYS_READ;
 use crate::notice::Phase;
@@ -113,9 +114,15 @@ pub fn inspect(store: &Store, files: &[Watched], care: Care) -> Result<()> {
     if late.is_empty() {
         return Ok(());
     }
+    store.flush(Step::CollectRemove, &[], &unflushed_dirs(late.iter().copied()))?;
     store.db.write_urgently(Durability::Eventually, |tables| {
         late.iter().try_for_each(|file| record(tables, file))
     })
+}
+
+/// A spent file got its name without a flush, and a version needs one that lasts.
+pub fn unflushed_dirs<'w>(late: impl Iterator<Item = &'w Watched>) -> BTreeSet<Key> {
+    late.filter(|file| file.spent).map(|file| file.version.file.parent()).collect()
 }
 
 /// The files that `waves` answer for, but those that are known to be late.

@@ -140,13 +140,20 @@ pub fn sweep(store: &Store, _: &Lock, waves: &[Wave], kind: Sweep) -> Result<u64
             .collect::<Result<Vec<_>, _>>()
     })?;
     let (site, mut freed) = (store.site(), swept.iter().map(|swept| swept.freed).sum::<u64>());
-    for pack in unused.iter().flatten() {
+    let unused: BTreeSet<_> = unused.into_iter().flatten().collect();
+    for pack in &unused {
         freed += site.stat(&pack.pack())?.map_or(0, |stat| stat.allocated);
         site.remove(&pack.pack())?;
     }
-    // Were a pack to come back with its forks, `recover` would think that the registry had lost them.
-    if unused.iter().any(Option::is_some) {
-        store.flush(Step::CollectRemove, &[], &[Key::new(ANCESTORS)].into())?;
+    // Were a fork to come back with its pack, `recover` would think that the registry had lost it.
+    let mut dirs = late::unflushed_dirs(swept.iter().flat_map(|swept| &swept.late));
+    dirs.extend(entries.iter().filter_map(|&(commit, _, entry)| {
+        let fork = spent_fork(commit, entry).filter(|fork| !unused.contains(&fork.pack))?;
+        fork.file.parent().ancestors().find(|dir| !matches!(site.exists(dir), Ok(false)))
+    }));
+    dirs.extend((!unused.is_empty()).then(|| Key::new(ANCESTORS)));
+    if !dirs.is_empty() {
+        store.flush(Step::CollectRemove, &[], &dirs)?;
     }
     store.db.write_urgently(Durability::Eventually, |tables| {
         swept
@@ -163,14 +170,17 @@ pub fn sweep(store: &Store, _: &Lock, waves: &[Wave], kind: Sweep) -> Result<u64
     Ok(freed)
 }
 
+/// The fork of a file, if its commit was to take it away.
+fn spent_fork<'e>(commit: &CommitRecord, entry: &'e Entry) -> Option<&'e Consumed> {
+    let goes = commit.state == CommitState::Done && !commit.purpose.keeps_forks;
+    entry.fork.as_ref().filter(|_| goes && !matches!(entry.action, Action::Tree(_)))
+}
+
 /// Committed files are taken away without a flush, so a power cut can put one back.
 fn take_stragglers_away(store: &Store, entries: &[(&CommitRecord, usize, &Entry)]) -> Result<()> {
     let (site, mut taken) = (store.site(), Vec::new());
     for &(commit, index, entry) in entries {
-        let goes = commit.state == CommitState::Done && !commit.purpose.keeps_forks;
-        if let Some(Consumed { file, .. }) = &entry.fork
-            && goes
-            && !matches!(entry.action, Action::Tree(_))
+        if let Some(Consumed { file, .. }) = spent_fork(commit, entry)
             && site.stat(file)?.is_some_and(|stat| stat.is_file())
             && store.db.read(|tables| tables.fork_at(file))?.is_none()
         {

@@ -212,7 +212,7 @@ fn exchange_back(worker: &Worker, token: Token) -> Result<Vec<ForkRecord>> {
                 State::of(&open.file, &open.stat).map_err(worker.cannot("read", file))?
                     == origin.pristine().state
             }
-            Found::Other(_) => is_untouched(worker, fork)?,
+            Found::Other(root) => root.mode == origin.meta.mode && is_untouched(worker, fork)?,
             _ => false,
         };
         if !pristine {
@@ -238,5 +238,13 @@ fn is_untouched(worker: &Worker, fork: &ForkRecord) -> Result<bool> {
             return Ok(false);
         }
     }
-    Ok(worker.entries_beneath(&fork.file)?.iter().all(|(_, stat)| stat.ctime < written))
+    for (key, stat) in worker.entries_beneath(&fork.file)? {
+        // A shared file may be open through another link, and is read-only.
+        if stat.ctime >= written
+            || stat.is_file() && stat.links == 1 && worker.probe(&key)?.in_use()
+        {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
