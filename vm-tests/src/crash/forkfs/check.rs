@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 
 use super::model::{Project, World};
-use super::observe::{Observation, git, observe};
+use super::observe::{Observation, git, observe, on_disk};
 use super::scenario::Scenario;
 use super::tree::{self, Content, Node, Tree};
 use super::workloads::{VICTIM, Workload};
@@ -34,18 +34,27 @@ impl Scenario {
         let workload = Workload::named(&self.workload)?;
         if Path::new(FILLER).exists() {
             // Recovery may fail for want of space, but must do no harm.
-            self.forkfs().arg("recover").output()?;
+            let status = self.forkfs().arg("recover").output()?.status;
+            ensure!(matches!(status.code(), Some(0 | 1)), "recovery on a full disk: {status}");
             fs::remove_file(FILLER)?;
         }
         let edit = meddling.map(|meddling| meddle(meddling, &workload)).transpose()?;
-        self.recover()?;
-        let seen = observe(self)?;
-        one_of(&workload.worlds(), possible(facts), &seen, edit.as_ref())?;
-
+        let work = self.recover()?;
+        // Every command recovers, so none may come between the two.
+        let first = on_disk()?;
         let again = self.recover()?;
         ensure!(again.is_empty(), "a second recovery had work to do: {again:?}");
-        ensure!(observe(self)? == seen, "a second recovery changed files");
+        ensure!(on_disk()? == first, "a second recovery changed files");
+
+        let (worlds, seen) = (workload.worlds(), observe(self)?);
+        one_of(&worlds, possible(facts), &seen, edit.as_ref())?;
         self.check_store(edit.is_some())?;
+        // It would wait a second for a commit that has only just ended.
+        if work.is_empty() {
+            self.forkfs().arg("gc").run()?;
+            self.recover()?;
+            one_of(&worlds, possible(facts), &observe(self)?, edit.as_ref()).context("after gc")?;
+        }
         if seen.base.head.is_some() {
             check_repository(edit.is_some())?;
         }

@@ -133,12 +133,15 @@ fn reach<'a>(trials: impl Iterator<Item = (&'a Trial, &'a Vec<Mark>)>) -> Reach 
     reach
 }
 
-/// Collection goes by the clock, so a step that one trial passed may not come up in the next.
+/// Collection goes by the clock, so a pass of its step that one trial made may not come up in the next.
 fn count_faults(campaign: &Campaign, trials: &[Trial], marks: &[Vec<Mark>]) {
     let mut report = campaign.report.lock().unwrap();
     for (trial, marks) in trials.iter().zip(marks) {
-        if let Subject::Forkfs(Scenario { fault: Some((fault, _)), .. }) = &trial.subject {
+        if let Subject::Forkfs(Scenario { fault: Some((fault, at)), .. }) = &trial.subject {
             let struck = marks.contains(&Mark::Struck);
+            if !struck && !at.step.starts_with("collect.") {
+                report.gaps.push(format!("the fault never struck in {trial}"));
+            }
             let name = if struck { fault.to_string() } else { format!("{fault}, not reached") };
             *report.faults.entry(name).or_default() += 1;
         }

@@ -34,16 +34,22 @@ struct Listed {
     path: PathBuf,
 }
 
-pub fn observe(scenario: &Scenario) -> Result<Observation> {
+/// All but the forks, which takes no forkfs command.
+pub fn on_disk() -> Result<Observation> {
     let mut base = Project::default();
     read(&mut base, Path::new(""), Path::new(WORK))?;
+    Ok(Observation { base, forks: BTreeMap::new(), versions: versions().context("the registry")? })
+}
+
+pub fn observe(scenario: &Scenario) -> Result<Observation> {
+    let seen = on_disk()?;
     let listing: Listing =
         serde_json::from_str(&scenario.forkfs().args(["list", "--json"]).run()?)?;
     let mut forks = BTreeMap::new();
     for Listed { name, base, path } in listing.forks {
         read(forks.entry(name).or_default(), base.strip_prefix(WORK)?, &path)?;
     }
-    Ok(Observation { base, forks, versions: versions().context("the registry")? })
+    Ok(Observation { forks, ..seen })
 }
 
 fn read(project: &mut Project, name: &Path, path: &Path) -> Result<()> {

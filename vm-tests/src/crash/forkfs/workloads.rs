@@ -25,7 +25,7 @@ pub struct Workload {
 
 type Maker = fn() -> Workload;
 
-pub const ALL: [(&str, Maker); 13] = [
+pub const ALL: [(&str, Maker); 16] = [
     ("one-file", || commit_files(1, &[])),
     ("files", two_commits),
     // More than the engine flushes one by one.
@@ -38,6 +38,9 @@ pub const ALL: [(&str, Maker); 13] = [
     ("service", || Workload { through_service: true, ..undo() }),
     ("fork", fork),
     ("discard", reset_discard_collect),
+    ("discard-tree", reset_and_discard_tree),
+    ("collect", || collected(commit_files(2, &[]))),
+    ("collect-tree", || collected(commit_tree())),
     ("recover-tree", || Workload { crash_at: Some(("commit.flush-dirs", 1)), ..commit_tree() }),
     ("recover-in-place", || Workload { crash_at: Some(("commit.rewrite", 2)), ..in_place() }),
 ];
@@ -197,4 +200,15 @@ fn reset_discard_collect() -> Workload {
     ];
     let acts = vec![Act::Reset("draft"), Act::Discard("draft"), Act::Collect];
     Workload { base: base_of(&files), prepare: prepare.concat(), acts, ..Workload::default() }
+}
+
+fn reset_and_discard_tree() -> Workload {
+    let acts = vec![Act::Reset("draft"), Act::Discard("draft"), Act::Collect];
+    Workload { acts, ..commit_tree() }
+}
+
+/// What the commit has spent is deleted while its last steps are not yet durable.
+fn collected(mut workload: Workload) -> Workload {
+    workload.acts.push(Act::Collect);
+    workload
 }
