@@ -114,7 +114,7 @@ fn as_root_full_btrfs_loses_nothing_and_can_be_freed() {
     let p = Project::new();
     let _disk = small_btrfs(&p);
     p.write("disk/a", "old");
-    let fork = p.fork_with("disk/a", "draft", &"new".repeat(500_000));
+    let fork = p.fork_with("disk/a", "draft", "new".repeat(500_000));
     p.fork_with("disk/a", "other", "other");
     fill(&p.path("disk/filler"));
     p.forkfs("discard disk/a draft").ok();

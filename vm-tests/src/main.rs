@@ -5,6 +5,7 @@ mod filesystem;
 mod guest;
 mod machine;
 mod message;
+mod scratch;
 mod suite;
 mod tool;
 
@@ -34,20 +35,27 @@ fn main() -> ExitCode {
     if guest::is_init() {
         guest::init();
     }
-    let passed = match Arguments::parse() {
-        Arguments::Test(arguments) => suite::test(&arguments),
-        Arguments::Run(arguments) => suite::run(&arguments),
-        Arguments::Crash(arguments) => crash::script::run(&arguments),
-        Arguments::CrashForkfs(arguments) => crash::forkfs::run(&arguments),
-        Arguments::Replay(arguments) => crash::replay::run(&arguments),
-        Arguments::Inside(arguments) => crash::inside::run(&arguments).map(|()| true),
-    };
-    match passed {
+    match run(Arguments::parse()) {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::FAILURE,
         Err(error) => {
             eprintln!("error: {error:#}");
             ExitCode::from(2)
         }
+    }
+}
+
+/// Says whether all passed.
+fn run(arguments: Arguments) -> anyhow::Result<bool> {
+    if !matches!(arguments, Arguments::Inside(_)) {
+        scratch::prepare()?;
+    }
+    match arguments {
+        Arguments::Test(arguments) => suite::test(&arguments),
+        Arguments::Run(arguments) => suite::run(&arguments),
+        Arguments::Crash(arguments) => crash::script::run(&arguments),
+        Arguments::CrashForkfs(arguments) => crash::forkfs::run(&arguments),
+        Arguments::Replay(arguments) => crash::replay::run(&arguments),
+        Arguments::Inside(arguments) => crash::inside::run(&arguments).map(|()| true),
     }
 }

@@ -147,7 +147,7 @@ mod power_cuts {
     #[test]
     fn workload_that_fails_is_an_error() {
         let keep = TempDir::new().unwrap();
-        let script = write_script(&keep, "mark 'two words'");
+        let script = write_script(&keep, "mark 'two words'; true");
         expect(&crash(&keep, &format!("{script} check.sh --fs ext4")), 2, "not `two words`");
     }
 
@@ -156,7 +156,34 @@ mod power_cuts {
         let keep = TempDir::new().unwrap();
         let script = write_script(&keep, "sleep 1000");
         let output = crash(&keep, &format!("{script} check.sh --fs ext4 --timeout 2"));
-        expect(&output, 2, "the workload did not finish: the guest hung");
+        expect(&output, 2, "the workload did not finish: it hung");
+    }
+
+    #[test]
+    fn check_that_cannot_start_is_an_error_and_no_verdict() {
+        let keep = TempDir::new().unwrap();
+        for (text, said) in [("#!/bin/absent\n", "`#!/bin/absent`"), ("true\r\n", "CRLF")] {
+            let script = write_script(&keep, text);
+            expect(&crash(&keep, &format!("careful.sh {script} --fs ext4")), 2, said);
+        }
+    }
+
+    #[test]
+    fn killed_run_leaves_no_files() {
+        let (keep, scratch) = (TempDir::new().unwrap(), TempDir::new().unwrap());
+        let script = write_script(&keep, "sleep 1000");
+        let mut command = harness(&format!("crash {script} {script} --fs ext4"));
+        let mut run = command.env("TMPDIR", scratch.path()).spawn().unwrap();
+        let within_a_minute = |holds: &dyn Fn(Vec<fs::DirEntry>) -> bool| {
+            (0..6000).any(|_| {
+                std::thread::sleep(std::time::Duration::from_millis(10));
+                holds(fs::read_dir(scratch.path()).unwrap().flatten().collect())
+            })
+        };
+        let is_used = |it: &fs::DirEntry| fs::read_dir(it.path()).unwrap().count() > 0;
+        let started = within_a_minute(&|entries| entries.iter().any(is_used));
+        run.kill().and_then(|()| run.wait()).unwrap();
+        assert!(started && within_a_minute(&|entries| entries.is_empty()));
     }
 
     #[test]

@@ -18,8 +18,8 @@ use super::state::{self, Depth, State};
 use super::trial::{Mark, Meddling, Subject, Trial};
 use crate::filesystem::Filesystem;
 
-/// More failures of one trial are counted, and not described.
-const DESCRIBED: usize = 2;
+/// The length of one trial in the progress bar.
+const TRIAL_LENGTH: u64 = 1000;
 /// One state of forkfs in this many is judged again, with a base changed before recovery.
 const MEDDLED: u8 = 4;
 
@@ -53,14 +53,14 @@ pub struct Campaign {
 impl Campaign {
     pub fn new(mut options: Options) -> Result<Self> {
         options.setup = options.setup.resolve()?;
-        let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} trials, {msg} {elapsed}")?;
+        let style = ProgressStyle::with_template("{wide_bar} {percent}%, {msg} {elapsed}")?;
         let progress = ProgressBar::new(0).with_style(style).with_finish(ProgressFinish::AndClear);
         Ok(Self { options, report: Mutex::default(), progress })
     }
 
     /// Returns the marks of each trial, in order.
     pub fn run(&self, trials: &[Trial], depth: Depth) -> Result<Vec<Vec<Mark>>> {
-        self.progress.inc_length(trials.len() as u64);
+        self.progress.inc_length(TRIAL_LENGTH * trials.len() as u64);
         let jobs = self.options.jobs.map_or_else(thread::available_parallelism, Ok)?.get();
         let queue = Mutex::new(trials.iter().enumerate());
         let work = || {
@@ -72,7 +72,6 @@ impl Campaign {
                 // After an error the other threads find nothing more to do.
                 let marks = marks.inspect_err(|_| _ = queue.lock().unwrap().by_ref().count());
                 done.push((index, marks.with_context(|| trial.to_string())?));
-                self.progress.inc(1);
             }
             anyhow::Ok(done)
         };
@@ -101,11 +100,13 @@ impl Campaign {
         random: &mut Rng,
     ) -> Result<Vec<Mark>> {
         let recording = rig.record(trial)?;
-        let mut hearing =
-            Hearing { campaign: self, trial, recording: &recording, failures: 0, kept: None };
+        let mut hearing = Hearing { campaign: self, trial, recording: &recording, kept: None };
         self.count(trial, Tally { trials: 1, ..Tally::default() });
         let (mut contents, mut judged, mut last) = (HashSet::new(), HashSet::new(), None);
-        for state in state::choose(&recording, depth, random) {
+        let states = state::choose(&recording, depth, random);
+        let share = |done: u64| TRIAL_LENGTH * done / states.len() as u64;
+        for (done, &state) in (0..).zip(&states) {
+            self.progress.inc(share(done + 1) - share(done));
             if last.replace(state).is_some_and(|last| state.repeats(last, &recording)) {
                 continue;
             }
@@ -137,7 +138,6 @@ struct Hearing<'a> {
     campaign: &'a Campaign,
     trial: &'a Trial,
     recording: &'a Recording,
-    failures: usize,
     kept: Option<PathBuf>,
 }
 
@@ -159,13 +159,10 @@ impl Hearing<'_> {
         };
         self.campaign.count(self.trial, tally);
         let Some(message) = verdict.failure else { return Ok(()) };
-        self.failures += 1;
-        if self.failures <= DESCRIBED {
-            let (trial, after) = (self.trial.to_string(), state.place(self.recording).to_owned());
-            let failure =
-                Failure { trial, after, message, reproduce: self.reproduction(state, meddling)? };
-            self.campaign.report.lock().unwrap().failures.push(failure);
-        }
+        let (trial, after) = (self.trial.to_string(), state.place(self.recording).to_owned());
+        let reproduce = self.reproduction(state, meddling)?;
+        let failure = Failure { trial, after, message, reproduce };
+        self.campaign.report.lock().unwrap().failures.push(failure);
         Ok(())
     }
 

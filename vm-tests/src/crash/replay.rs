@@ -21,7 +21,7 @@ pub struct Arguments {
     /// What to do to a base before recovery
     #[arg(long)]
     meddle: Option<Meddling>,
-    /// Only write the state to this file, as a disk image
+    /// Only write the state to this new file, as a disk image
     #[arg(long, value_name = "FILE", conflicts_with = "meddle")]
     image: Option<PathBuf>,
 }
@@ -30,9 +30,11 @@ pub fn run(arguments: &Arguments) -> Result<bool> {
     let (path, state) = (&arguments.recording, arguments.state);
     let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
     let (setup, trial, recording): (Setup, Trial, Recording) = postcard::from_bytes(&bytes)
+        .ok()
         .with_context(|| format!("{} is no recording of this forkfs-vm", path.display()))?;
     if let Some(image) = &arguments.image {
-        let written = state.write(&recording, image);
+        let made = fs::File::create_new(image).map_err(Into::into);
+        let written = made.and_then(|_| state.write(&recording, image));
         return written.map(|()| true).with_context(|| format!("cannot write {}", image.display()));
     }
     let setup = setup.resolve()?;

@@ -66,10 +66,15 @@ impl Report {
         if json {
             return writeln!(out, "{}", serde_json::to_string_pretty(self)?);
         }
-        for Failure { trial, after, message, reproduce } in &self.failures {
-            let message = message.replace('\n', "\n  ");
+        let mut alike = BTreeMap::<_, Vec<_>>::new();
+        for failure in &self.failures {
+            alike.entry((&failure.trial, &failure.message)).or_default().push(failure);
+        }
+        for ((trial, message), failures) in alike {
+            let (after, message) = (&failures[0].after, message.replace('\n', "\n  "));
             writeln!(out, "FAILED: {trial}, cut after {after}\n  {message}")?;
-            writeln!(out, "  reproduce: {reproduce}\n")?;
+            failures.iter().try_for_each(|it| writeln!(out, "  reproduce: {}", it.reproduce))?;
+            writeln!(out)?;
         }
         self.gaps.iter().try_for_each(|gap| writeln!(out, "FAILED: {gap}"))?;
         self.print_table(&mut out)?;

@@ -58,11 +58,7 @@ pub struct Rig<'a> {
 
 impl<'a> Rig<'a> {
     pub fn new(setup: &'a Setup) -> Result<Self> {
-        // In memory, the flushes of a loop device cost nothing.
-        let scratch = match env::var_os("TMPDIR") {
-            None => tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()),
-            Some(_) => tempfile::tempdir(),
-        }?;
+        let scratch = crate::scratch::in_memory()?;
         for program in &setup.with {
             let link = scratch.path().join("bin").join(program.file_name().unwrap_or_default());
             std::fs::create_dir_all(scratch.path().join("bin"))?;
@@ -161,7 +157,7 @@ impl<'a> Rig<'a> {
         let output = command.output()?;
         match output.status.code() {
             Some(0) => *printed = output.stdout,
-            Some(137) => bail!("it hung: no end in {} s", self.setup.timeout),
+            Some(137) => bail!("it hung: no end in {} s; see --timeout", self.setup.timeout),
             _ => bail!("{}", String::from_utf8_lossy(&output.stderr).trim()),
         }
         Ok(())

@@ -1,17 +1,18 @@
 //! `crash`: anyone's workload, as scripts.
 
+use std::fmt;
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process_group};
 use serde::{Deserialize, Serialize};
 
 use super::campaign::{Campaign, Options};
-use super::inside::{Disk, WORK};
+use super::inside::{BAD_MARK, Disk, WORK};
 use super::state::Depth;
 use super::trial::{Fact, Mark, Subject, Trial, Verdict};
 
@@ -42,6 +43,16 @@ pub struct Scripts {
     check: String,
 }
 
+/// It says nothing of the disk.
+#[derive(Debug)]
+pub struct NotStarted(String);
+
+impl fmt::Display for NotStarted {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(&self.0)
+    }
+}
+
 pub fn run(arguments: &Arguments) -> Result<bool> {
     let scripts = Scripts {
         name: arguments.workload.file_name().unwrap_or_default().to_string_lossy().into_owned(),
@@ -60,6 +71,7 @@ fn read(script: &Path) -> Result<String> {
     let name = script.display();
     let text = fs::read_to_string(script).with_context(|| format!("cannot read {name} as text"))?;
     ensure!(text.len() <= MOST_BYTES, "{name} is over 16 KiB; bring it by --with, and call it");
+    ensure!(!text.contains("\r\n"), "{name} has CRLF line ends, which sh can't read; use LF");
     Ok(text)
 }
 
@@ -68,7 +80,9 @@ impl Scripts {
         execute("prepare", &self.prepare, &[])?;
         disk.flush()?;
         disk.mark(&Mark::Start)?;
-        execute("workload", &self.workload, &[])
+        execute("workload", &self.workload, &[])?;
+        // The script may have gone on, and its promise would never be checked.
+        fs::read_to_string(BAD_MARK).map_or(Ok(()), |complaint| bail!(complaint))
     }
 
     pub fn judge(&self, facts: &[Fact]) -> Result<Verdict> {
@@ -91,13 +105,18 @@ fn execute(name: &str, text: &str, arguments: &[&str]) -> Result<()> {
     command.args(arguments).current_dir(WORK).process_group(0).stdin(Stdio::null());
     let mut child =
         command.stdout(output.try_clone()?).stderr(output).spawn().with_context(|| {
-            format!("cannot start the {name} script; bring its interpreter by --with, and use env")
+            let line = text.lines().next().unwrap_or_default();
+            NotStarted(format!(
+                "cannot start the {name} script, which begins with `{line}`; bring its \
+                 interpreter by --with, and write `#!/usr/bin/env NAME`"
+            ))
         })?;
     let status = child.wait()?;
     // It fails if nothing was left running.
     let _ = kill_process_group(Pid::from_child(&child), Signal::KILL);
     let said = fs::read(log)?;
     let said = String::from_utf8_lossy(&said[said.len().saturating_sub(4096)..]);
-    ensure!(status.success(), "the {name} script failed ({status})\n{}", said.trim());
+    let hint = if status.code() == Some(127) { "\nhint: bring programs by --with" } else { "" };
+    ensure!(status.success(), "the {name} script failed ({status})\n{}{hint}", said.trim());
     Ok(())
 }

@@ -91,7 +91,8 @@ impl Qemu {
                 Ok(Reply::Done(done)) => return done.map_err(|error| self.with_logs(&error)),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                     let seconds = limit.as_secs();
-                    return Err(self.with_logs(&format!("the guest hung: no end in {seconds} s")));
+                    let what = format!("it hung: no end in {seconds} s; see --timeout");
+                    return Err(self.with_logs(&what));
                 }
                 Err(_) => return Err(self.stopped()),
             }

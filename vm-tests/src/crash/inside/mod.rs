@@ -7,11 +7,12 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 pub use self::disk::{Behaviour, Disk};
+use super::script::NotStarted;
 use super::trial::{Case, Fact, Mark, Subject, Trial, Verdict};
 use crate::tool::{self, Run};
 
@@ -21,6 +22,8 @@ const MOUNT_POINT: &str = "/run/disk";
 pub const WORK: &str = "/run/disk/work";
 /// What takes up the space of a full disk.
 pub const FILLER: &str = "/run/disk/filler";
+/// Holds the complaint about a word that could not be marked.
+pub const BAD_MARK: &str = "/run/bad-mark";
 
 #[derive(clap::Subcommand)]
 pub enum Arguments {
@@ -38,7 +41,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             let verdict = judge(&serde_json::from_str(case)?)?;
             Ok(serde_json::to_writer(std::io::stdout(), &verdict)?)
         }
-        _ => anyhow::bail!("only the harness itself may run this"),
+        _ => bail!("only the harness itself may run this"),
     }
 }
 
@@ -55,7 +58,11 @@ fn record(trial: &Trial) -> Result<()> {
 fn mark(word: &str) -> Result<()> {
     let plain = word.chars().all(|it| it.is_ascii_alphanumeric() || "._-=".contains(it));
     let fits = (1..=200).contains(&word.len());
-    ensure!(plain && fits, "a mark is 1 to 200 letters, digits and `._-=`, not `{word}`");
+    if !plain || !fits {
+        let complaint = format!("a mark is 1 to 200 letters, digits and `._-=`, not `{word}`");
+        fs::write(BAD_MARK, &complaint)?;
+        bail!(complaint);
+    }
     disk::mark(&Mark::Fact(Fact::Said(word.to_owned())))
 }
 
@@ -63,11 +70,15 @@ fn judge(case: &Case) -> Result<Verdict> {
     if let Err(error) = mount(case) {
         return Ok(Verdict::of(Err(error)));
     }
-    let verdict = Verdict::of(match &case.trial.subject {
+    let outcome = match &case.trial.subject {
         Subject::Scripts(scripts) => scripts.judge(&case.facts),
         Subject::Forkfs(scenario) => scenario.judge(&case.facts, case.meddling),
-    });
-    unmount().map(|()| verdict)
+    };
+    unmount()?;
+    match outcome {
+        Err(error) if error.is::<NotStarted>() => Err(error),
+        outcome => Ok(Verdict::of(outcome)),
+    }
 }
 
 fn mount(Case { trial, disk, .. }: &Case) -> Result<()> {
