@@ -101,7 +101,10 @@ pub enum Condition {
     Ours { progress: Rewritten, digest: Digest },
     /// Every byte is the old or the new one, as a rewrite that was cut short leaves them. It has
     /// been copied, because it may be someone's edit that only looks so.
-    Torn(Seen),
+    ///
+    /// After a failed write the cache differs from the disk. `found` is of the one, and a reflink has
+    /// the other.
+    Torn { found: Digest, saved: Seen },
     /// Someone else has changed it.
     Foreign,
 }
@@ -135,7 +138,8 @@ pub fn examine(
     let (old, new) =
         (worker.open_present(slot)?, worker.open_present(&new_content(slot, progress))?);
     match our_mode && partly && is_torn(&open, &old, &new).map_err(worker.cannot("read", target))? {
-        true => save(worker, target, &open, copy).map(Condition::Torn),
+        true => save(worker, target, &open, copy)
+            .map(|saved| Condition::Torn { found: now.digest, saved }),
         false => Ok(Condition::Foreign),
     }
 }
@@ -169,14 +173,14 @@ fn save(worker: &Worker, target: &Key, open: &Open, copy: &Key) -> Result<Seen> 
     saved.map_err(worker.cannot("save", target))
 }
 
-/// Puts the old content back. False if the target's is no longer `expected`, or someone keeps it
+/// Puts the old content back. False if the target's is no longer among `expected`, or someone keeps it
 /// open for writing: there is no displaced file here to catch their write.
 pub fn revert(
     worker: &Worker,
     target: &Key,
     slot: &Key,
     before: &Seen,
-    (progress, expected): (Rewritten, Digest),
+    (progress, expected): (Rewritten, [Digest; 2]),
 ) -> Result<bool> {
     let _turn = worker.turn(worker.stat(target)?.as_ref());
     let failed = worker.cannot("put back", target);
@@ -187,9 +191,8 @@ pub fn revert(
         return Ok(false);
     };
     worker.lease(target, &file)?;
-    if file.stat().and_then(|stat| Digest::of_range(&file, 0..stat.size)).map_err(&failed)?
-        != expected
-    {
+    let now = file.stat().and_then(|stat| Digest::of_range(&file, 0..stat.size));
+    if !expected.contains(&now.map_err(&failed)?) {
         return Ok(false);
     }
     let old = worker.open_present(slot)?;

@@ -252,8 +252,10 @@ fn revert_rewrites(
             let slot = token.slot(index, target);
             let expected = match condition {
                 Condition::Untouched => return Ok(None),
-                Condition::Ours { progress, digest } => Some((*progress, *digest)),
-                Condition::Torn(saved) => Some((Rewritten::Partly, saved.state.digest)),
+                Condition::Ours { progress, digest } => Some((*progress, [*digest; 2])),
+                Condition::Torn { found, saved } => {
+                    Some((Rewritten::Partly, [*found, saved.state.digest]))
+                }
                 Condition::Foreign => None,
             };
             Step::RollbackPath.pass().map_err(worker.cannot("put back", target))?;
@@ -287,7 +289,7 @@ fn examine_rewrites(
             )
         })?;
     let torn = rewrites.iter().zip(&conditions).filter_map(|(&(index, target, ..), condition)| {
-        let Condition::Torn(saved) = condition else { return None };
+        let Condition::Torn { saved, .. } = condition else { return None };
         Some(version(
             commit,
             index,
