@@ -10,7 +10,7 @@ mod stepper;
 mod tree;
 mod workloads;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -37,6 +37,9 @@ pub struct Arguments {
     #[arg(long = "workload", value_name = "NAME", value_delimiter = ',')]
     #[arg(value_parser = PossibleValuesParser::new(workloads::ALL.map(|(name, _)| name)))]
     workloads: Vec<String>,
+    /// Strike these at every pass of every step, in place of the scale's sample
+    #[arg(long = "fault", value_name = "KIND", value_delimiter = ',')]
+    faults: Vec<Fault>,
     #[command(flatten)]
     options: Options,
 }
@@ -69,7 +72,7 @@ impl Scale {
             Self::Ci => Effort { depth: depth(1, 3), noisy_trials: 2, faults: 1, reboots: 1 },
             Self::Full => Effort {
                 depth: depth(2, usize::MAX),
-                noisy_trials: 24,
+                noisy_trials: 32,
                 faults: 12,
                 reboots: usize::MAX,
             },
@@ -109,7 +112,10 @@ pub fn run(arguments: &Arguments) -> Result<bool> {
             steps.lines().filter(|&it| arguments.workloads.is_empty() && !reach.contains_key(it));
         let gaps = missed.map(|step| format!("no workload reached {step} on {filesystem}"));
         campaign.report.lock().unwrap().gaps.extend(gaps);
-        faulty.extend(planner.faulty(filesystem, &reach, &effort));
+        faulty.extend(match &arguments.faults[..] {
+            [] => planner.faulty(filesystem, &reach, &effort),
+            faults => planner.everywhere(filesystem, &reach, faults),
+        });
     }
     let marks = campaign.run(&faulty, effort.depth)?;
     count_faults(&campaign, &faulty, &marks);
@@ -175,6 +181,24 @@ impl Planner<'_> {
                 let (point, noisy) =
                     (Point { step: step.clone(), pass: *pass }, self.random.bool());
                 trials.push(self.trial(filesystem, workload, noisy, Some((fault, point))));
+            }
+        }
+        trials
+    }
+
+    fn everywhere(
+        &mut self,
+        filesystem: Filesystem,
+        reach: &Reach,
+        faults: &[Fault],
+    ) -> Vec<Trial> {
+        let mut trials = Vec::new();
+        for (step, places) in reach {
+            for (workload, pass) in places.iter().collect::<BTreeSet<_>>() {
+                for &fault in faults {
+                    let point = Point { step: step.clone(), pass: *pass };
+                    trials.push(self.trial(filesystem, workload, false, Some((fault, point))));
+                }
             }
         }
         trials

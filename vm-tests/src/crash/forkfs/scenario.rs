@@ -25,7 +25,7 @@ pub struct Point {
     pub pass: usize,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
 pub enum Fault {
     /// The guest dies, and a new one gets its disk.
     Reboot,
