@@ -12,23 +12,20 @@ use crate::{directory, file, locate};
 
 /// A request is about this many files, each of which counts as an operation.
 const FILES: usize = 50;
-const WARM_UP: usize = 10_000;
 const OPERATIONS: usize = 100_000;
 
 pub fn measure(root: &Path) -> Vec<Figure> {
     let (daemon, mut service) = Daemon::start(root);
     let idle = daemon.resident_megabytes();
-    work(&mut service, root, WARM_UP);
+    // These fill the tables of watches and gates, which have limits.
+    work(&mut service, root, OPERATIONS);
     let before = daemon.resident_megabytes();
     work(&mut service, root, OPERATIONS);
     let growth = daemon.resident_megabytes() / before;
     vec![
         Figure::new("the service's memory, idle: MB", [idle], Target::AtMost(20.0)),
-        Figure::new(
-            "its memory after 100,000 operations: over before",
-            [growth],
-            Target::AtMost(1.05),
-        ),
+        Figure::new("its memory after 100,000 operations: MB", [before], Target::AtMost(20.0)),
+        Figure::new("its memory after 100,000 more: over before", [growth], Target::AtMost(1.05)),
     ]
 }
 
