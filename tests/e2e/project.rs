@@ -36,7 +36,7 @@ impl Project {
             std::env::var_os("FORKFS_TEST_DIR").map_or_else(std::env::temp_dir, Into::into);
         let sandbox = TempDir::with_prefix_in("forkfs-test-", parent).unwrap();
         let root = sandbox.path().canonicalize().unwrap().join("project");
-        fs::create_dir(&root).unwrap();
+        make_root(&root);
         fs::create_dir(root.with_file_name("home")).unwrap();
         Self { root, service: Mutex::default(), _sandbox: sandbox }
     }
@@ -161,6 +161,23 @@ impl Project {
         self.service.lock().unwrap().take();
     }
 
+    /// What a reboot does to lazy forks. Without root they stay until the tests' namespace ends.
+    pub fn unmount_forks(&self) {
+        let table = fs::read("/proc/thread-self/mountinfo").unwrap_or_default();
+        for line in table.split(|&byte| byte == b'\n').rev() {
+            let fields: Vec<_> = line.split(|&byte| byte == b' ').collect();
+            let is_fork = fields
+                .windows(3)
+                .any(|it| it[..2] == [&b"-"[..], b"overlay"] && it[2].starts_with(b"forkfs"));
+            let point = fields.get(4).map(|point| unescaped(point));
+            if let Some(point) =
+                point.filter(|it| is_fork && it.starts_with(self.root.parent().unwrap()))
+            {
+                rustix::mount::unmount(point, rustix::mount::UnmountFlags::DETACH).ok();
+            }
+        }
+    }
+
     fn socket(&self) -> PathBuf {
         match ServiceMode::of_run() {
             ServiceMode::Always => {
@@ -244,6 +261,23 @@ impl Project {
     }
 }
 
+impl Drop for Project {
+    /// Lazy forks would keep the folder from being removed.
+    fn drop(&mut self) {
+        self.unmount_forks();
+    }
+}
+
+/// On btrfs it is a subvolume, so that its forks are snapshots.
+fn make_root(root: &Path) {
+    if rustix::fs::statfs(root.parent().unwrap()).unwrap().f_type == libc::BTRFS_SUPER_MAGIC {
+        let made = Command::new("btrfs").args(["subvolume", "create"]).arg(root).output().unwrap();
+        assert!(made.status.success(), "{made:?}");
+    } else {
+        fs::create_dir(root).unwrap();
+    }
+}
+
 pub fn binary() -> PathBuf {
     std::env::var_os("FORKFS_BIN").map_or_else(|| env!("CARGO_BIN_EXE_forkfs").into(), Into::into)
 }
@@ -259,8 +293,9 @@ pub fn items(array: &Value) -> &[Value] {
 /// Decodes a path from JSON, where it is a string or, if not UTF-8, `{"base64": …}`.
 #[track_caller]
 pub fn path_of(value: &Value) -> PathBuf {
-    use base64::prelude::{BASE64_STANDARD, Engine};
     use std::os::unix::ffi::OsStrExt;
+
+    use base64::prelude::{BASE64_STANDARD, Engine};
 
     match (value.as_str(), value["base64"].as_str()) {
         (Some(text), _) => text.into(),
@@ -293,4 +328,15 @@ fn isolate_descriptors() {
     // this thread. Tests pass descriptors only to threads that they start later, which share them.
     let result = unsafe { libc::syscall(libc::SYS_close_range, none, none, flags) };
     assert_eq!(result, 0, "close_range: {}", std::io::Error::last_os_error());
+}
+
+/// The mount table writes white space and backslashes in octal.
+fn unescaped(field: &[u8]) -> PathBuf {
+    let mut parts = field.split(|&byte| byte == b'\\');
+    let mut bytes = parts.next().unwrap_or_default().to_vec();
+    for (digits, rest) in parts.map(|part| part.split_at(3)) {
+        bytes.push(u8::from_str_radix(str::from_utf8(digits).unwrap(), 8).unwrap());
+        bytes.extend(rest);
+    }
+    <std::ffi::OsString as std::os::unix::ffi::OsStringExt>::from_vec(bytes).into()
 }

@@ -8,12 +8,18 @@ use std::path::{Path, PathBuf};
 use forkfs_proto::{Ability, Connection, Status};
 
 use crate::error::{Context, Error, Problem, Result};
+use crate::fork::lazy::mounter;
+use crate::fork::lazy::mounter::Marks;
+use crate::fork::method::Obstacle;
+use crate::fork::{method, snapshot};
 use crate::store::layout::Token;
+use crate::store::record::Method;
 use crate::store::service::{PATIENCE, Service};
 use crate::sys::dir::{Dir, NO_RENAME_FLAGS};
 use crate::sys::filesystem::Filesystem;
 use crate::sys::identity::Identity;
 use crate::sys::lease::{self, Lease};
+use crate::sys::stat::Stat;
 use crate::sys::thread::PrivateThread;
 use crate::sys::{extent, unless};
 
@@ -25,6 +31,10 @@ pub struct Diagnosis {
     pub store: Option<PathBuf>,
     /// The name of its filesystem.
     pub filesystem: String,
+    /// How a fork of the directory would be made.
+    pub method: Method,
+    /// Why, as a clause that can follow "because".
+    pub why: String,
     /// What makes forkfs faster or closes a gap.
     pub features: Vec<Feature>,
 }
@@ -45,6 +55,11 @@ fn feature(name: &'static str, available: bool, with: &str, without: &str) -> Fe
     Feature { name, available, detail: if available { with } else { without }.to_owned() }
 }
 
+fn instant(name: &'static str, works: Result<(), Obstacle>, with: &str) -> Feature {
+    let without = works.err().map(|Obstacle { cause, way_out }| format!("{cause}; {way_out}"));
+    feature(name, without.is_none(), with, &without.unwrap_or_default())
+}
+
 pub fn doctor(dir: &Path, store: Option<PathBuf>, service: &Service) -> Result<Diagnosis> {
     if !dir.is_dir() {
         return Err(Error::NotFound(
@@ -58,17 +73,40 @@ pub fn doctor(dir: &Path, store: Option<PathBuf>, service: &Service) -> Result<D
         "commits can be made safe here",
         "forkfs refuses this filesystem; work on a local one such as ext4, XFS or btrfs",
     )];
+    let (mut method, mut why) = (Method::Copy, "forkfs refuses this filesystem".to_owned());
     if !filesystem.is_refused() {
         let place = store.as_deref().unwrap_or(dir);
         let tried = std::thread::scope(|scope| {
-            let worker =
-                std::thread::Builder::new().spawn_scoped(scope, || try_in(place, filesystem))?;
+            let worker = std::thread::Builder::new()
+                .spawn_scoped(scope, || try_in(place, filesystem, service))?;
             worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         });
-        features.extend(tried.cannot("try the filesystem in", place)?);
+        let (tried, lazy) = tried.cannot("try the filesystem in", place)?;
+        let look = |path: &Path| Stat::of_path(&path.join(".")).cannot("look at", path);
+        let snapshot = snapshot::check(&std::path::absolute(dir)?, &look(dir)?, &look(place)?);
+        let reflinks = tried.iter().any(|it| it.name == "reflink" && it.available);
+        (method, why) = match (&snapshot, &lazy) {
+            (Ok(()), _) => (Method::Snapshot, method::WHY_SNAPSHOT.to_owned()),
+            (_, Ok(())) => (Method::Lazy, method::WHY_LAZY.to_owned()),
+            (_, Err(obstacle)) => (
+                if reflinks { Method::Reflink } else { Method::Copy },
+                method::why_not_lazy(obstacle),
+            ),
+        };
+        features.extend(tried);
+        features.push(instant(
+            "snapshot",
+            snapshot,
+            "a fork of this directory is a btrfs snapshot",
+        ));
+        features.push(instant(
+            "lazy",
+            lazy,
+            "a fork of a tree is an overlay, which copies a file when it is written to",
+        ));
     }
     features.extend(ask(service));
-    Ok(Diagnosis { store, filesystem: filesystem.name(), features })
+    Ok(Diagnosis { store, filesystem: filesystem.name(), method, why, features })
 }
 
 fn ask(service: &Service) -> [Feature; 3] {
@@ -111,12 +149,23 @@ fn why_no_service(socket: &Path, cause: &io::Error) -> String {
     }
 }
 
-fn try_in(place: &Path, filesystem: Filesystem) -> io::Result<Vec<Feature>> {
+/// With whether a lazy fork can be mounted.
+fn try_in(
+    place: &Path,
+    filesystem: Filesystem,
+    service: &Service,
+) -> io::Result<(Vec<Feature>, Result<(), Obstacle>)> {
     let thread = PrivateThread::enter()?;
     let scratch = place.join(format!(".forkfs-doctor-{}", Token::fresh()));
     let parent = Dir::open(place)?;
     parent.make_dir(scratch.file_name().unwrap_or_default().as_bytes())?;
-    let features = Dir::open(&scratch).and_then(|dir| try_features(&dir, &thread, filesystem));
+    let features = Dir::open(&scratch).and_then(|dir| {
+        let lazy = match mounter::find(service, Marks::Trusted) {
+            Ok(mounter) => mounter.try_in(service, &dir)?,
+            Err(obstacle) => Err(obstacle),
+        };
+        Ok((try_features(&dir, &thread, filesystem)?, lazy))
+    });
     std::fs::remove_dir_all(&scratch).and(features)
 }
 

@@ -21,6 +21,8 @@ steps! {
     ForkPublish "fork.publish"
     ForkFlush "fork.flush"
     ForkRecord "fork.record"
+    ForkMount "fork.mount"
+    ForkFill "fork.fill"
     ResetExchange "reset.exchange"
     ResetRecord "reset.record"
     DiscardRecord "discard.record"

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::path::PathBuf;
 
+use serde::{Deserialize, Serialize};
+
 use crate::Busy;
 
 /// Something that a user should know about an operation that went ahead.
@@ -24,7 +26,8 @@ impl Notice {
 }
 
 /// The sorts of [`Notice`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+// Stores record them by position, so a new one goes last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum NoticeKind {
     /// Other links of a replaced file keep its old content.
@@ -59,6 +62,8 @@ pub enum NoticeKind {
     Leftover,
     /// A diff compares a file with its base as that is now, for want of its ancestor.
     NoAncestor,
+    /// A lazy fork could not be mounted: it was filled in, or can't be looked into.
+    Unmounted,
 }
 
 impl NoticeKind {
@@ -81,6 +86,7 @@ impl NoticeKind {
             Self::SetAside => "set_aside",
             Self::Leftover => "leftover",
             Self::NoAncestor => "no_ancestor",
+            Self::Unmounted => "unmounted",
         }
     }
 }

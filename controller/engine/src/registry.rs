@@ -13,7 +13,7 @@ use crate::fork::create::ForkOptions;
 use crate::fork::select::{Bases, Selected, select};
 use crate::fork::status::{ForkStatus, status};
 use crate::fork::tree::template;
-use crate::fork::{Fork, create, discard, orphan, reset};
+use crate::fork::{Fork, create, discard, lazy, orphan, reset};
 use crate::history::log::{self, Commit};
 use crate::history::purge::{self, Purge};
 use crate::history::versions::{self, Version};
@@ -28,7 +28,7 @@ use crate::upkeep::check::{self, Finding};
 use crate::upkeep::collect::{self, Collected};
 use crate::upkeep::recover::{self, Recovery};
 use crate::upkeep::storage::{self, Storage};
-use crate::upkeep::trash;
+use crate::upkeep::{layers, trash};
 
 /// How to reset. Start from the default and set fields.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -122,8 +122,18 @@ impl ForkRegistry {
         Ok(self.find([base.as_ref()], name)?.remove(0).path)
     }
 
-    /// The forks called `name`.
+    /// The forks called `name`, with their files at their paths: a lazy one is mounted if need be, or
+    /// else filled in.
     pub fn find<'a>(&self, bases: impl Into<Bases<'a>>, name: &str) -> Result<Vec<Fork>> {
+        let forks = select(self.ready()?, &bases.into(), name)?.into_iter();
+        forks
+            .map(|it| Ok(Fork::of(&self.store.layout, &lazy::reach(&self.store, it.fork)?)))
+            .collect()
+    }
+
+    /// The same from their records alone.
+    #[doc(hidden)]
+    pub fn look_up<'a>(&self, bases: impl Into<Bases<'a>>, name: &str) -> Result<Vec<Fork>> {
         let forks = select(self.ready()?, &bases.into(), name)?;
         Ok(forks.iter().map(|it| Fork::of(&self.store.layout, &it.fork)).collect())
     }
@@ -317,7 +327,13 @@ impl ForkRegistry {
 
     /// Frees all the space that may be freed.
     pub fn gc(&mut self) -> Result<Collected> {
-        collect::everything(self.ready()?)
+        collect::everything(self.ready()?, 0)
+    }
+
+    /// The same, but for internal templates that the next fork may well use.
+    #[doc(hidden)]
+    pub fn tidy(&mut self) -> Result<Collected> {
+        collect::everything(self.ready()?, layers::IDLE)
     }
 
     /// Measures the space that the store takes. It looks at every file in it.

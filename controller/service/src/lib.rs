@@ -16,6 +16,7 @@ mod client;
 mod counters;
 mod error;
 pub mod kernel;
+mod mounts;
 mod operations;
 mod session;
 mod start;

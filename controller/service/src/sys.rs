@@ -12,6 +12,7 @@ use nix::errno::Errno;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::Access;
 use rustix::io::retry_on_intr;
+use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
@@ -95,4 +96,66 @@ pub fn detach(command: &mut Command, prepare: impl Fn() -> io::Result<()> + Send
     };
     // SAFETY: the closure makes plain system calls, and so does the one `prepare`, in `worker.rs`.
     unsafe { command.pre_exec(leave) };
+}
+
+/// Gives this thread a mount namespace of its own, for good.
+pub fn leave_mount_namespace() -> io::Result<()> {
+    // SAFETY: the call takes an integer, and the descriptor table stays shared.
+    Ok(Errno::result(unsafe { libc::unshare(libc::CLONE_FS | libc::CLONE_NEWNS) }).map(drop)?)
+}
+
+/// A user namespace that has one user id and all group ids, each as itself. Only a process can make
+/// one, so a child lives for as long as that takes.
+pub fn namespace_of_one_user(uid: u32) -> io::Result<OwnedFd> {
+    // Sharing the table, it holds no copy of anyone's descriptors.
+    let flags = libc::CLONE_NEWUSER | libc::CLONE_FILES | libc::SIGCHLD;
+    let service = libc::pid_t::try_from(std::process::id()).map_err(io::Error::other)?;
+    // SAFETY: with no stack given this is a fork, and the child makes only plain system calls.
+    let child = unsafe {
+        let child = libc::syscall(libc::SYS_clone, flags, 0usize, 0usize, 0usize, 0usize);
+        if child == 0 {
+            libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
+            while libc::getppid() == service {
+                libc::pause();
+            }
+            libc::_exit(0);
+        }
+        child
+    };
+    let child = Pid::from_raw(Errno::result(child)? as i32).ok_or(Errno::ESRCH)?;
+    let file = |name| format!("/proc/{}/{name}", child.as_raw_nonzero());
+    let namespace = std::fs::write(file("uid_map"), format!("{uid} {uid} 1"))
+        .and_then(|()| std::fs::read_to_string("/proc/self/gid_map"))
+        .and_then(|own| std::fs::write(file("gid_map"), as_themselves(&own)))
+        .and_then(|()| std::fs::File::open(file("ns/user")));
+    kill_process(child, Signal::KILL)?;
+    retry_on_intr(|| waitpid(Some(child), WaitOptions::empty()))?;
+    namespace.map(Into::into)
+}
+
+/// A map of all the ids that `map` has.
+fn as_themselves(map: &str) -> String {
+    let line = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [first, _, count] => format!("{first} {first} {count}\n"),
+        _ => String::new(),
+    };
+    map.lines().map(line).collect()
+}
+
+/// Makes a mount that is not attached show only the ids that `namespace` has.
+pub fn map_ids(mount: BorrowedFd<'_>, namespace: BorrowedFd<'_>) -> io::Result<()> {
+    let attributes = libc::mount_attr {
+        attr_set: libc::MOUNT_ATTR_IDMAP,
+        attr_clr: 0,
+        // A copy of a shared mount would pass on what is mounted over it.
+        propagation: libc::MS_PRIVATE as _,
+        userns_fd: namespace.as_raw_fd() as _,
+    };
+    let (mount, empty, size) = (mount.as_raw_fd(), c"".as_ptr(), size_of_val(&attributes));
+    // SAFETY: the kernel only reads the static string and `attributes`, which outlives the call.
+    let status = unsafe {
+        let flags = libc::AT_EMPTY_PATH;
+        libc::syscall(libc::SYS_mount_setattr, mount, empty, flags, &raw const attributes, size)
+    };
+    Ok(Errno::result(status).map(drop)?)
 }

@@ -5,7 +5,8 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use nix::sys::socket::getsockopt;
+use nix::sys::socket::sockopt::PeerCredentials;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
@@ -116,6 +117,30 @@ impl Connection {
 
     pub fn end(&mut self) -> io::Result<()> {
         self.tell(&Request::End, &[])
+    }
+
+    pub fn mount(
+        &mut self,
+        [overlay, point]: [BorrowedFd<'_>; 2],
+        layers: &[BorrowedFd<'_>],
+        trial: bool,
+    ) -> io::Result<()> {
+        self.tell(&Request::Mount { trial }, &[&[overlay, point], layers].concat())
+    }
+
+    pub fn bind(&mut self, root: BorrowedFd<'_>, point: BorrowedFd<'_>) -> io::Result<()> {
+        self.tell(&Request::Bind, &[root, point])
+    }
+
+    pub fn unmount(&mut self, root: BorrowedFd<'_>) -> io::Result<()> {
+        self.tell(&Request::Unmount, &[root])
+    }
+
+    pub fn is_in_use(&mut self, overlay: BorrowedFd<'_>) -> io::Result<bool> {
+        match self.ask(&Request::InUse, &[overlay])? {
+            Reply::InUse { in_use } => Ok(in_use),
+            _ => Err(self.out_of_step()),
+        }
     }
 
     pub fn ask(&mut self, request: &Request, descriptors: &[BorrowedFd<'_>]) -> io::Result<Reply> {

@@ -41,6 +41,15 @@ messages! {
         9 Interrupt,
         /// During `Run`: SIGCONT for the worker. No reply.
         10 Continue,
+        /// With an overlay's directory, the place for it, and its layers from the top down. A `trial`
+        /// is made and not attached.
+        11 Mount { trial: bool },
+        /// With the root of a mount that `Mount` made, and a second place for it.
+        12 Bind,
+        /// With the root of such a mount, which is detached.
+        13 Unmount,
+        /// With an overlay's directory: whether the overlay lives on anywhere.
+        14 InUse,
     }
 
     Reply {
@@ -55,6 +64,7 @@ messages! {
         9 Stopped,
         10 Exited { code: u8 },
         11 Killed { signal: u8 },
+        12 InUse { in_use: bool },
     }
 }
 
@@ -79,6 +89,8 @@ records! {
         workers: u64,
         stores: u64,
         counters: Vec<Counter>,
+        /// Of lazy forks, for this caller.
+        mounts: Ability,
     }
 
     Ability {

@@ -46,6 +46,9 @@ pub struct Keeper {
     /// What to mount, what to mount it over, and the store to hide
     #[arg(long, num_args = 3, value_names = ["FORK", "BASE", "STORE"])]
     pub view: Vec<PathBuf>,
+    /// For a fork that is still to be mounted: its overlay's directory, then each layer
+    #[arg(long, value_name = "DIR")]
+    pub overlay: Vec<PathBuf>,
     /// Without one, the keeper only tries the view
     #[arg(last = true)]
     pub command: Vec<OsString>,

@@ -23,7 +23,7 @@ impl Invocation<'_> {
                 Failure::new(Kind::Usage, format!("{name} is a path, and the fork has no name"));
             return Err(failure.hint(format!("add one: forkfs fork {name} draft")));
         }
-        let mut options = source.options()?;
+        let mut options = source.options();
         options.at = at;
         let paths = paths.unwrap_or_else(|| vec![".".into()]);
         if paths.is_empty() {
@@ -38,7 +38,7 @@ impl Invocation<'_> {
         let mut shell = Shell::here();
         let report = self.with(forks, |it, bases, name| {
             if let Some(shell) = shell.as_mut().filter(|shell| shell.may_be_in_a_fork(it)) {
-                shell.locate(&it.find(bases.clone(), name)?);
+                shell.locate(&it.look_up(bases.clone(), name)?);
             }
             flags.how.configure(it).commit_many(bases, name, &flags.options())
         });

@@ -13,7 +13,9 @@ use clap::CommandFactory;
 use forkfs::{Bases, CommitMode, Config, ForkRegistry, Options, Purge};
 
 use self::selection::Selection;
-use crate::args::{Cli, Command, Forks, Global, StorageAction, TemplateAction, Transaction};
+use crate::args::{
+    Cli, Command, Forks, Global, Service, StorageAction, TemplateAction, Transaction,
+};
 use crate::failure::{Failure, Kind, WaysPast};
 use crate::launch::{upkeep, view};
 use crate::patches::Patches;
@@ -154,7 +156,13 @@ impl<'a> Invocation<'a> {
 
     fn hand_over_upkeep(&mut self) {
         let Some(registry) = self.registry.as_mut().filter(|it| it.has_upkeep()) else { return };
-        if upkeep::detach(registry.store_path(), self.global.no_sync).is_ok() {
+        if upkeep::detach(
+            registry.store_path(),
+            self.global.no_sync,
+            self.global.service == Service::Off,
+        )
+        .is_ok()
+        {
             return;
         }
         if let Err(error) = registry.upkeep() {

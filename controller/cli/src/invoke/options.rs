@@ -14,21 +14,17 @@ impl Global {
 }
 
 impl Source {
-    pub(super) fn options(self) -> Outcome<ForkOptions> {
-        let unsupported = |method| {
-            Failure::new(Kind::Unsupported, format!("this release has no {method} forks"))
-                .hint("leave --method out, or use reflink or copy")
-        };
+    pub(super) fn options(self) -> ForkOptions {
         let mut options = ForkOptions::default();
         options.method = match self.method {
             MethodChoice::Auto => None,
             MethodChoice::Reflink => Some(Method::Reflink),
             MethodChoice::Copy => Some(Method::Copy),
-            MethodChoice::Snapshot => return Err(unsupported("snapshot")),
-            MethodChoice::Lazy => return Err(unsupported("lazy")),
+            MethodChoice::Snapshot => Some(Method::Snapshot),
+            MethodChoice::Lazy => Some(Method::Lazy),
         };
         (options.from, options.exclude, options.share) = (self.from, self.exclude, self.share);
-        Ok(options)
+        options
     }
 }
 

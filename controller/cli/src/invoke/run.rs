@@ -29,7 +29,8 @@ impl Invocation<'_> {
     pub(super) fn run(&mut self, run: Run) -> Outcome {
         let Run { path, command, name, commit, discard, variants, source, flags } = run;
         let flags = commit.then(|| flags.with_environment()).transpose()?;
-        let (names, options) = (names(name, variants)?, source.options()?);
+        let (names, mut options) = (names(name, variants)?, source.options());
+        options.private = true;
         let tree = tree(&path)?;
         self.registry = Some(self.options(&[&tree])?.create_to_fork(&[&tree])?);
         flags.iter().for_each(|flags| self.heed_mode(&flags.how));
@@ -77,6 +78,14 @@ impl Invocation<'_> {
             }
         }
         let denial = views.first().map(keeper::try_view).transpose()?.flatten();
+        if let Some((view, cause)) =
+            views.first().filter(|it| !it.overlay.is_empty()).zip(denial.as_ref())
+        {
+            let message =
+                format!("{} can't be forked with --method lazy: {cause}", view.base.display());
+            let hint = "allow user namespaces (Linux 5.11), or start the service (`forkfs daemon`); or use --method auto";
+            return Err(Failure::new(Kind::Unsupported, message).at(&view.base).hint(hint));
+        }
         self.note_view(forks.first().map_or(tree, |fork| &fork.base), denial.as_deref());
         self.notes.extend(views.first().filter(|_| denial.is_none()).and_then(starts_outside));
         self.make_way()?;
@@ -160,7 +169,7 @@ impl Invocation<'_> {
     }
 
     fn still_has(&self, fork: &Fork) -> bool {
-        let found = self.registry.as_ref().map(|it| it.path(&fork.base, &fork.name));
+        let found = self.registry.as_ref().map(|it| it.look_up([&fork.base], &fork.name));
         !matches!(found, Some(Err(forkfs::Error::NotFound(_))))
     }
 

@@ -30,6 +30,9 @@ pub fn command(view: &View, namespace: bool) -> Command {
     keeper.arg(std::process::id().to_string()).arg(directory);
     if namespace {
         keeper.arg("--view").args([&view.fork, &view.base, &view.store]);
+        for dir in &view.overlay {
+            keeper.arg("--overlay").arg(dir);
+        }
     }
     if std::env::current_dir().ok().as_ref() != Some(directory) {
         keeper.env("PWD", directory);
@@ -64,9 +67,10 @@ pub fn main(words: impl Iterator<Item = OsString>) -> u8 {
 }
 
 fn keep(orders: &Keeper) -> Result<u8, Failure> {
-    if let [fork, base, store] = orders.view.as_slice() {
-        view::enter(fork, base, store)?;
-    }
+    let _overlay = match orders.view.as_slice() {
+        [fork, base, store] => view::enter(fork, base, store, &orders.overlay)?,
+        _ => None,
+    };
     if orders.command.is_empty() {
         return Ok(0);
     }

@@ -13,6 +13,7 @@ use super::{myself, sys};
 pub const ROLE: &str = "--as-upkeep";
 
 const NO_SYNC: &str = "--no-sync";
+const NO_SERVICE: &str = "--no-service";
 
 /// Not the lowest priority: it holds the registry for moments, and others then wait for it.
 const NICENESS: i32 = 10;
@@ -23,9 +24,9 @@ pub fn is_inline() -> bool {
 
 /// The process takes nothing of the caller's along: no pipe that someone reads to its end, no lock,
 /// no directory that should be unmounted, and no fault that was meant for the command.
-pub fn detach(store: &Path, no_sync: bool) -> io::Result<()> {
+pub fn detach(store: &Path, no_sync: bool, no_service: bool) -> io::Result<()> {
     let mut command = myself(ROLE);
-    command.arg(store).args(no_sync.then_some(NO_SYNC));
+    command.arg(store).args(no_sync.then_some(NO_SYNC)).args(no_service.then_some(NO_SERVICE));
     command.current_dir("/").env_remove("FORKFS_FAULT");
     command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
     sys::detach(sys::unblock_signals(&mut command), descriptors()?, NICENESS).spawn().map(drop)
@@ -44,10 +45,11 @@ fn descriptors() -> io::Result<Vec<RawFd>> {
 /// Nobody is there to tell of an error. What is left shows in `storage status`, and `gc` says why.
 pub fn main(mut words: impl Iterator<Item = OsString>) -> u8 {
     let Some(store) = words.next() else { return 2 };
-    let sync = words.next().is_none_or(|word| word != NO_SYNC);
+    let flags: Vec<_> = words.collect();
+    let [sync, service] = [NO_SYNC, NO_SERVICE].map(|flag| !flags.iter().any(|it| it == flag));
     // The name is only for `top`, which would otherwise show "exe".
     nix::sys::prctl::set_name(c"forkfs").ok();
-    tidy(Path::new(&store), sync).is_err().into()
+    tidy(Path::new(&store), Options::new().sync(sync).service(service)).is_err().into()
 }
 
 /// Opening would furnish a store that is being deleted with its project.
@@ -55,11 +57,10 @@ pub fn is_store(dir: &Path) -> bool {
     ["format", "registry.db"].iter().all(|name| dir.join(name).exists())
 }
 
-fn tidy(store: &Path, sync: bool) -> forkfs::Result<()> {
+fn tidy(store: &Path, options: Options) -> forkfs::Result<()> {
     if !is_store(store) {
         return Ok(());
     }
-    let registry =
-        Options::new().store(store).sync(sync).service(false).defer_upkeep(true).open(&[store])?;
+    let registry = options.store(store).defer_upkeep(true).open(&[store])?;
     registry.map_or(Ok(()), |mut registry| registry.upkeep())
 }

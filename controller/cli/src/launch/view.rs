@@ -7,12 +7,13 @@
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::ffi::OsStringExt;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use forkfs::Fork;
+use forkfs_overlay::Overlay;
 use nix::libc;
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
@@ -29,6 +30,8 @@ pub struct View {
     pub fork: PathBuf,
     pub base: PathBuf,
     pub store: PathBuf,
+    /// For a lazy fork that nobody else can mount: its overlay's directory, then its layers.
+    pub overlay: Vec<PathBuf>,
     /// Where the command starts in a namespace.
     pub directory: PathBuf,
     /// Where it starts without one.
@@ -44,7 +47,10 @@ impl View {
             top.components().chain(inside.unwrap_or(Path::new("")).components()).collect()
         };
         let plain_directory: PathBuf = under(&fork.path);
-        if !plain_directory.is_dir() || inside.is_none() && here.starts_with(store) {
+        let overlay = fork.unmounted.clone().unwrap_or_default();
+        let in_a_layer =
+            overlay.iter().skip(1).map(|layer| under(layer)).any(|it: PathBuf| it.is_dir());
+        if !plain_directory.is_dir() && !in_a_layer || inside.is_none() && here.starts_with(store) {
             let message = format!("the current directory, {}, is not in the fork", here.display());
             let hint =
                 "run from a directory of the base that is neither excluded nor a mount point";
@@ -55,23 +61,51 @@ impl View {
             fork: fork.path.clone(),
             base: fork.base.clone(),
             store: store.to_owned(),
+            overlay,
             directory: if inside.is_some() { under(&fork.base) } else { here.clone() },
             plain_directory,
         })
     }
 }
 
-/// The mounts end with the last process that can see them, so there is nothing to clean up.
-pub fn enter(fork: &Path, base: &Path, store: &Path) -> Result<(), Failure> {
+/// The mounts end with the last process that can see them, so there is nothing to clean up. While the
+/// result is open, other commands know that the overlay is mounted.
+pub fn enter(
+    fork: &Path,
+    base: &Path,
+    store: &Path,
+    overlay: &[PathBuf],
+) -> Result<Option<File>, Failure> {
     leave_namespaces()
         .map_err(|cause| Failure::new(Kind::Error, format!("cannot make a namespace: {cause}")))?;
+    let mounted = overlay.split_first().map(|(dir, layers)| mount_overlay(dir, layers, fork));
+    let lock =
+        mounted.transpose().map_err(|cause| Failure::io("mount an overlay on", fork, cause))?;
     // The fork's own path is about to be covered.
-    let handle = File::options().read(true).custom_flags(libc::O_PATH).open(fork);
+    let handle = name(fork);
     let handle = handle.map_err(|cause| Failure::io("open", fork, cause))?;
     if !store.starts_with(base) {
         mark(store).map_err(|cause| Failure::io("mount over", store, cause))?;
     }
-    cover(base, &handle).map_err(|cause| Failure::io("mount over", base, cause))
+    cover(base, &handle).map_err(|cause| Failure::io("mount over", base, cause))?;
+    Ok(lock)
+}
+
+fn name(path: &Path) -> io::Result<File> {
+    File::options().read(true).custom_flags(libc::O_PATH).open(path)
+}
+
+fn mount_overlay(dir: &Path, layers: &[PathBuf], point: &Path) -> io::Result<File> {
+    let work = dir.join(forkfs_overlay::WORK);
+    let lock = File::open(&work)?;
+    lock.lock()?;
+    let (dir, layers) =
+        (name(dir)?, layers.iter().map(|it| name(it)).collect::<io::Result<Vec<_>>>()?);
+    let layers: Vec<_> = layers.iter().map(File::as_fd).collect();
+    let overlay = Overlay { dir: dir.as_fd(), layers: &layers, trusted: false, client: None };
+    forkfs_overlay::attach(overlay.create()?.as_fd(), name(point)?.as_fd())?;
+    // The kernel makes it with mode 0, which would stop `du`, `cp -r` and `rm -r`.
+    fs::set_permissions(work.join("work"), fs::Permissions::from_mode(0o700)).map(|()| lock)
 }
 
 fn leave_namespaces() -> io::Result<()> {

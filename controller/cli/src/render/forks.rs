@@ -4,7 +4,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use forkfs::{Changes, Fork, ForkStatus};
+use forkfs::{Changes, Fork, ForkStatus, Method};
 
 use super::screen::Screen;
 use super::words::{age, counted, field, subject, timestamp};
@@ -57,15 +57,20 @@ pub fn list(screen: &mut Screen, forks: &[ForkStatus]) -> io::Result<()> {
     table::write(screen, ["NAME", "AGE", "METHOD", "PARENT", "CHANGES", "BASE"], rows)
 }
 
+pub fn because(method: Method, why: Option<&str>) -> String {
+    let why = why.map(|why| format!(", because {why}"));
+    format!("{}{}", method.as_str(), why.unwrap_or_default())
+}
+
 pub fn show(screen: &mut Screen, status: &ForkStatus, gap: bool) -> io::Result<()> {
-    let Fork { name, base, path, method, parent, created, .. } = &status.fork;
+    let Fork { name, base, path, method, why, parent, created, .. } = &status.fork;
     let bytes = |path: &Path| path.as_os_str().as_bytes().to_vec();
     screen.raw(if gap { b"\n" } else { b"" })?;
     let fields = [
         ("name", name.as_str().into()),
         ("base", bytes(base)),
         ("path", bytes(path)),
-        ("method", method.as_str().into()),
+        ("method", because(*method, why.as_deref()).into()),
         ("parent", parent.as_deref().unwrap_or("-").into()),
         ("created", format!("{} ({} ago)", timestamp(*created), age(*created)).into()),
         ("changes", changes(status).into()),

@@ -124,7 +124,7 @@ fn result(document: &mut Document, report: &Report) -> io::Result<()> {
             document.fields(json!({ "versions": it.versions, "forks": it.forks, "leftovers": it.leftovers, "bytes": it.bytes }))
         }
         Report::Doctor(it) => {
-            document.fields(json!({ "store": it.store.as_deref().map(path), "filesystem": it.filesystem }))?;
+            document.fields(json!({ "store": it.store.as_deref().map(path), "filesystem": it.filesystem, "method": it.method.as_str(), "why": it.why }))?;
             document.array("features", &it.features, |it| json!({ "name": it.name, "available": it.available, "detail": it.detail }))
         }
         Report::Service(socket, it) => document.fields(super::service::json(path(socket), it)),
@@ -173,6 +173,7 @@ fn storage(storage: Option<&Storage>) -> Value {
         "used": size(|it| it.used),
         "apparent": size(|it| it.apparent),
         "forks": size(|it| it.forks),
+        "templates": size(|it| it.templates),
         "versions": size(|it| it.versions),
         "ancestors": size(|it| it.ancestors),
         "leftovers": size(|it| it.leftovers),
@@ -209,6 +210,7 @@ fn fork(fork: &Fork) -> Value {
         "base": path(&fork.base),
         "path": path(&fork.path),
         "method": fork.method.as_str(),
+        "why": fork.why,
         "parent": fork.parent,
         "created": time(fork.created),
         "tree": fork.tree,

@@ -11,8 +11,9 @@ use super::screen::Screen;
 use super::table;
 use super::words::field;
 
-fn abilities(status: &Status) -> [(&'static str, &Ability); 3] {
-    [("holders", &status.holders), ("gate", &status.gate), ("operations", &status.operations)]
+fn abilities(status: &Status) -> [(&'static str, &Ability); 4] {
+    let Status { holders, gate, operations, mounts, .. } = status;
+    [("holders", holders), ("gate", gate), ("operations", operations), ("mounts", mounts)]
 }
 
 fn usage(status: &Status) -> [(&'static str, u64); 4] {

@@ -13,11 +13,16 @@ use super::words::{counted, field};
 pub fn storage(screen: &mut Screen, storage: &Storage) -> io::Result<()> {
     field(screen, "store", storage.store.as_os_str().as_bytes())?;
     field(screen, "method", storage.method.as_str())?;
-    let parts = storage.forks + storage.versions + storage.ancestors + storage.leftovers;
+    let parts = storage.forks
+        + storage.templates
+        + storage.versions
+        + storage.ancestors
+        + storage.leftovers;
     let sizes = [
         ("apparent", storage.apparent),
         ("used", storage.used),
         ("  forks", storage.forks),
+        ("  templates", storage.templates),
         ("  versions", storage.versions),
         ("  ancestors", storage.ancestors),
         ("  leftovers", storage.leftovers),
@@ -77,6 +82,7 @@ pub fn doctor(screen: &mut Screen, diagnosis: &Diagnosis) -> io::Result<()> {
         diagnosis.store.as_ref().map_or(&b"none yet"[..], |dir| dir.as_os_str().as_bytes()),
     )?;
     field(screen, "filesystem", &diagnosis.filesystem)?;
+    field(screen, "method", super::forks::because(diagnosis.method, Some(&diagnosis.why)))?;
     screen.raw(b"\n")?;
     let rows = diagnosis
         .features

@@ -34,7 +34,7 @@ pub fn collect(store: Option<OsString>) -> u8 {
     if std::env::var_os("HOME").is_some_and(|home| !Path::new(&home).is_dir()) {
         return recover(store);
     }
-    chore(store, |registry| registry.gc().map(drop))
+    chore(store, |registry| registry.tidy().map(drop))
 }
 
 /// The service logs a failure, and the same command by hand says why.

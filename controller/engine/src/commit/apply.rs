@@ -10,14 +10,13 @@ use crate::error::{BusyReason, ConflictReason, Error, Result};
 use crate::fault::Step;
 use crate::file::state::{Kind, Seen};
 use crate::notice::{Notice, Phase};
-use crate::store::Store;
 use crate::store::claim::Probed;
 use crate::store::crew::{Found, Open, Worker};
-use crate::store::exchange;
 use crate::store::gate::Gate;
 use crate::store::key::Key;
 use crate::store::layout::Token;
 use crate::store::record::{Action, Entry};
+use crate::store::{Store, exchange};
 use crate::sys::dir::{Access, Dir};
 use crate::sys::lease::{self, Lease, Waiter};
 use crate::sys::stat::Stat;
@@ -76,7 +75,7 @@ fn wave<'e>(
 ) -> Result<Vec<Notice>, Refusal> {
     let size =
         process::descriptor_limit().saturating_sub(SPARE_DESCRIPTORS).clamp(1, LARGEST_GROUP);
-    let entries: Vec<_> = entries.map(|(it, index)| (it, token.slot(index, &it.target))).collect();
+    let entries: Vec<_> = entries.map(|(it, index)| (it, it.slot(token, index))).collect();
     let (mut claims, mut notices) = (Vec::with_capacity(size), Vec::new());
     let mut apply = |claims: &mut Vec<Claim>| {
         claims.drain(..).try_for_each(|claim| {

@@ -40,6 +40,18 @@ pub struct Rules<'a> {
     pub trees: bool,
     /// The store's directory.
     pub mount: Stat,
+    /// The snapshots and lazy forks that targets are in.
+    pub backed: Vec<Key>,
+}
+
+impl Rules<'_> {
+    /// The root of the fork whose shelf has the slot for `target`, if the store does not.
+    pub fn shelf_root(&self, target: &Key) -> Option<&Key> {
+        self.backed
+            .iter()
+            .rev()
+            .find(|root| *root != target && target.beneath(root.as_bytes()).is_some())
+    }
 }
 
 pub enum Refusal {
@@ -216,16 +228,20 @@ impl<'k> Target<'k> {
                 .hinting("if you may write to the file but not replace it, use --in-place")
                 .into());
         }
+        // A fork's root is only ever given other metadata.
+        if rules.backed.contains(self.key) {
+            return Ok(());
+        }
+        let shelf = rules.shelf_root(self.key).map(|root| worker.stat_dir(root)).transpose()?;
+        let slots = shelf.flatten().unwrap_or(rules.mount);
         let is_mounted = self.stat.is_some_and(|stat| stat.mount != dir.mount);
-        if (is_mounted || !dir.same_mount(&rules.mount))
-            && !self.stat.is_some_and(|it| it.is_file())
-        {
+        if (is_mounted || !dir.same_mount(&slots)) && !self.stat.is_some_and(|it| it.is_file()) {
             let predicate = "is a mount point or lies under one, and a commit does not cross those";
             let problem = Problem::about(&worker.path(self.key), predicate);
             let hint = "unmount it, or commit the rest with --only";
             return Err(Error::Unsupported(problem.with_hint(hint)).into());
         }
-        let predicate = if !dir.same_mount(&rules.mount) {
+        let predicate = if !dir.same_mount(&slots) {
             "is on another mount than its store, so it can't be replaced"
         } else if is_mounted {
             "is a bind-mounted file, so it can't be replaced"

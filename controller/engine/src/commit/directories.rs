@@ -112,7 +112,7 @@ impl<'e> Directories<'e> {
         let directory = |(index, entry): (usize, &'e Entry)| {
             let before = entry.action.before().map(|seen| &seen.state.meta);
             let after = entry.action.after().map(|state| &state.meta);
-            Directory { entry, slot: token.slot(index, &entry.target), before, after }
+            Directory { entry, slot: entry.slot(token, index), before, after }
         };
         let mut all: Vec<_> = entries
             .iter()

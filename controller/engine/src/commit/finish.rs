@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 
 use super::rollback::version;
-use crate::error::Result;
+use crate::error::{Context, Result};
 use crate::fault::Step;
 use crate::file::state::{Kind, Seen, Stamp, State};
 use crate::fork::ancestor;
@@ -17,7 +17,8 @@ use crate::store::key::Key;
 use crate::store::layout::{REGISTRY, Token, WORK};
 use crate::store::operation::Operation;
 use crate::store::record::{
-    Action, CommitRecord, CommitState, Consumed, Entry, ForkRecord, Retention, TreeEnd,
+    Action, CommitRecord, CommitState, Consumed, Entry, ForkRecord, Retention, Retired, Shelved,
+    TreeEnd, VersionRecord,
 };
 use crate::store::site::Site;
 use crate::store::slot::retired_fork;
@@ -30,7 +31,10 @@ pub fn flush_dirs(store: &Store, step: Step, token: Token, entries: &[Entry]) ->
     let renames = entries.iter().enumerate().filter(|(_, entry)| renamed(entry));
     let mut dirs = BTreeSet::new();
     for (index, entry) in renames {
-        dirs.extend([entry.target.parent(), token.shard(index)]);
+        dirs.extend([
+            entry.target.parent(),
+            entry.shelf.clone().unwrap_or_else(|| token.shard(index)),
+        ]);
         dirs.extend(entry.action.is_on_directory().then(|| entry.target.clone()));
     }
     store.flush(step, &[], &dirs)
@@ -56,7 +60,7 @@ pub fn record_end(store: &Store, commit: &CommitRecord, entries: &[Entry]) -> Re
     let ended = store.db.write_urgently(durability, |tables| {
         for (index, entry) in entries.iter().enumerate() {
             if let Some(before) = entry.action.displaced() {
-                let slot = commit.token.slot(index, &entry.target);
+                let slot = entry.slot(commit.token, index);
                 tables.add_version(&version(
                     commit,
                     index,
@@ -130,7 +134,7 @@ fn end_forks(
             tables.update_fork(&ForkRecord { parent, ..(**fork).clone() })?;
         } else if !commit.purpose.keeps_forks && !edited.contains(&consumed.file) {
             if let Some(TreeEnd::Goes(retired)) = tree {
-                tables.add_retired(retired)?;
+                tables.add_retired(&with_shelved(tables, retired, &consumed.file)?)?;
             }
             if parents.contains(&consumed.base)
                 && let Some(parent) = tables.fork_at(&consumed.file)?
@@ -148,6 +152,21 @@ fn end_forks(
         }
     }
     Ok(ended)
+}
+
+/// The versions on a fork's shelf go with the fork. Upkeep keeps those that hold a late write.
+fn with_shelved(tables: &Tables, tree: &Retired, root: &Key) -> Sql<Retired> {
+    let versions = if tree.backing.is_some() { tables.take_shelved(root)? } else { Vec::new() };
+    let within = |key: &Key| Key::new(key.beneath(root.as_bytes()).unwrap_or_default());
+    let shelve = |it: VersionRecord| Shelved {
+        file: within(&it.file),
+        path: within(&it.path),
+        late: matches!(it.retention, Retention::Late | Retention::Found),
+        digest: it.fingerprint.digest,
+    };
+    let mut shelved: Vec<_> = versions.into_iter().map(shelve).collect();
+    shelved.sort_by(|one, other| one.file.cmp(&other.file));
+    Ok(Retired { shelved, ..tree.clone() })
 }
 
 fn rebase(mut fork: ForkRecord, pack: Token, entry: &Entry, committed: &Seen) -> ForkRecord {
@@ -179,7 +198,12 @@ pub fn clean_up(
     };
     let mut left_by_trees = BTreeSet::new();
     for (index, file) in retired() {
-        if let Action::Tree(_) = entries[index].action {
+        if let Action::Tree(end) = &entries[index].action {
+            if let TreeEnd::Goes(tree) = &**end
+                && let Some(overlay) = tree.overlay()
+            {
+                overlay.park(store, file)?;
+            }
             site.make_writable(file)?;
             left_by_trees.extend([file.parent(), token.shard(index)]);
         }

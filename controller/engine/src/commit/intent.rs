@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use super::changeset::{Hold, Refusal, Rules, held_by_others};
 use super::stage::{StagedChangeset, clear_slots};
 use super::{apply, finish, rollback, sweep};
-use crate::error::{Error, Problem, Result};
+use crate::error::{Context, Error, Problem, Result};
 use crate::fault::Step;
 use crate::file::state::Kind;
 use crate::fork::select::{Selected, no_such_fork};
@@ -60,7 +60,10 @@ impl<'s> Intent<'s> {
                 store.tolerate(clear_slots(
                     store,
                     operation,
-                    entries.iter().map(|entry| &entry.target),
+                    entries
+                        .iter()
+                        .enumerate()
+                        .map(|(index, entry)| entry.slot(commit.token, index)),
                 ));
                 return Err(refusal);
             }

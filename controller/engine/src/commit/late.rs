@@ -19,8 +19,7 @@ use crate::store::record::{
     Action, CommitRecord, CommitState, Entry, Fingerprint, Retention, VersionRecord, Wave,
 };
 use crate::store::slot::retired_fork;
-use crate::sys::Errno;
-use crate::sys::stat;
+use crate::sys::{Errno, stat};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Care {
@@ -39,7 +38,8 @@ pub struct Watched {
 }
 
 pub fn watched_by(commit: &CommitRecord, index: usize, entry: &Entry) -> Vec<Watched> {
-    let slot = commit.token.slot(index, &entry.target);
+    let (slot, in_store) =
+        (entry.slot(commit.token, index), commit.token.slot(index, &entry.target));
     let watched = |file, fingerprint, spent| {
         let (path, source, kept) = (entry.target.clone(), Some((commit.id, index)), stat::now());
         let version = VersionRecord {
@@ -55,11 +55,10 @@ pub fn watched_by(commit: &CommitRecord, index: usize, entry: &Entry) -> Vec<Wat
     };
     match (commit.state, &entry.action) {
         (CommitState::Done, action) => {
-            let fork = entry
-                .fork
-                .iter()
-                .filter(|_| !matches!(action, Action::Tree(_)))
-                .map(|fork| watched(retired_fork(&slot), Fingerprint::of(&fork.seen), true));
+            let fork =
+                entry.fork.iter().filter(|_| !matches!(action, Action::Tree(_))).map(|fork| {
+                    watched(retired_fork(&in_store), Fingerprint::of(&fork.seen), true)
+                });
             let displaced = action
                 .displaced()
                 .map(|before| watched(slot.clone(), Fingerprint::of(before), false));

@@ -24,15 +24,15 @@ use std::time::{Duration, Instant};
 
 use self::changeset::{Changeset, Hold, Refusal, Request, Rules};
 use self::intent::Intent;
+pub(crate) use self::merge::merge_meta;
 use crate::config::CommitMode;
 use crate::error::{Busy, BusyReason, Error, Problem, Result};
+use crate::fork::lazy;
 use crate::fork::select::{Selected, refuse_ended, refuse_mixture};
 use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::key::Key;
 use crate::store::record::Purpose;
-
-pub(crate) use self::merge::merge_meta;
 
 /// How often a refusal is tried again because another commit may have caused it.
 const MOST_CLASHES: u64 = 6;
@@ -138,6 +138,7 @@ fn commit_forks(
         forced: false,
         trees: true,
         mount: store.mount,
+        backed: lazy::reach_around(store, forks.iter().map(|it| &it.target))?,
     };
     persist(store, purpose, rules, patience, |rules, skipped| {
         let mut outcomes = Vec::new();
@@ -166,6 +167,7 @@ pub fn run<R: Request>(
         forced: false,
         trees,
         mount: store.mount,
+        backed: lazy::reach_around(store, requests.iter().map(|it| it.target()))?,
     };
     persist(store, purpose, rules, patience, |rules, skipped| {
         let requests: Vec<_> =

@@ -1,22 +1,21 @@
 //! Ending a commit whose process died. If every path is new it is finished, since its caller may
 //! have been told so; otherwise it is rolled back.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use super::finish::{self, Ended};
 use super::rollback::{self, Evidence};
 use super::sweep::{self, Sweep};
 use crate::error::Result;
 use crate::fault::Step;
+use crate::fork::lazy;
 use crate::notice::{Notice, NoticeKind, Phase};
-use crate::store::Store;
 use crate::store::db::Durability;
-use crate::store::exchange;
 use crate::store::key::Key;
 use crate::store::layout::Token;
 use crate::store::operation::Operation;
 use crate::store::record::{CommitRecord, CommitState, Entry};
-use crate::store::slot;
+use crate::store::{Store, exchange, slot};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
@@ -34,6 +33,9 @@ pub fn resume(store: &Store, operation: &Operation) -> Result<Outcome> {
     let Some((entries, commit)) = journalled else {
         return abandon(store, operation).map(|()| Outcome::Cleaned);
     };
+    // A pad that was left as it is would say that every slot on its shelf is empty.
+    let shelves: BTreeSet<_> = entries.iter().filter_map(|entry| entry.shelf.as_ref()).collect();
+    lazy::wake_for_recovery(store, shelves)?;
     match commit.state {
         CommitState::Pending | CommitState::Aborting => {
             return decide(store, operation, &commit, &entries);
@@ -57,7 +59,7 @@ fn decide(
     operation.mark()?;
     let applied = store.each(Phase::Apply, entries, |worker, index, entry| {
         let whole = !entry.action.moves_a_file()
-            || exchange::mend(worker, &token.slot(index, &entry.target), &entry.target)?.is_none();
+            || exchange::mend(worker, &entry.slot(token, index), &entry.target)?.is_none();
         Ok(whole && evidence.is_applied(worker, index, entry)?)
     })?;
     if commit.state == CommitState::Pending && !applied.contains(&false) {
@@ -97,7 +99,9 @@ fn announce(store: &Store, commit: &CommitRecord, entries: &[Entry], outcome: &s
 pub fn abandon(store: &Store, operation: &Operation) -> Result<()> {
     let site = store.site();
     let mut slots = Vec::new();
-    for shard in slot::shards() {
+    let roots = store.db.read(|tables| tables.backed_roots())?;
+    store.tolerate(lazy::wake_shelves(store));
+    for shard in slot::shards().chain(roots.iter().map(slot::shelf_of)) {
         let own = |slot: &Key| Token::of_name(slot.split().1) == Some(operation.token);
         slots.extend(site.list(&shard)?.into_iter().filter(own));
     }

@@ -5,14 +5,12 @@ use super::directories::Directories;
 use super::finish;
 use super::recover::abandon;
 use super::rewrite::{self, Condition};
-use crate::error::Result;
+use crate::error::{Context, Result};
 use crate::fault::Step;
 use crate::file::state::{Kind, Seen, State};
 use crate::notice::{NoticeKind, Phase};
-use crate::store::Store;
 use crate::store::crew::{Open, Worker};
 use crate::store::db::Durability;
-use crate::store::exchange;
 use crate::store::key::Key;
 use crate::store::layout::{REGISTRY, Token};
 use crate::store::operation::Operation;
@@ -20,9 +18,9 @@ use crate::store::record::{
     Action, CommitRecord, CommitState, Entry, Fingerprint, Retention, Staged, VersionRecord,
 };
 use crate::store::slot::Rewritten;
-use crate::sys::Errno;
+use crate::store::{Store, exchange};
 use crate::sys::dir::{Access, Dir};
-use crate::sys::stat;
+use crate::sys::{Errno, stat};
 
 /// Reads from the disk how far a commit got.
 #[derive(Clone, Copy)]
@@ -40,7 +38,7 @@ impl Evidence {
     /// Asks the slot and not the target: nobody else touches the slot, whatever has become of the
     /// target since. A rewrite leaves no such trace, and counts as applied only once it has ended.
     pub fn is_applied(self, worker: &Worker, index: usize, entry: &Entry) -> Result<bool> {
-        let slot = self.token.slot(index, &entry.target);
+        let slot = entry.slot(self.token, index);
         Ok(match &entry.action {
             Action::Nothing | Action::Git(..) | Action::Tree(_) => true,
             Action::Rewrite { .. } | Action::Redress { .. } => false,
@@ -179,7 +177,7 @@ fn move_back(
     if !entry.action.moves_a_file() {
         return Ok(Vec::new());
     }
-    let (slot, target) = (evidence.token.slot(index, &entry.target), &entry.target);
+    let (slot, target) = (entry.slot(evidence.token, index), &entry.target);
     let left_over = exchange::mend(worker, &slot, target)?;
     let mut left: Vec<_> =
         left_over.into_iter().map(|file| LeftAlone { index, kept: Some(file) }).collect();
@@ -249,7 +247,7 @@ fn revert_rewrites(
         Phase::RollBack,
         &found,
         |worker, _, &((index, target, before, _), ref condition)| {
-            let slot = token.slot(index, target);
+            let slot = entries[index].slot(token, index);
             let expected = match condition {
                 Condition::Untouched => return Ok(None),
                 Condition::Ours { progress, digest } => Some((*progress, [*digest; 2])),
@@ -282,7 +280,7 @@ fn examine_rewrites(
             rewrite::examine(
                 worker,
                 target,
-                &token.slot(index, target),
+                &entries[index].slot(token, index),
                 before,
                 after,
                 &copies.slot(index, target),

@@ -20,7 +20,7 @@ use crate::store::layout::Token;
 use crate::store::operation::Operation;
 use crate::store::pack::PackWriter;
 use crate::store::record::{Action, Entry, ForkRecord, Retired, Staged, TreeEnd};
-use crate::store::slot::{Rewritten, new_content, retired_fork};
+use crate::store::slot::{Rewritten, new_content, retired_fork, shelf_of, shelved};
 use crate::sys::fd::Fd;
 use crate::sys::identity::Identity;
 use crate::sys::stat::{self, Nanos};
@@ -49,14 +49,18 @@ impl Changeset {
     ) -> Result<StagedChangeset<'s>, Refusal> {
         let operation = store.begin()?;
         operation.mark()?;
-        let actions = match self.fill_slots(store, operation.token, rules) {
+        let shelves: Vec<_> = self.items.iter().map(|item| shelf_for(item, rules)).collect();
+        let token = operation.token;
+        let slot = |index: usize| {
+            shelved(token.slot(index, &self.items[index].target), shelves[index].as_ref())
+        };
+        let filled = make_shelves(store, &shelves)
+            .map_err(Refusal::from)
+            .and_then(|()| self.fill_slots(store, operation.token, &slot, rules));
+        let actions = match filled {
             Ok(actions) => actions,
             Err(refusal) => {
-                store.tolerate(clear_slots(
-                    store,
-                    &operation,
-                    self.items.iter().map(|item| &item.target),
-                ));
+                store.tolerate(clear_slots(store, &operation, (0..self.items.len()).map(slot)));
                 return Err(refusal);
             }
         };
@@ -70,11 +74,11 @@ impl Changeset {
         });
         let tree_targets = trees.collect();
         let (rebased, mut notices) = (rebased.collect(), Vec::new());
-        let entry = |(item, (action, notice)): (Item, (Action, Option<Notice>))| {
+        let entry = |((item, shelf), (action, notice)): ((Item, _), (Action, Option<Notice>))| {
             notices.extend(item.notices.into_iter().chain(notice));
-            Entry { target: item.target, action, fork: item.fork }
+            Entry { target: item.target, action, fork: item.fork, shelf }
         };
-        let entries = self.items.into_iter().zip(actions).map(entry).collect();
+        let entries = self.items.into_iter().zip(shelves).zip(actions).map(entry).collect();
         Ok(StagedChangeset { store, operation, entries, notices, rebased, tree_targets })
     }
 
@@ -82,6 +86,7 @@ impl Changeset {
         &self,
         store: &Store,
         token: Token,
+        slot: &(impl Fn(usize) -> Key + Sync),
         rules: &Rules,
     ) -> Result<Vec<(Action, Option<Notice>)>, Refusal> {
         let start = stat::now();
@@ -97,13 +102,7 @@ impl Changeset {
                     let mtime = item.after.as_ref().map_or(start, |content| {
                         content.dated.unwrap_or_else(|| mtime(content.order))
                     });
-                    stage(
-                        worker,
-                        item,
-                        &token.slot(index, &item.target),
-                        mtime,
-                        rules.options.in_place,
-                    )
+                    stage(worker, item, &slot(index), mtime, rules.options.in_place)
                 };
                 wave.iter().zip(first..).map(stage).collect::<Result<Vec<_>, Refusal>>()
             })?;
@@ -111,7 +110,7 @@ impl Changeset {
         for (index, (action, _)) in
             actions.iter().enumerate().filter(|(_, it)| it.0.after().is_some())
         {
-            let slot = token.slot(index, &self.items[index].target);
+            let slot = slot(index);
             files.extend(
                 matches!(action, Action::Rewrite { .. })
                     .then(|| new_content(&slot, Rewritten::Not)),
@@ -157,7 +156,7 @@ impl Changeset {
                     })?;
                     Action::Git(Box::new(update.clone()), from.clone())
                 }
-                Some(Special::Tree { target, scanned, set_aside, next: None, .. }) => {
+                Some(Special::Tree { record, target, scanned, set_aside, next: None }) => {
                     let (dir, target) =
                         (retired_fork(&token.slot(index, &item.target)), target.clone());
                     Action::Tree(Box::new(TreeEnd::Goes(Retired {
@@ -166,17 +165,17 @@ impl Changeset {
                         scanned: *scanned,
                         set_aside: set_aside.clone(),
                         searched: false,
+                        backing: record.backing.clone(),
+                        shelved: Vec::new(),
                     })))
                 }
                 Some(Special::Tree { record, next: Some(manifest), .. }) => {
                     let pack =
                         if let Some(pack) = &pack { pack } else { pack.insert(site.create(&key)?) };
                     let mut record = ForkRecord { pack: token, ..(**record).clone() };
-                    record.origin.offset =
-                        Some(writer.add_bytes(pack, manifest).map_err(site.cannot("write", &key))?);
-                    let state = &mut record.origin.ancestor.state;
-                    (state.size, state.digest) =
-                        (manifest.len() as u64, Digest::of_bytes(manifest));
+                    let offset =
+                        writer.add_bytes(pack, manifest).map_err(site.cannot("write", &key))?;
+                    record.origin.vouch_for(manifest, offset);
                     records.push(record.clone());
                     Action::Tree(Box::new(TreeEnd::Stays(Box::new(record))))
                 }
@@ -192,14 +191,31 @@ impl Changeset {
     }
 }
 
+fn shelf_for(item: &Item, rules: &Rules) -> Option<Key> {
+    let has_slot = item.before.is_some() || item.after.is_some();
+    rules.shelf_root(&item.target).filter(|_| has_slot).map(shelf_of)
+}
+
+fn make_shelves(store: &Store, shelves: &[Option<Key>]) -> Result<()> {
+    let site = store.site();
+    for shelf in shelves.iter().flatten().collect::<BTreeSet<_>>() {
+        site.make_dirs(shelf)?;
+        let ignore = shelf.parent().join(".gitignore");
+        if !site.exists(&ignore)? {
+            site.create(&ignore)?.write_all_at(b"*\n", 0).map_err(site.cannot("write", &ignore))?;
+        }
+    }
+    Ok(())
+}
+
 /// Ends an operation whose intent is known not to be in the journal.
-pub fn clear_slots<'k>(
+pub fn clear_slots(
     store: &Store,
     operation: &Operation,
-    targets: impl Iterator<Item = &'k Key>,
+    slots: impl Iterator<Item = Key>,
 ) -> Result<()> {
     let site = store.site();
-    for slot in targets.enumerate().map(|(index, target)| operation.token.slot(index, target)) {
+    for slot in slots {
         site.remove(&new_content(&slot, Rewritten::Not))?;
         site.remove(&slot)?;
     }

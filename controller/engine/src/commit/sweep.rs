@@ -208,7 +208,7 @@ fn sweep_entry(
         swept.freed += worker.stat(file)?.map_or(0, |stat| stat.allocated);
         worker.remove(file)
     };
-    let slot = commit.token.slot(index, &entry.target);
+    let slot = entry.slot(commit.token, index);
     if matches!(entry.action, Action::Rewrite { .. }) {
         Rewritten::ALL
             .into_iter()

@@ -94,6 +94,7 @@ pub fn diff(
             let found = store.each(Phase::Compare, batch, |worker, index, suspect| {
                 diff_in_tree(worker, tree, &scan, suspect, &versions[index])
             })?;
+            scan.confirm(store, &tree.fork)?;
             for (diff, notice) in found {
                 diff.map(&mut visit).transpose()?;
                 notice.into_iter().for_each(|notice| store.post(notice));
@@ -154,14 +155,14 @@ fn diff_in_tree(
     suspect: &Suspect,
     versions: &[VersionRecord],
 ) -> Result<(Option<FileDiff>, Option<Notice>)> {
-    let (edit, target) = (suspect.edit(worker, &tree.fork.file)?, tree.target.down(&suspect.path));
+    let (edit, target) = (scan.edit(worker, suspect)?, tree.target.down(&suspect.path));
     let stood_in = Cell::new(false);
     let read_old = || {
         let ancestor = scan.ancestor(worker, tree, suspect, versions)?;
         stood_in.set(ancestor.is_none());
         ancestor.map_or_else(|| read(worker, &target), Ok)
     };
-    let read_new = || read(worker, &tree.fork.file.down(&suspect.path));
+    let read_new = || read(worker, &scan.source(worker, &suspect.path)?);
     let has_content = |side: &Side| matches!(side.state.kind, Kind::File | Kind::Symlink);
     let old = suspect
         .origin

@@ -18,7 +18,7 @@ pub const BLOCK: u64 = 64 << 10;
 pub const LARGEST_TEXT: u64 = 256 << 20;
 
 /// A hash of a file's bytes, the same wherever its holes are.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Digest([u8; 32]);
 
 /// BLAKE3 of the blocks that are not all zeros, followed by their offsets and the size.

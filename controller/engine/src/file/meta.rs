@@ -39,6 +39,11 @@ impl Meta {
         Ok(Self { mode, uid: stat.uid, gid: stat.gid, xattrs })
     }
 
+    /// For what was read in an overlay's upper directory, and not through the overlay.
+    pub fn drop_overlay_marks(&mut self) {
+        self.xattrs.retain(|name, _| xattr::overlay_mark(name).is_none());
+    }
+
     /// Makes `file` read-only, without that counting as a change of its mode.
     pub fn freeze(file: &Fd, stat: &Stat) -> io::Result<()> {
         if stat.mode & WRITE != 0 {

@@ -3,8 +3,8 @@
 use std::io;
 use std::path::Path;
 
-use super::tree::copy::{self as trees, Recipe};
-use super::tree::manifest::Manifest;
+use super::method::{self, Draft};
+use super::tree::copy::Recipe;
 use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
 use crate::file::content::{self, Digest};
@@ -55,17 +55,41 @@ pub fn copy(
     orders: &[Order],
 ) -> Result<Drafts> {
     let (writer, key) = (PackWriter::default(), token.draft_pack());
-    let (origins, notices) = match orders.iter().any(|order| order.is_tree) {
-        true => store.writing_behind(|| copy_trees(store, &key, (&writer, pack), orders))?,
-        false => copy_files(store, &key, &writer, orders)?,
-    };
-    let record = |(Order { base, file, parent, .. }, origin): (&Order, _)| {
+    let record = |Order { base, file, parent, .. }: &Order, origin| {
         let (name, base, file, parent) =
             (name.to_owned(), base.clone(), file.clone(), parent.clone());
-        ForkRecord { name, base, file, parent, pack: token, origin, template: false }
+        ForkRecord {
+            name,
+            base,
+            file,
+            parent,
+            pack: token,
+            origin,
+            template: false,
+            why: None,
+            backing: None,
+        }
     };
-    let records: Vec<_> = orders.iter().zip(origins).map(record).collect();
-    writer.finish(pack, &records).map_err(store.site().cannot("write", &key))?;
+    let (site, mut records, mut notices) = (store.site(), Vec::new(), Vec::new());
+    if orders.iter().any(|order| order.is_tree) {
+        for (index, order) in orders.iter().enumerate() {
+            if site.stat_dir(&order.source)?.is_some() {
+                refuse_filesystem(&site.path(&order.source))?;
+            }
+            let Draft { mut origin, copied, why, backing } =
+                method::draft(store, token, order, &token.overlay(index))?;
+            let offset =
+                writer.add_bytes(pack, &copied.manifest).map_err(site.cannot("write", &key))?;
+            origin.vouch_for(&copied.manifest, offset);
+            records.push(ForkRecord { why: Some(why), backing, ..record(order, origin) });
+            notices.extend(copied.notices);
+        }
+    } else {
+        let (origins, all) = copy_files(store, &key, &writer, orders)?;
+        records.extend(orders.iter().zip(origins).map(|(order, origin)| record(order, origin)));
+        notices = all;
+    }
+    writer.finish(pack, &records).map_err(site.cannot("write", &key))?;
     Ok(Drafts { records, notices })
 }
 
@@ -93,28 +117,6 @@ fn copy_files(
         origin
     });
     Ok((origins.collect(), notices))
-}
-
-fn copy_trees(
-    store: &Store,
-    key: &Key,
-    (writer, pack): (&PackWriter, &Fd),
-    orders: &[Order],
-) -> Result<(Vec<Origin>, Vec<Notice>)> {
-    let (mut origins, mut notices) = (Vec::new(), Vec::new());
-    for order in orders {
-        if store.site().stat_dir(&order.source)?.is_some() {
-            refuse_filesystem(&store.layout.path(&order.source))?;
-        }
-        let template = order.template.as_ref().filter(|_| !order.recipe.share.is_empty());
-        let template = template.map(|template| Manifest::of(store, template)).transpose()?;
-        let (origin, copied) = trees::copy(store, order, &order.recipe, template.as_ref())?;
-        let offset =
-            writer.add_bytes(pack, &copied.manifest).map_err(store.site().cannot("write", key))?;
-        origins.push(Origin { offset: Some(offset), ..origin });
-        notices.extend(copied.notices);
-    }
-    Ok((origins, notices))
 }
 
 fn open_source(worker: &Worker, key: &Key, mount: u64) -> Result<Open> {

@@ -8,15 +8,16 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::copy::{self, Drafts, Order};
-use super::select::{check_count, check_name, no_such_fork};
+use super::select::{Selected, check_count, check_name, no_such_fork};
 use super::tree::copy::Recipe;
+use super::{discard, lazy};
 use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
 use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::db::{Durability, Sql, Tables};
 use crate::store::key::Key;
-use crate::store::layout::{FORKS, Layout, Token, WORK};
+use crate::store::layout::{FORKS, Layout, OVERLAYS, Token};
 use crate::store::pack::read_index;
 use crate::store::record::{ForkRecord, Method};
 use crate::store::resolve::{Resolver, common_dir};
@@ -38,6 +39,9 @@ pub struct ForkOptions {
     pub share: Vec<String>,
     /// `None` is the cheapest that works.
     pub method: Option<Method>,
+    /// The caller will mount a lazy fork itself, in a user namespace, if nobody else can.
+    #[doc(hidden)]
+    pub private: bool,
 }
 
 const PATH_MAX: usize = libc::PATH_MAX as usize;
@@ -73,19 +77,71 @@ pub fn fork(
     let mut resolver = Resolver::default();
     let keys = paths.iter().map(|path| Ok(store.layout.key(&resolver.followed(path)?)));
     let keys = keys.collect::<Result<Vec<_>>>()?;
-    let sources = store.db.read(|tables| sources(tables, &store.layout, keys, name, from))??;
+    let mut sources =
+        store.db.read(|tables| sources(tables, &store.layout, keys, name, from))??;
     if sources.is_empty() {
         return Ok(Vec::new());
     }
+    lazy::reach_around(
+        store,
+        sources.iter().map(|it| it.parent.as_ref().map_or(&it.base, |it| &it.file)),
+    )?;
+    for parent in sources
+        .iter_mut()
+        .filter_map(|it| it.parent.as_mut())
+        .filter(|it| it.template && !options.share.is_empty())
+    {
+        *parent = make_linkable(store, parent)?;
+    }
+
     let operation = store.begin()?;
     let token = operation.token;
     let mut orders = place(&store.layout, token, name, sources)?;
     shape(store, &mut orders, options)?;
+    let layers = orders[0].is_tree.then(|| store.keep_layers()).transpose()?;
     let made = make(store, token, name, &orders);
     store.tolerate(if made.is_ok() { publish_pack(store, token) } else { resume(store, token) });
+    drop((layers, operation));
     let Drafts { records, notices } = made?;
     notices.into_iter().for_each(|notice| store.post(notice));
-    Ok(records)
+    mount_all(store, &records, options).inspect_err(|_| store.tolerate(take_back(store, &records)))
+}
+
+/// No link leads out of a snapshot or an overlay, so a template that shares files is a copy.
+fn make_linkable(store: &Store, template: &ForkRecord) -> Result<ForkRecord> {
+    match store.db.read(|tables| tables.fork_at(&template.file))? {
+        Some(now) if now.backing.is_some() => {
+            lazy::fill::fill(store, &now, "its forks link its files, with --share".to_owned())
+        }
+        now => Ok(now.unwrap_or_else(|| template.clone())),
+    }
+}
+
+/// A fork is mounted only once it is recorded, so that a crash leaves no mount that nothing knows.
+fn mount_all(
+    store: &Store,
+    forks: &[ForkRecord],
+    options: &ForkOptions,
+) -> Result<Vec<ForkRecord>> {
+    let mount = |fork: &ForkRecord| match lazy::mount::wake(store, fork)? {
+        Ok(()) => Ok(fork.clone()),
+        Err(_) if options.private && fork.overlay().is_some_and(|it| !it.trusted) => {
+            Ok(fork.clone())
+        }
+        Err(obstacle) if options.method.is_some() => {
+            Err(obstacle.refusal(&store.layout.path(&fork.base), Method::Lazy))
+        }
+        Err(obstacle) => lazy::fill::instead_of_mounting(store, fork, &obstacle),
+    };
+    forks.iter().map(mount).collect()
+}
+
+fn take_back(store: &Store, forks: &[ForkRecord]) -> Result<()> {
+    let selected = store.db.read(|tables| {
+        let now = forks.iter().filter_map(|fork| tables.fork_at(&fork.file).transpose());
+        now.map(|fork| Selected::of(tables, fork?)).collect::<Sql<Vec<_>>>()
+    })?;
+    discard::discard(store, &selected, true)
 }
 
 struct Source {
@@ -138,14 +194,22 @@ fn is_in_a_tree(tables: &Tables, key: &Key) -> Sql<bool> {
 
 /// Tells files from trees, and checks that the options suit them.
 fn shape(store: &Store, orders: &mut [Order], options: &ForkOptions) -> Result<()> {
-    let ForkOptions { at, exclude, share, method, .. } = options;
+    let ForkOptions { at, exclude, share, method, private, .. } = options;
     let site = store.site();
     // The others are looked at when they are opened, and refused then if they are not files.
     let is_tree = site.stat_dir(&orders[0].source)?.is_some();
     let mut refusal = None;
     for order in orders.iter_mut() {
-        (order.is_tree, order.recipe) =
-            (is_tree, Recipe { exclude: exclude.clone(), share: share.clone(), method: *method });
+        (order.is_tree, order.recipe) = (
+            is_tree,
+            Recipe {
+                exclude: exclude.clone(),
+                share: share.clone(),
+                method: *method,
+                lenient: false,
+                private: *private,
+            },
+        );
         if is_tree && site.stat_dir(&order.source)?.is_none() {
             return Err(copy::not_forkable(&site.path(&order.source), site.stat(&order.source)?));
         }
@@ -165,6 +229,11 @@ fn shape(store: &Store, orders: &mut [Order], options: &ForkOptions) -> Result<(
     };
     if !is_tree && (at.is_some() || !exclude.is_empty()) {
         refusal = Some(("--at and --exclude are for directories", "leave them out to fork files"));
+    } else if !is_tree && matches!(method, Some(Method::Snapshot | Method::Lazy)) {
+        refusal = Some((
+            "--method snapshot and --method lazy are for directories",
+            "fork files with --method auto",
+        ));
     } else if is_tree && (at.is_some() && orders.len() > 1 || orders.iter().any(nested)) {
         refusal =
             Some(("these directories can't be forked in one call", "fork them one at a time"));
@@ -274,8 +343,10 @@ fn make(store: &Store, token: Token, name: &str, orders: &[Order]) -> Result<Dra
     store.progress(Phase::Flush, 0, orders.len());
     let outside = orders.first().filter(|order| !order.file.is_in_store());
     let published = match outside {
-        Some(order) => publish_outside(store, order),
-        None => site.rename(&token.draft_forks(), &dir).and_then(|()| flush(store, token, orders)),
+        Some(order) => publish_outside(store, token, order, &drafts.records),
+        None => site
+            .rename(&token.draft_forks(), &dir)
+            .and_then(|()| flush(store, token, &drafts.records, orders.iter().map(|it| &it.file))),
     };
     let recorded = published.and_then(|()| {
         Step::ForkRecord.pass().map_err(site.cannot("record", &dir))?;
@@ -291,23 +362,36 @@ fn make(store: &Store, token: Token, name: &str, orders: &[Order]) -> Result<Dra
 }
 
 /// Anyone may enter it at once, so it is whole before it has its name, and a crash does not undo it.
-fn publish_outside(store: &Store, Order { draft, file, .. }: &Order) -> Result<()> {
+fn publish_outside(
+    store: &Store,
+    token: Token,
+    Order { draft, file, .. }: &Order,
+    forks: &[ForkRecord],
+) -> Result<()> {
     let site = store.site();
-    store.flush_all(Step::ForkFlush)?;
+    flush(store, token, forks, [draft].into_iter())?;
     site.between(draft, file, Dir::rename).map_err(site.cannot("make", file))?;
     store.flush(Step::ForkFlush, &[], &BTreeSet::from([file.parent(), draft.parent()]))
 }
 
-fn flush(store: &Store, token: Token, orders: &[Order]) -> Result<()> {
-    if orders.iter().any(|order| order.is_tree) {
+/// Makes new forks durable, which are at `places` for now. A layer has been flushed already.
+pub fn flush<'k>(
+    store: &Store,
+    token: Token,
+    forks: &[ForkRecord],
+    places: impl Iterator<Item = &'k Key>,
+) -> Result<()> {
+    if forks.iter().any(|fork| fork.is_tree() && fork.overlay().is_none()) {
         return store.flush_all(Step::ForkFlush);
     }
-    let parents: BTreeSet<_> = orders.iter().map(|order| order.file.parent()).collect();
-    let dirs =
-        parents.iter().flat_map(|parent| parent.ancestors().filter(|dir| dir.as_bytes() != b"."));
-    let files: Vec<_> =
-        orders.iter().map(|order| order.file.clone()).chain([token.draft_pack()]).collect();
-    store.flush(Step::ForkFlush, &files, &dirs.chain([Key::new(WORK)]).collect())
+    let files: Vec<_> = places.cloned().chain([token.draft_pack()]).collect();
+    let parents: BTreeSet<_> = files.iter().map(Key::parent).collect();
+    let mut dirs: BTreeSet<_> = parents.iter().flat_map(Key::ancestors).collect();
+    dirs.remove(&Key::new("."));
+    for overlay in forks.iter().filter_map(ForkRecord::overlay) {
+        dirs.extend(overlay.dirs().into_iter().chain([Key::new(".")]));
+    }
+    store.flush(Step::ForkFlush, &files, &dirs)
 }
 
 fn record(tables: &Tables, layout: &Layout, forks: &[ForkRecord]) -> Sql<Result<()>> {
@@ -331,7 +415,10 @@ pub fn publish_pack(store: &Store, token: Token) -> Result<()> {
 /// Ends an operation that made a pack, and failed or died. What the registry knows stays.
 pub fn resume(store: &Store, token: Token) -> Result<()> {
     let site = store.site();
-    site.remove(&token.draft_forks())?;
+    for draft in site.list(&token.draft_forks())? {
+        site.throw_away(&draft)?;
+    }
+    site.remove(&token.draft_forks()).and_then(|()| site.remove(&token.trial()))?;
     if !site.exists(&token.draft_pack())? {
         return Ok(());
     }
@@ -347,11 +434,13 @@ pub fn resume(store: &Store, token: Token) -> Result<()> {
         // After a power cut on btrfs a file can have both names, and then a rename does nothing.
         return publish_pack(store, token).and_then(|()| site.remove(&token.draft_pack()));
     }
-    for dir in site.list(&Key::new(FORKS))? {
+    for dir in [site.list(&Key::new(FORKS))?, site.list(&Key::new(OVERLAYS))?].concat() {
         if Token::of_name(dir.split().1) == Some(token) {
             // Forks that were reset since use another pack. For the rest, the write also
             // overrules a record whose flush failed, and which a crash could bring back.
-            if store.db.read(|tables| tables.has_forks_in(&dir))? {
+            if store.db.read(|tables| {
+                Ok(tables.has_forks_in(&dir)? || tables.overlays()?.contains(&dir))
+            })? {
                 continue;
             }
             store.db.write_urgently(Durability::Now, |tables| tables.add_garbage(&dir))?;

@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use super::orphan;
 use super::select::Selected;
 use super::tree::{place, template};
-use crate::error::{Busy, BusyReason, Result};
+use super::{lazy, orphan};
+use crate::error::{Busy, BusyReason, Context, Error, Problem, Result};
 use crate::fault::Step;
 use crate::notice::Phase;
 use crate::store::Store;
@@ -19,7 +19,19 @@ use crate::sys::Errno;
 pub fn discard(store: &Store, forks: &[Selected], force: bool) -> Result<()> {
     refuse_if_busy(store, forks, force)?;
     Step::DiscardRecord.pass().map_err(store.site().cannot("discard from", &Key::new(FORKS)))?;
-    let site = store.site();
+    forget_parked(store, forks, force).inspect_err(|_| lazy::wake_again(store, forks))?;
+
+    let outside = forks.iter().map(|it| &it.fork.file).filter(|file| !file.is_in_store());
+    let left: BTreeSet<_> = outside.map(Key::parent).collect();
+    if !left.is_empty() {
+        store.tolerate(store.flush(Step::CollectRemove, &[], &left));
+    }
+    store.tolerate(store.empty_garbage().map(drop));
+    Ok(())
+}
+
+fn forget_parked(store: &Store, forks: &[Selected], force: bool) -> Result<()> {
+    let (_turns, site) = (lazy::park_all(store, forks)?, store.site());
     let forget = || {
         store.db.write_urgently(Durability::Now, |tables| forget(tables, &site, forks, force))?
     };
@@ -30,21 +42,13 @@ pub fn discard(store: &Store, forks: &[Selected], force: bool) -> Result<()> {
                 if !place::is_taken(&site, fork)? {
                     site.remove(&fork.file)?;
                 }
+                fork.overlay().map(|overlay| site.remove(&overlay.upper())).transpose()?;
             }
             forget()?
         }
         outcome => outcome?,
     };
-    if !busy.is_empty() {
-        return Err(store.refuse(busy));
-    }
-    let outside = forks.iter().map(|it| &it.fork.file).filter(|file| !file.is_in_store());
-    let left: BTreeSet<_> = outside.map(Key::parent).collect();
-    if !left.is_empty() {
-        store.tolerate(store.flush(Step::CollectRemove, &[], &left));
-    }
-    store.tolerate(store.empty_garbage().map(drop));
-    Ok(())
+    if busy.is_empty() { Ok(()) } else { Err(store.refuse(busy)) }
 }
 
 /// `force` overrides holders and children, but not a commit that is under way.
@@ -90,6 +94,13 @@ fn forget(tables: &Tables, site: &Site, forks: &[Selected], force: bool) -> Sql<
     if !busy.is_empty() {
         return Ok(Ok(busy));
     }
+    for Selected { fork, .. } in forks {
+        // It may have been reset or filled in since it was selected.
+        if let Some(now) = tables.fork_at(&fork.file)?.filter(|now| now.backing != fork.backing) {
+            let problem = Problem::about(&site.path(&now.file), "was changed by another command");
+            return Ok(Err(Error::NotFound(problem.with_hint("look at the fork, and try again"))));
+        }
+    }
     // A name outside the store can be used again, so it must never be listed as garbage. It goes
     // under the write lock, or a commit could take the missing files for deletions.
     for Selected { fork, .. } in forks.iter().filter(|it| !it.fork.file.is_in_store()) {
@@ -101,6 +112,7 @@ fn forget(tables: &Tables, site: &Site, forks: &[Selected], force: bool) -> Sql<
     }
     for Selected { fork, .. } in forks {
         if tables.remove_fork(&fork.file)? {
+            release_backing(tables, fork)?;
             orphan::mark_children(tables, fork)?;
             tables.pass_on_children(fork)?;
             if fork.file.is_in_store() {
@@ -123,4 +135,12 @@ pub fn release_packs(tables: &Tables, forks: &[Selected]) -> Sql<()> {
         }
     }
     Ok(())
+}
+
+/// Lets go of what a snapshot or a lazy fork has besides its path. Its layers are collected later.
+pub fn release_backing(tables: &Tables, fork: &ForkRecord) -> Sql<()> {
+    if fork.backing.is_some() {
+        tables.take_shelved(&fork.file)?;
+    }
+    fork.overlay().map_or(Ok(()), |overlay| tables.add_garbage(&overlay.dir))
 }

@@ -1,21 +1,27 @@
 //! Forks of files: making, finding, reading and dropping them.
 
 pub mod ancestor;
-mod copy;
+pub mod copy;
 pub mod create;
 pub mod discard;
 pub mod edit;
+pub mod frozen;
+pub mod lazy;
+pub mod method;
 pub mod orphan;
+pub mod replace;
 pub mod reset;
 pub mod select;
+pub mod snapshot;
 pub mod status;
 pub mod tree;
 
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use crate::store::layout::Layout;
+use crate::store::layout::{Layout, Token};
 use crate::store::record::{ForkRecord, Method};
+use crate::store::site::Site;
 use crate::sys::stat::{NANOS, Nanos};
 
 /// A named, private twin of a base.
@@ -30,6 +36,8 @@ pub struct Fork {
     pub path: PathBuf,
     /// How it was made.
     pub method: Method,
+    /// For a tree: why it has that method, as a clause that can follow "because".
+    pub why: Option<String>,
     /// The fork that it was made from, and commits into.
     pub parent: Option<String>,
     /// When it last started from its base.
@@ -38,6 +46,9 @@ pub struct Fork {
     pub tree: bool,
     /// Whether it is a template.
     pub template: bool,
+    /// For a lazy fork that its maker is to mount: the overlay's directory, then its layers.
+    #[doc(hidden)]
+    pub unmounted: Option<Vec<PathBuf>>,
 }
 
 impl Fork {
@@ -47,12 +58,21 @@ impl Fork {
             base: layout.path(&record.base),
             path: layout.path(&record.file),
             method: record.origin.method,
+            why: record.why.clone(),
+            unmounted: unmounted(layout, record),
             parent: record.parent.clone(),
             tree: record.is_tree(),
             template: record.template,
             created: system_time(record.pack.time()),
         }
     }
+}
+
+fn unmounted(layout: &Layout, record: &ForkRecord) -> Option<Vec<PathBuf>> {
+    let (backing, overlay) = (record.backing.as_ref()?, record.overlay().filter(|it| !it.trusted)?);
+    let dirs = [overlay.dir.clone()].into_iter().chain(backing.frozen.all().map(Token::layer_tree));
+    let is_mounted = overlay.is_mounted_at(&Site::new(layout), &record.file).unwrap_or(false);
+    (!is_mounted).then(|| dirs.map(|dir| layout.path(&dir)).collect())
 }
 
 /// Times outside the years 1970 to 9999, which few formats can show, become the nearest inside.

@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use super::Fork;
 use super::edit::Edit;
 use super::select::Selected;
 use super::tree::scan::{Scan, Suspect};
-use crate::error::Result;
+use super::{Fork, lazy};
+use crate::error::{Error, Result};
 use crate::file::state::{Kind, Seen};
 use crate::git;
 use crate::notice::Phase;
@@ -69,6 +69,7 @@ pub fn status(store: &Store, forks: &[Selected], others: &[Selected]) -> Result<
 
 /// A file that is open here is busy for a commit, so it opens only what `stat` can't settle.
 fn survey(store: &Store, forks: &[Selected]) -> Result<Vec<Survey>> {
+    lazy::reach_around(store, forks.iter().map(|it| &it.target))?;
     let mut surveys =
         store.each(Phase::Compare, forks, |worker, _, Selected { fork, target, .. }| {
             let mut status = ForkStatus {
@@ -86,7 +87,11 @@ fn survey(store: &Store, forks: &[Selected]) -> Result<Vec<Survey>> {
             Ok((status, paths))
         })?;
     for (tree, survey) in forks.iter().zip(&mut surveys).filter(|it| it.0.fork.is_tree()) {
-        survey_tree(store, tree, survey)?;
+        match survey_tree(store, tree, survey) {
+            // Another command has just ended it, or is starting it anew.
+            Err(Error::Busy) => survey.0.changes = Changes::default(),
+            outcome => outcome?,
+        }
     }
     Ok(surveys)
 }
@@ -96,12 +101,13 @@ fn survey_tree(
     Selected { fork, target, .. }: &Selected,
     (status, paths): &mut Survey,
 ) -> Result<()> {
-    if store.site().stat_dir(&fork.file)?.is_none() {
+    let is_lazy = fork.overlay().is_some() && fork.file.is_in_store();
+    if !is_lazy && store.site().stat_dir(&fork.file)?.is_none() {
         status.changes.deleted = 1;
         return Ok(());
     }
     let scan = Scan::of(store, fork)?;
-    let mut changed = scan.changed(store, fork)?;
+    let mut changed = scan.changed(store)?;
     let is_dir = |it: &Suspect| {
         it.stat.is_none_or(|stat| stat.is_dir())
             && it.origin.as_ref().is_none_or(|origin| origin.ancestor.state.kind == Kind::Directory)
@@ -126,14 +132,15 @@ fn survey_tree(
         })?;
     // Work that is only in git, such as a stash, counts as one change. Work that can't be read may be
     // some too, and the commit will say what is wrong.
-    let has_git_work = |repository| {
-        let [base, own] =
-            [target, &fork.file].map(|root| store.layout.path(&root.down(repository)));
-        !matches!(git::plan(&base, &own, &fork.name, true), Ok(None))
-    };
-    if changed.is_empty() && scan.repositories.iter().any(has_git_work) {
-        status.changes.modified = 1;
+    if changed.is_empty() && scan.git_touched && !scan.repositories.is_empty() {
+        let roots = [target, scan.work_tree(store)?];
+        let has_git_work = |repository| {
+            let [base, own] = roots.map(|root| store.layout.path(&root.down(repository)));
+            !matches!(git::plan(&base, &own, &fork.name, true), Ok(None))
+        };
+        status.changes.modified = scan.repositories.iter().any(has_git_work).into();
     }
+    scan.confirm(store, fork)?;
     status.base_changed = differs.contains(&true);
     Ok(())
 }

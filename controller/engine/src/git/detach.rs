@@ -29,13 +29,14 @@ const ATTEMPTS: usize = 4;
 /// Makes `copy`, a copy of the work tree `base`, a working repository, and notes its state.
 /// `base_root` and `copy_root` are the roots of the forked tree and of its copy. Every path that
 /// it writes into the copy is relative, so it works at `home` and under `run` alike. Returns
-/// sentences for notices.
+/// sentences for notices. The index learns of the files in `copies`, where the first to have one
+/// counts.
 pub fn detach(
     base: &Path,
     copy: &Path,
     home: &Path,
-    base_root: &Path,
-    copy_root: &Path,
+    [base_root, copy_root]: [&Path; 2],
+    copies: &[PathBuf],
 ) -> Result<Vec<String>> {
     let Some(source) = Repository::open(base)? else {
         return fence_off(base, copy, copy == copy_root);
@@ -46,7 +47,9 @@ pub fn detach(
         Repository { work_tree: copy.to_owned(), common: dir.clone(), dir, borrowed_objects: None };
     cut_ties(&source, &own)?;
     let moved = catch_up(&source, &own)? && copied.is_some();
-    restamp(base, &own)?;
+    if !copies.is_empty() {
+        restamp(base, &own, copies)?;
+    }
     note::take(&own, &Snapshot::of(&own)?, false)?;
     let (base, home) = (base.display(), home.display());
     let notice =
@@ -228,4 +231,20 @@ fn link_objects(source: &Repository, own: &Repository) -> Result<bool> {
     complete &= files::link_missing(&from.join("pack"), &to.join("pack"))?;
     link_large_files(source, own)?;
     Ok(complete)
+}
+
+/// Whether all that [`detach`] reads of the repository at `work_tree` lies under `root`.
+pub fn is_contained(work_tree: &Path, root: &Path) -> Result<bool> {
+    let Some(source) = Repository::open(work_tree)? else { return Ok(true) };
+    let Ok(inside) = source.dir.strip_prefix(root) else { return Ok(false) };
+    Ok(inside.iter().any(|name| name == ".git")
+        && !source.is_linked()
+        && stands_alone(&source.dir)?)
+}
+
+/// Gives the directory `stand_in` the repository of `work_tree`, to be read only.
+pub fn borrow(work_tree: &Path, stand_in: &Path) -> Result<()> {
+    let Some(source) = Repository::open(work_tree)? else { return Ok(()) };
+    let pointer = [b"gitdir: ", source.dir.as_os_str().as_bytes(), b"\n"].concat();
+    files::write(&stand_in.join(".git"), &pointer).map(drop)
 }

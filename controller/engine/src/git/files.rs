@@ -1,6 +1,6 @@
 //! Reading and copying the files of a git directory, any of which git may remove meanwhile.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind, Read, Write};
 use std::path::Path;
@@ -126,9 +126,7 @@ fn copy_file(from: &Path, to: &Path) -> io::Result<()> {
 pub fn link_missing(from: &Path, to: &Path) -> Result<bool> {
     let (present, mut complete) = (names(to)?, true);
     for name in names(from)? {
-        let bytes = name.as_encoded_bytes();
-        let unfinished = bytes.starts_with(b"tmp_") || bytes.starts_with(b".tmp");
-        if !unfinished && !is_lock(name.as_ref()) && present.binary_search(&name).is_err() {
+        if is_finished(&name) && present.binary_search(&name).is_err() {
             make_dir(to)?;
             complete &= link(&from.join(&name), &to.join(&name))?;
         }
@@ -136,7 +134,31 @@ pub fn link_missing(from: &Path, to: &Path) -> Result<bool> {
     Ok(complete)
 }
 
-fn link(from: &Path, to: &Path) -> Result<bool> {
+/// Gives the new directory `to` all objects of `from`. One that `former` has is taken from there,
+/// since no link leads out of a mount or a subvolume.
+pub fn link_all(from: &Path, former: Option<&Path>, to: &Path) -> Result<()> {
+    make_dir(to)?;
+    for name in names(from)?.iter().filter(|name| is_finished(name)) {
+        let (from, former, to) = (from.join(name), former.map(|dir| dir.join(name)), to.join(name));
+        if former.as_ref().is_some_and(|former| fs::hard_link(former, &to).is_ok()) {
+            continue;
+        }
+        if is_dir(&from)? {
+            link_all(&from, former.as_deref(), &to)?;
+        } else {
+            link(&from, &to)?;
+        }
+    }
+    Ok(())
+}
+
+fn is_finished(name: &OsStr) -> bool {
+    let bytes = name.as_encoded_bytes();
+    !bytes.starts_with(b"tmp_") && !bytes.starts_with(b".tmp") && !is_lock(name.as_ref())
+}
+
+/// False if the object has vanished.
+pub fn link(from: &Path, to: &Path) -> Result<bool> {
     let Some(stat) = lstat(from)? else { return Ok(false) };
     if stat.is_dir() || (stat.is_file() && fs::hard_link(from, to).is_ok()) {
         return Ok(true);

@@ -28,7 +28,8 @@ mod transfer;
 mod update;
 
 pub use apply::apply;
-pub use detach::detach;
+pub use detach::{borrow, detach, is_contained};
+pub use files::{link as link_object, link_all as link_objects};
 pub use leftovers::leftovers;
 pub use note::{Snapshot, rebase, snapshot};
 pub use plan::plan;

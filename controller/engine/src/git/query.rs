@@ -16,7 +16,7 @@ pub fn is_repository(dir: &Path) -> Result<bool> {
     Ok(Repository::open(dir)?.is_some_and(|repository| !repository.is_linked()))
 }
 
-/// For each directory, relative to `repo`, whether git ignores it and tracks nothing in it.
+/// For each directory or file, relative to `repo`, whether git ignores it and tracks nothing in it.
 pub fn ignored(repo: &Path, dirs: &[&[u8]]) -> Result<Vec<bool>> {
     let none = vec![false; dirs.len()];
     let Some(repository) = Repository::open(repo)? else { return Ok(none) };
@@ -25,6 +25,9 @@ pub fn ignored(repo: &Path, dirs: &[&[u8]]) -> Result<Vec<bool>> {
     // With the index, git would give up at the first path inside a submodule.
     let git = repository.git("check-ignore --no-index -z --stdin").input(input.collect());
     let Some(output) = git.attempt()? else { return Ok(none) };
+    if output.is_empty() {
+        return Ok(none);
+    }
     let (matched, index) = (BTreeSet::from_iter(fields(&output, 0)), Index::load(&repository)?);
     let answer = |(dir, question): (&&[u8], Option<Vec<u8>>)| {
         question.is_some_and(|path| matched.contains(&path[..])) && !index.has_files_in(dir)
@@ -45,7 +48,7 @@ fn question(repo: &Path, dir: &[u8]) -> Result<Option<Vec<u8>>> {
             return Ok(None);
         }
     }
-    let ending: &[u8] = if files::is_dir(&repo.join(path))? { b"" } else { b"/" };
+    let ending: &[u8] = if files::lstat(&repo.join(path))?.is_some() { b"" } else { b"/" };
     Ok((!dir.is_empty()).then(|| [b"./", dir, ending].concat()))
 }
 

@@ -7,7 +7,7 @@ use std::ffi::OsStr;
 use std::fs::{self, Metadata};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::thread;
 
 use super::files;
@@ -27,7 +27,7 @@ const BATCH: usize = 2048;
 /// An entry's offset in the index, and its path.
 type Place = (usize, Box<[u8]>);
 
-pub fn restamp(base: &Path, copy: &Repository) -> Result<()> {
+pub fn restamp(base: &Path, copy: &Repository, copies: &[PathBuf]) -> Result<()> {
     let (file, id_length) = (copy.index(), copy.id_length()?);
     if files::names(&copy.dir)?.iter().any(|name| name.as_bytes().starts_with(b"sharedindex.")) {
         copy.git("update-index --no-split-index").attempt()?;
@@ -38,7 +38,7 @@ pub fn restamp(base: &Path, copy: &Repository) -> Result<()> {
     if !matches!(form, Some(Form::Whole | Form::Sparse)) {
         return Ok(());
     }
-    let trees = Trees { base, copy: &copy.work_tree, index: &bytes };
+    let trees = Trees { base, copies, index: &bytes };
     for (offset, stamp) in trees.all_stamps(&places).cannot("refresh", &file)? {
         let fields = bytes[offset..offset + STAT_LENGTH].chunks_exact_mut(4);
         fields.zip(stamp).for_each(|(field, value)| field.copy_from_slice(&value.to_be_bytes()));
@@ -58,7 +58,7 @@ fn seal(bytes: &mut [u8], id_length: usize) {
 
 struct Trees<'a> {
     base: &'a Path,
-    copy: &'a Path,
+    copies: &'a [PathBuf],
     index: &'a [u8],
 }
 
@@ -92,7 +92,7 @@ impl Trees<'_> {
         let mut original = stamp_of(&look(self.base)?, noted[MODE]);
         // Git ignores the device, whose number can change at boot.
         original[DEVICE] = noted[DEVICE];
-        let copied = stamp_of(&look(self.copy)?, noted[MODE]);
+        let copied = stamp_of(&self.copies.iter().find_map(|copy| look(copy))?, noted[MODE]);
         let faithful = MTIME_AND_SIZE.iter().all(|&field| copied[field] == noted[field]);
         (original == noted && faithful).then_some(copied)
     }

@@ -14,6 +14,7 @@ use crate::store::crew::Worker;
 use crate::store::key::Key;
 use crate::store::layout::Token;
 use crate::store::record::{Action, CommitKind, CommitRecord, CommitState, Entry, Purpose};
+use crate::store::slot::shelved;
 
 /// What a commit did to one path. A change of type took it two entries.
 struct Reversal {
@@ -31,10 +32,12 @@ const LOGS: [&str; 2] = ["-wal", "-journal"];
 
 fn reversals(token: Token, entries: Vec<Entry>) -> Vec<Reversal> {
     let mut by_path = BTreeMap::new();
-    for (index, Entry { target, action, .. }) in
+    for (index, Entry { target, action, shelf, .. }) in
         entries.into_iter().enumerate().filter(|it| it.1.action.changes_anything())
     {
-        let before = action.before().map(|seen| (seen.clone(), token.slot(index, &target)));
+        let before = action
+            .before()
+            .map(|seen| (seen.clone(), shelved(token.slot(index, &target), shelf.as_ref())));
         let reversal = by_path.entry(target.clone()).or_insert(Reversal {
             target,
             before: None,

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use crate::commit::late::{self, Care, Watched};
 use crate::error::{Context, Error, Problem, Result};
-use crate::fork::system_time;
+use crate::fork::{lazy, system_time};
 use crate::store::Store;
 use crate::store::key::Key;
 use crate::store::record::{Retention, VersionRecord};
@@ -76,6 +76,7 @@ pub struct History {
 impl History {
     pub fn of(store: &Store, path: &Path) -> Result<Self> {
         let key = store.layout.key(&Resolver::default().followed(path)?);
+        lazy::reach_around(store, [&key])?;
         let former = store.db.read(|tables| tables.versions_of(&key))?;
         let found = store.site().stat(&key)?;
         let live = found.filter(Stat::is_file);

@@ -1,16 +1,16 @@
 //! Making things durable, with as few waits for the disk as will do.
 
 use std::collections::BTreeSet;
-use std::io;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::thread;
 use std::time::Duration;
+use std::{io, thread};
 
 use super::Store;
 use super::create::open_locks;
 use super::key::Key;
 use super::site::Site;
-use crate::error::Result;
+use super::slot::is_shelf;
+use crate::error::{Context, Result};
 use crate::fault::Step;
 use crate::sys::dir::Access;
 use crate::sys::fd::{Fd, sync_filesystem};
@@ -35,7 +35,8 @@ impl Store {
         step.pass().map_err(site.cannot("flush", &store))?;
         let flushed = if !self.layout.durable {
             true
-        } else if files.len() + dirs.len() > FEW {
+        } else if files.len() + dirs.len() > FEW || dirs.iter().any(is_shelf) {
+            // An overlay changes more in its upper directory than the entries that were named.
             false
         } else if files.iter().all(Key::is_in_store) {
             site.flush_each(files, dirs)?

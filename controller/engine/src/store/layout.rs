@@ -8,6 +8,8 @@
 //! reserve                    space that is given up when the disk is full
 //! forks/<token>-<name>/…     the forks that one call made
 //! ancestors/<token>          their content at fork time, and an index that names their bases
+//! layers/<token>/tree        a frozen tree, or what changed in one; `catalog` beside it says what
+//! overlays/<token>-<n>/…     the upper and work directories of a lazy fork
 //! versions/<0-7>/…           slots: staged content, and after the exchange what it displaced
 //! work/<token>[.…]           exists while that operation has files that the registry may lack
 //! trash/                     trees that are being deleted
@@ -36,10 +38,14 @@ pub const LOCKS: &str = "./locks";
 pub const RESERVE: &str = "./reserve";
 pub const FORKS: &str = "./forks";
 pub const ANCESTORS: &str = "./ancestors";
+pub const LAYERS: &str = "./layers";
+pub const OVERLAYS: &str = "./overlays";
 pub const VERSIONS: &str = "./versions";
 pub const WORK: &str = "./work";
 pub const TRASH: &str = "./trash";
 pub const LOST: &str = "./lost";
+
+pub const LAYER_TREE: &str = "tree";
 
 /// How many paths one worker takes at a time, and one row of the journal holds.
 pub const WAVE: usize = 256;
@@ -79,6 +85,28 @@ impl Token {
 
     pub fn pack(self) -> Key {
         Key::new(format!("{ANCESTORS}/{self}"))
+    }
+
+    pub fn layer(self) -> Key {
+        Key::new(format!("{LAYERS}/{self}"))
+    }
+
+    pub fn layer_tree(self) -> Key {
+        self.layer().join(LAYER_TREE)
+    }
+
+    pub fn catalog(self) -> Key {
+        self.layer().join("catalog")
+    }
+
+    /// For the fork at `index` among those of the operation.
+    pub fn overlay(self, index: usize) -> Key {
+        Key::new(format!("{OVERLAYS}/{self}-{index}"))
+    }
+
+    /// Where the operation tries whether it can mount.
+    pub fn trial(self) -> Key {
+        self.marker().with_suffix(".trial")
     }
 
     pub fn marker(self) -> Key {

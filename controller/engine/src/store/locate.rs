@@ -126,9 +126,24 @@ fn nearest(dir: &Path) -> Result<Option<PathBuf>> {
         let store = above.join(STORE_NAME);
         let found = unless(&[Errno::NOENT, Errno::ACCESS], Stat::of_path(&store));
         if found.cannot("look at", &store)?.is_some_and(|it| mine(&it) && it.same_mount(&stat)) {
-            return Ok(Some(store));
+            // In a fork's root it may be no more than the shelf.
+            let maker = if is_store(&store) { None } else { maker_of(above)? };
+            return Ok(Some(maker.unwrap_or(store)));
         }
         below = above;
+    }
+    maker_of(below)
+}
+
+/// The store among whose forks `dir` lies. A snapshot or a lazy fork is not on its mount.
+fn maker_of(dir: &Path) -> Result<Option<PathBuf>> {
+    for forks in dir.ancestors().skip(1) {
+        if let Some(store) = forks.parent().filter(|store| forks == store.join(FORKS))
+            && look(store)?.is_some_and(|stat| stat.uid == process::user_id())
+            && is_store(store)
+        {
+            return Ok(Some(store.to_owned()));
+        }
     }
     Ok(None)
 }

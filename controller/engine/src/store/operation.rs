@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::time::{Duration, Instant};
 
 use super::Store;
 use super::create::open_locks;
@@ -17,6 +18,8 @@ use crate::sys::{Errno, lock, unless};
 /// No token is this small, which leaves these bytes free.
 const COLLECTOR: Range<i64> = 0..1;
 const JANITOR: Range<i64> = 1..2;
+const LAYERS: Range<i64> = 2..3;
+const FREEZER: Range<i64> = 3..4;
 
 /// Each lock has a descriptor of its own. One that lasted as long as the registry would be shared with
 /// every child that the caller has forked, which would keep a dead operation alive.
@@ -86,6 +89,35 @@ impl Store {
     /// The right to delete trees.
     pub fn janitor(&self) -> Result<Option<Lock>> {
         self.try_lock(JANITOR)
+    }
+
+    /// Keeps layers from being collected, for a fork that is not recorded yet.
+    pub fn keep_layers(&self) -> Result<Lock> {
+        let (file, path) = (open_locks(&self.layout)?, self.layout.path(&Key::new(LOCKS)));
+        // The collector only renames them.
+        for _ in 0..5000 {
+            if lock::try_share(&file, LAYERS).cannot("lock", &path)? {
+                return Ok(Lock { file, range: LAYERS });
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Err(self.claimed())
+    }
+
+    /// The right to delete the layers that nothing in the registry names.
+    pub fn layer_collector(&self) -> Result<Option<Lock>> {
+        self.try_lock(LAYERS)
+    }
+
+    /// The turn to make a layer. It only saves work: the next may find what it needs already made.
+    pub fn freezer(&self, patience: Duration) -> Result<Option<Lock>> {
+        let start = Instant::now();
+        loop {
+            match self.try_lock(FREEZER)? {
+                None if start.elapsed() < patience => std::thread::sleep(Duration::from_millis(5)),
+                turn => return Ok(turn),
+            }
+        }
     }
 
     /// Forgets the path locks whose holders have let go or died.

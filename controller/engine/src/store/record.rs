@@ -9,9 +9,10 @@ use crate::file::content::Digest;
 use crate::file::meta::Meta;
 use crate::file::state::{Kind, Seen, Stamp, State};
 use crate::git::Update;
+use crate::notice::NoticeKind;
 use crate::sys::fd::Fd;
 use crate::sys::identity::Identity;
-use crate::sys::stat::Nanos;
+use crate::sys::stat::{Nanos, Stat};
 
 /// How a fork was made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,6 +22,10 @@ pub enum Method {
     Copy,
     /// It shares its blocks with the base until either is written.
     Reflink,
+    /// It is a btrfs snapshot.
+    Snapshot,
+    /// It is an overlay on a frozen template, and a file is copied when it is first written to.
+    Lazy,
 }
 
 impl Method {
@@ -29,6 +34,8 @@ impl Method {
         match self {
             Self::Copy => "copy",
             Self::Reflink => "reflink",
+            Self::Snapshot => "snapshot",
+            Self::Lazy => "lazy",
         }
     }
 }
@@ -44,9 +51,72 @@ pub struct ForkRecord {
     pub pack: Token,
     pub origin: Origin,
     pub template: bool,
+    /// For a tree: why it has its method.
+    pub why: Option<String>,
+    pub backing: Option<Box<Backing>>,
+}
+
+/// What a snapshot or a lazy fork rests on. Its manifest has only what differs from that.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Backing {
+    pub frozen: Frozen,
+    /// `None` for a snapshot.
+    pub overlay: Option<Overlay>,
+}
+
+/// A tree as it once was: layers, or one snapshot.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Frozen {
+    /// The top one first.
+    pub layers: Vec<Token>,
+    /// A layer above them all, with the git directories.
+    pub git: Option<Token>,
+    /// The boot in which some of it was written and not flushed.
+    pub unflushed_in: Option<String>,
+}
+
+impl Frozen {
+    /// The top one first.
+    pub fn all(&self) -> impl Iterator<Item = Token> {
+        self.git.into_iter().chain(self.layers.iter().copied())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Overlay {
+    pub dir: Key,
+    /// The kernel's marks in it are `trusted.` attributes, and not `user.` ones.
+    pub trusted: bool,
+}
+
+/// What later forks of one source start from.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct InternalTemplate {
+    pub frozen: Frozen,
+    /// Of the source's listing, and of that of its git directories. `None` matches nothing.
+    pub signatures: [Option<Digest>; 2],
+    /// The pack of the template that was the source. While it has that, it is not looked at again.
+    pub promoted: Option<Token>,
+    pub repositories: Vec<Key>,
+    /// What every fork of it is told.
+    pub remarks: Vec<Remark>,
+}
+
+/// A notice that outlasts a move of the project.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Remark {
+    pub kind: NoticeKind,
+    /// From the root of the tree.
+    pub path: Key,
+    /// What follows the path in the message.
+    pub rest: String,
 }
 
 impl ForkRecord {
+    pub fn overlay(&self) -> Option<&Overlay> {
+        self.backing.as_ref()?.overlay.as_ref()
+    }
+
     pub fn is_tree(&self) -> bool {
         self.origin.ancestor.state.kind == Kind::Directory
     }
@@ -83,6 +153,13 @@ impl Origin {
         })
     }
 
+    /// Whether a file of the source still has the ancestor. In a lazy parent that is the same file
+    /// of the same layer as the fork's.
+    pub fn vouches_for_source(&self, stat: &Stat) -> bool {
+        let same_file = self.method != Method::Snapshot && self.stamp.matches(stat);
+        same_file || self.ancestor.stamp.vouches_for(stat)
+    }
+
     pub fn pristine(&self) -> Seen {
         Seen { stamp: self.stamp, state: State { meta: self.meta.clone(), ..self.ancestor.state } }
     }
@@ -94,6 +171,8 @@ pub struct Entry {
     pub target: Key,
     pub action: Action,
     pub fork: Option<Consumed>,
+    /// The directory of its slot, if that is not in the store.
+    pub shelf: Option<Key>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -137,6 +216,30 @@ pub struct Retired {
     pub set_aside: Vec<Key>,
     /// It has been searched once, so files may have been taken out of it.
     pub searched: bool,
+    /// With an overlay, `dir` is only its mount point.
+    pub backing: Option<Box<Backing>>,
+    /// The versions that were on its shelf, sorted by their places in the tree.
+    pub shelved: Vec<Shelved>,
+}
+
+impl Retired {
+    pub fn overlay(&self) -> Option<&Overlay> {
+        self.backing.as_ref()?.overlay.as_ref()
+    }
+
+    /// The directory with the files that may have been written to.
+    pub fn root(&self) -> Key {
+        self.overlay().map_or_else(|| self.dir.clone(), Overlay::upper)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Shelved {
+    /// This and `path` are from the root of the tree.
+    pub file: Key,
+    pub path: Key,
+    pub late: bool,
+    pub digest: Digest,
 }
 
 impl Action {

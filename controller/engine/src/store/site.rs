@@ -210,9 +210,9 @@ impl<'a> Site<'a> {
         }
     }
 
-    fn is_mount_point(&self, dir: &Key) -> Result<bool> {
+    pub fn is_mount_point(&self, dir: &Key) -> Result<bool> {
         let pair = self.stat_dir(dir)?.zip(self.stat_dir(&dir.parent())?);
-        Ok(pair.is_some_and(|(dir, parent)| !dir.same_mount(&parent)))
+        Ok(pair.is_some_and(|(dir, parent)| dir.is_mounted_in(&parent)))
     }
 }
 

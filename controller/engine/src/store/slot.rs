@@ -2,9 +2,15 @@
 //!
 //! The path is there for people, and for a rebuild of the registry, which thus needs no other record
 //! of versions. It is left out if the name would be too long.
+//!
+//! No rename leads from the store into a snapshot or a lazy fork. The slots of a commit into one are
+//! on its *shelf*, `.forkfs/shelf` in its root, under the same names.
 
 use super::key::Key;
-use super::layout::{Token, VERSIONS, WAVE};
+use super::layout::{STORE_NAME, Token, VERSIONS, WAVE};
+use super::record::Entry;
+
+pub const SHELF: &str = "shelf";
 
 /// Creating a file locks its directory, so neighbouring waves use different ones.
 const SHARDS: usize = 8;
@@ -33,6 +39,25 @@ impl Token {
         }
         self.shard(index).join(if name.len() <= NAME_MAX { &name } else { &name[..bare] })
     }
+}
+
+impl Entry {
+    /// Its slot, if it has `index` in the commit of `token`.
+    pub fn slot(&self, token: Token, index: usize) -> Key {
+        shelved(token.slot(index, &self.target), self.shelf.as_ref())
+    }
+}
+
+pub fn shelved(slot: Key, shelf: Option<&Key>) -> Key {
+    shelf.map(|shelf| shelf.join(slot.split().1)).unwrap_or(slot)
+}
+
+pub fn shelf_of(root: &Key) -> Key {
+    root.join(STORE_NAME).join(SHELF)
+}
+
+pub fn is_shelf(dir: &Key) -> bool {
+    dir.split().1 == SHELF.as_bytes() && dir.parent().split().1 == STORE_NAME.as_bytes()
 }
 
 /// The token and index, and the escaped path.

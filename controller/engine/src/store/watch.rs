@@ -55,7 +55,11 @@ impl Store {
         if !line.is_up() {
             return;
         }
-        let outside = forks.iter().map(|it| &it.file).filter(|file| !file.is_in_store());
+        // A watch does not reach into another mount or subvolume.
+        let outside = forks
+            .iter()
+            .filter(|it| !it.file.is_in_store() || it.backing.is_some())
+            .map(|it| &it.file);
         let mut keys: Vec<_> = outside.cloned().chain([Key::new(FORKS)]).collect();
         match forks.len() {
             ..=MOST_FILES => keys.extend(forks.iter().map(|it| it.base.clone())),

@@ -99,6 +99,11 @@ impl Dir {
         Ok(fs::mknodat(&self.0, name, fs::FileType::Fifo, Mode::RUSR | Mode::WUSR, 0)?)
     }
 
+    /// What hides a name of an overlay's lower layers. It takes no privilege since Linux 5.8.
+    pub fn make_whiteout(&self, name: &[u8]) -> io::Result<()> {
+        Ok(fs::mknodat(&self.0, name, fs::FileType::CharacterDevice, Mode::empty(), 0)?)
+    }
+
     pub fn read_link(&self, name: &[u8]) -> io::Result<Vec<u8>> {
         Ok(fs::readlinkat(&self.0, name, Vec::new())?.into_bytes())
     }

@@ -61,6 +61,10 @@ impl Filesystem {
         REFUSED.iter().any(|(magic, _)| *magic == self.0)
     }
 
+    pub fn is_btrfs(self) -> bool {
+        self.0 == BTRFS
+    }
+
     pub fn is_overlay(self) -> bool {
         self.0 == OVERLAY
     }

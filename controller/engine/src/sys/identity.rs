@@ -38,6 +38,10 @@ impl Identity {
         self == now || *self == Self::of_number(now.ino)
     }
 
+    pub fn number(&self) -> u64 {
+        self.ino
+    }
+
     pub fn has_generation(&self) -> bool {
         !self.handle.is_empty()
     }

@@ -17,6 +17,12 @@ pub fn try_share(file: &File, range: Range<i64>) -> io::Result<bool> {
     Ok(super::unless(&[Errno::AGAIN], set(file, libc::F_RDLCK, range))?.is_some())
 }
 
+/// Locks a whole file or directory until it is closed. False if someone else has.
+pub fn try_lock_whole(file: &File) -> io::Result<bool> {
+    let locked = rustix::fs::flock(file, rustix::fs::FlockOperation::NonBlockingLockExclusive);
+    Ok(super::unless(&[Errno::AGAIN], locked.map_err(Into::into))?.is_some())
+}
+
 pub fn unlock(file: &File, range: Range<i64>) -> io::Result<()> {
     set(file, libc::F_UNLCK, range)
 }

@@ -4,6 +4,7 @@
 
 #![allow(unsafe_code)]
 
+pub mod btrfs;
 pub mod dir;
 pub mod extent;
 pub mod fd;

@@ -1,19 +1,32 @@
 //! This process and others: ids, limits, and what `/proc` tells.
 
-use std::fs;
-use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::{fs, io};
 
 use nix::sys::signal::{Signal, raise};
 use nix::unistd::{Uid, User};
 use rustix::fs::{AtFlags, CWD};
 use rustix::process::{Resource, geteuid, getrlimit};
+use rustix::thread::{CapabilitySet, capabilities};
 
 use super::stat::Stat;
 
 pub fn user_id() -> u32 {
     geteuid().as_raw()
+}
+
+/// What tells this boot from every other. Empty if `/proc` does not say.
+pub fn boot_id() -> String {
+    fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default()
+}
+
+/// Whether `trusted.` attributes can be read. To others the kernel says that there are none.
+pub fn sees_trusted_attributes() -> bool {
+    let has_it = capabilities(None).is_ok_and(|it| it.effective.contains(CapabilitySet::SYS_ADMIN));
+    // The first user namespace has this number on every kernel.
+    has_it
+        && fs::read_link("/proc/self/ns/user").is_ok_and(|it| it == Path::new("user:[4026531837]"))
 }
 
 pub fn user_name(uid: u32) -> Option<String> {

@@ -1,7 +1,7 @@
 //! `statx`, and the clocks that its times are compared with.
 
 use std::io;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
@@ -62,6 +62,10 @@ impl Stat {
         Self::at(CWD, path.as_os_str().as_bytes())
     }
 
+    pub fn of_file(file: &impl AsFd) -> io::Result<Self> {
+        Self::at(file.as_fd(), b"")
+    }
+
     /// An empty `name` means `dir` itself.
     pub(super) fn at(dir: BorrowedFd<'_>, name: &[u8]) -> io::Result<Self> {
         Self::with_flags(dir, name, AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH)
@@ -106,6 +110,11 @@ impl Stat {
         self.kind == FileType::Fifo
     }
 
+    /// In a layer of an overlay, the only devices are whiteouts.
+    pub fn is_whiteout(&self) -> bool {
+        self.kind == FileType::CharacterDevice
+    }
+
     pub fn is_dir(&self) -> bool {
         self.kind == FileType::Directory
     }
@@ -119,6 +128,12 @@ impl Stat {
     /// differ in their device.
     pub fn same_mount(&self, other: &Self) -> bool {
         (self.mount, self.device) == (other.mount, other.device)
+    }
+
+    /// Whether something is mounted here, given the directory above. A subvolume is no mount, where
+    /// the kernel can tell.
+    pub fn is_mounted_in(&self, parent: &Self) -> bool {
+        if self.mount == 0 { self.device != parent.device } else { self.mount != parent.mount }
     }
 
     pub fn kind_name(&self) -> &'static str {

@@ -7,6 +7,7 @@ use rustix::fs::{XattrFlags, fgetxattr, flistxattr, fremovexattr, fsetxattr};
 
 use super::Errno;
 use super::fd::Fd;
+use crate::error::Result;
 
 pub type Xattrs = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -15,8 +16,16 @@ pub const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 pub const CAPABILITIES: &[u8] = b"security.capability";
 pub const SELINUX_LABEL: &[u8] = b"security.selinux";
 
-/// The kernel derives these from one inode's content, so they would be wrong on another.
-const DERIVED: [&[u8]; 2] = [b"security.ima", b"security.evm"];
+/// The kernel derives these from one inode, so they would be wrong on another.
+fn is_derived(name: &[u8]) -> bool {
+    matches!(name, b"security.ima" | b"security.evm")
+        || matches!(overlay_mark(name), Some(b"origin" | b"impure" | b"nlink" | b"uuid"))
+}
+
+/// The last part of the name of an attribute that means something to overlays.
+pub fn overlay_mark(name: &[u8]) -> Option<&[u8]> {
+    name.strip_prefix(b"trusted.overlay.").or_else(|| name.strip_prefix(b"user.overlay."))
+}
 
 /// The kernel's bound on a value, and on the list of names.
 const LONGEST: usize = 64 << 10;
@@ -26,7 +35,7 @@ pub fn read(file: &Fd) -> io::Result<Xattrs> {
     let mut all = Xattrs::new();
     for name in names.split(|&byte| byte == 0) {
         if !name.is_empty()
-            && !DERIVED.contains(&name)
+            && !is_derived(name)
             && let Some(value) = fetch(|buffer| fgetxattr(file, name, buffer))?
         {
             all.insert(name.to_vec(), value);
@@ -56,4 +65,9 @@ pub fn remove(file: &Fd, name: &[u8]) -> io::Result<()> {
 /// One attribute of the entry at `path`, if it has it and the caller may read it.
 pub fn peek(path: &std::path::Path, name: &[u8]) -> Option<Vec<u8>> {
     fetch(|buffer| rustix::fs::lgetxattr(path, name, buffer)).ok().flatten()
+}
+
+/// One attribute of an open file.
+pub fn get(file: &Fd, name: &[u8]) -> io::Result<Option<Vec<u8>>> {
+    fetch(|buffer| fgetxattr(file, name, buffer))
 }

@@ -5,14 +5,14 @@ use std::path::PathBuf;
 use super::orphans::unrecorded_forks;
 use crate::commit::late::{self, Care, Watched};
 use crate::error::{Error, Result};
-use crate::fork::ancestor;
 use crate::fork::tree::manifest::{Line, Manifest};
+use crate::fork::{ancestor, lazy};
 use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::db::Durability;
 use crate::store::key::Key;
-use crate::store::layout::REGISTRY;
-use crate::store::record::{Retention, Watch};
+use crate::store::layout::{REGISTRY, Token};
+use crate::store::record::{Overlay, Retention, Watch};
 use crate::sys::stat::Nanos;
 
 /// How many files are in memory at once.
@@ -84,6 +84,7 @@ pub fn check(store: &Store) -> Result<Vec<Finding>> {
             predicate,
         )]);
     }
+    lazy::wake_shelves(store)?;
     inspect_spent_files(store)?;
     super::trash::search_all(store)?;
     let mut findings = check_versions(store)?;
@@ -171,7 +172,11 @@ fn check_versions(store: &Store) -> Result<Vec<Finding>> {
 fn check_forks(store: &Store) -> Result<Vec<Finding>> {
     let forks = store.db.read(|tables| tables.forks())?;
     let flaws = store.each(Phase::Upkeep, &forks, |worker, _, fork| {
-        Ok(if !worker.exists(&fork.file)? {
+        let frozen = fork.backing.iter().flat_map(|it| it.frozen.all()).map(Token::layer_tree);
+        let parts =
+            frozen.chain([fork.overlay().map_or_else(|| fork.file.clone(), Overlay::upper)]);
+        let found = parts.map(|part| worker.exists(&part)).collect::<Result<Vec<_>>>()?;
+        Ok(if found.contains(&false) {
             Some((FindingKind::MissingFork, "is gone; reset or discard it"))
         } else if !ancestor::is_intact(worker, fork)? {
             Some((

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{expire, orphans, trash};
+use super::{expire, layers, orphans, trash};
 use crate::commit::sweep::{self, GRACE, Sweep};
 use crate::commit::{self, CommitOptions, Patience};
 use crate::error::{Error, Result};
+use crate::fork::lazy;
 use crate::fork::select::Selected;
 use crate::fork::status::status;
 use crate::fork::tree::place;
@@ -55,10 +56,12 @@ pub fn step(store: &Store) -> Result<()> {
         let (newest, work) = tables.work_since(since)?;
         tables.set_last_collection(now, newest).map(|()| work)
     })?;
-    collect(store, &collector, Some(STEP + 2 * work)).map(drop)
+    collect(store, &collector, Some(STEP + 2 * work))?;
+    layers::collect(store, now - layers::IDLE).map(drop)
 }
 
-pub fn everything(store: &Store) -> Result<Collected> {
+/// Internal templates that were used within `idle` stay.
+pub fn everything(store: &Store, idle: Nanos) -> Result<Collected> {
     let collector = wait_for_collector(store)?;
     let ended = store.db.read(|tables| tables.latest_end())?.unwrap_or(0);
     let rest_of_grace = (ended + GRACE + GRACE / 20 - stat::now()).clamp(0, 2 * GRACE);
@@ -73,6 +76,9 @@ pub fn everything(store: &Store) -> Result<Collected> {
     collected.leftovers = orphans::condemn(store, window_start(store))?;
     collected.forks += drop_old_trees(store)?;
     collected.bytes += store.empty_garbage()? + trash::empty(store)?;
+    // Only now have the last trees let go of their layers.
+    collected.leftovers += layers::collect(store, stat::now() - idle)?;
+    collected.bytes += trash::empty(store)?;
     store.db.shrink_log()?;
     refill_reserve(&store.site())?;
     Ok(collected)
@@ -96,6 +102,7 @@ fn window_start(store: &Store) -> Nanos {
 /// Takes on about `budget` files of each sort, or all.
 fn collect(store: &Store, collector: &Lock, budget: Option<usize>) -> Result<Collected> {
     let (most, expired) = (budget.unwrap_or(usize::MAX >> 1), window_start(store));
+    lazy::wake_shelves(store)?;
     let (mut collected, graced) = (Collected::default(), stat::now() - GRACE);
     if budget.is_none() {
         collected.bytes +=
@@ -181,8 +188,12 @@ fn drop_old_trees(store: &Store) -> Result<usize> {
             continue;
         }
         let tree = [store.db.read(|tables| Selected::of(tables, fork))?];
-        let (fork, scan) = (&tree[0].fork, Scan::of(store, &tree[0].fork)?);
-        if !scan.changed(store, fork)?.is_empty()
+        let (fork, scan) = match Scan::of(store, &tree[0].fork) {
+            Err(Error::Busy | Error::Unsupported(_)) => continue,
+            scan => (&tree[0].fork, scan?),
+        };
+        if scan.guessed
+            || !scan.changed(store)?.is_empty()
             || !commit::tree::leftovers(store, &tree[0], &scan)?.is_empty()
             || !scan.changed_in_base(store, &tree[0].target, &[Key::new("")], true)?.is_empty()
         {

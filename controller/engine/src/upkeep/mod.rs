@@ -3,6 +3,7 @@
 pub mod check;
 pub mod collect;
 mod expire;
+pub mod layers;
 mod orphans;
 pub mod rebuild;
 pub mod recover;

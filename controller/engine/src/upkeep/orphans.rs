@@ -6,14 +6,14 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use crate::error::Result;
+use crate::fork::tree::place;
 use crate::notice::{NoticeKind, Phase};
-use crate::store::Store;
 use crate::store::db::Durability;
-use crate::store::key::Key;
-use crate::store::layout::{ANCESTORS, FORKS, LOST, Token, forks_dir_of};
+use crate::store::key::{Key, anchor_of};
+use crate::store::layout::{ANCESTORS, FORKS, LOST, OVERLAYS, Token, forks_dir_of};
 use crate::store::pack::read_index;
 use crate::store::record::ForkRecord;
-use crate::store::slot;
+use crate::store::{Store, slot};
 use crate::sys::stat::Nanos;
 
 /// The entries of `dirs` whose operations have ended, oldest first.
@@ -52,7 +52,7 @@ pub fn unrecorded_forks(store: &Store) -> Result<Vec<ForkRecord>> {
     for fork in newest.into_values() {
         let is_there = match forks_dir_of(&fork.file) {
             Some(_) => site.exists(&fork.file)?,
-            None => site.identity(&fork.file)?.as_ref() == Some(&fork.origin.identity),
+            None => place::is_there(&site, &fork)?,
         };
         forks.extend(is_there.then_some(fork));
     }
@@ -109,7 +109,7 @@ pub fn set_aside(store: &Store, files: &[Key]) -> Result<()> {
     }
     let (site, dir) = (store.site(), Key::new(format!("{LOST}/{}", Token::fresh())));
     for file in files {
-        let place = dir.join(file.beneath(b".").unwrap_or_default());
+        let place = dir.join(anchor_of(file.as_bytes()).1);
         site.make_dirs(&place.parent())?;
         site.rename(file, &place)?;
     }
@@ -140,6 +140,18 @@ pub fn deserted_dirs(store: &Store) -> Result<Vec<Key>> {
     })
 }
 
+/// The overlays' directories that no fork has, recorded or not.
+pub fn deserted_overlays(store: &Store) -> Result<Vec<Key>> {
+    let dirs = ended(store, [Key::new(OVERLAYS)])?;
+    let mut known = store.db.read(|tables| Ok([tables.overlays()?, tables.garbage()?].concat()))?;
+    if dirs.iter().any(|(_, dir)| !known.contains(dir)) {
+        known.extend(
+            unrecorded_forks(store)?.iter().filter_map(|it| Some(it.overlay()?.dir.clone())),
+        );
+    }
+    Ok(dirs.into_iter().map(|(_, dir)| dir).filter(|dir| !known.contains(dir)).collect())
+}
+
 /// Makes garbage of the orphans that nobody has touched since `time`, and returns how many. It
 /// spares whatever `recover` could make a fork of.
 pub fn condemn(store: &Store, time: Nanos) -> Result<usize> {
@@ -154,7 +166,7 @@ pub fn condemn(store: &Store, time: Nanos) -> Result<usize> {
     for (_, slot) in unknown_slots(store)? {
         doomed.extend(site.stat(&slot)?.is_some_and(|stat| stat.ctime <= time).then_some(slot));
     }
-    for dir in dirs {
+    for dir in dirs.into_iter().chain(deserted_overlays(store)?) {
         let entries = site.entries_beneath(&dir)?;
         doomed.extend(
             entries

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use super::orphans;
+pub use super::orphans::adopt_forks;
 use super::recover::Recovery;
 use crate::error::{Context, Error, Problem, Result};
 use crate::file::state::Kind;
@@ -14,8 +15,6 @@ use crate::store::record::{Fingerprint, Retention, VersionRecord};
 use crate::store::site::Site;
 use crate::store::{Store, create, slot};
 use crate::sys::{lock, stat};
-
-pub use super::orphans::adopt_forks;
 
 /// Exists from before the old registry is moved until all that it knew is safe.
 const UNFINISHED: &str = "./rebuilding";
@@ -105,6 +104,7 @@ pub fn refill(store: &Store, salvage: Salvage, recovery: &mut Recovery) -> Resul
     })?;
     recovery.forks_found += adopt_forks(store)?;
     let mut unknown = orphans::deserted_dirs(store)?;
+    unknown.extend(orphans::deserted_overlays(store)?);
     unknown.extend(orphans::unknown_slots(store)?.into_iter().map(|(_, slot)| slot));
     orphans::set_aside(store, &unknown)?;
     if versions.iter().any(|version| version.retention == Retention::Found) {

@@ -4,7 +4,7 @@
 use crate::commit::recover::{self as commits, Outcome};
 use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
-use crate::fork::reset;
+use crate::fork::replace;
 use crate::notice::{Notice, NoticeKind};
 use crate::store::Store;
 use crate::store::layout::Token;
@@ -83,7 +83,7 @@ fn resume(store: &Store, token: Token, recovery: &mut Recovery) -> Result<()> {
     }
     Step::RecoverBegin.pass().map_err(site.cannot("recover", &token.marker()))?;
     let outcome = if is_commit { commits::resume(store, &operation)? } else { Outcome::Cleaned };
-    reset::resume(store, token)?;
+    replace::resume(store, token)?;
     *match outcome {
         Outcome::RolledForward => &mut recovery.rolled_forward,
         Outcome::RolledBack => &mut recovery.rolled_back,

@@ -8,6 +8,8 @@ use std::collections::HashSet;
 use crate::error::Result;
 use crate::fault::Step;
 use crate::file::state::{Seen, Stamp};
+use crate::fork::copy::twin;
+use crate::fork::lazy;
 use crate::fork::tree::Relative;
 use crate::notice::{NoticeKind, Phase};
 use crate::store::Store;
@@ -15,7 +17,8 @@ use crate::store::crew::{Found, Worker};
 use crate::store::db::Durability;
 use crate::store::key::Key;
 use crate::store::layout::STORE_NAME;
-use crate::store::record::{Fingerprint, Retention, Retired, VersionRecord};
+use crate::store::record::{Fingerprint, Retention, Retired, Shelved, VersionRecord};
+use crate::store::slot::shelf_of;
 use crate::sys::dir::{Access, Dir};
 use crate::sys::lease::{self, Lease};
 use crate::sys::stat::{self, NANOS, Nanos, Stat};
@@ -27,7 +30,8 @@ const ROUNDS: usize = 3;
 /// Makes versions of what the commit did not take, and with `delete` removes the rest, unless a file
 /// is open. Returns the bytes that it freed.
 pub fn settle(store: &Store, mut tree: Retired, delete: bool) -> Result<u64> {
-    let mut freed = 0;
+    let (mut freed, root) = (0, tree.root());
+    let delete = delete && is_unmounted(store, &tree)?;
     for _ in 0..ROUNDS {
         let search = Search::of(store, &tree)?;
         let fates = store
@@ -37,13 +41,28 @@ pub fn settle(store: &Store, mut tree: Retired, delete: bool) -> Result<u64> {
             break;
         }
         freed += search.delete(store, &fates)?;
-        if store.site().stat_dir(&tree.dir)?.is_none() {
-            store.db.write_urgently(Durability::Eventually, |it| it.remove_retired(&tree.dir))?;
+        if store.site().stat_dir(&root)?.is_none() {
+            store.db.write_urgently(Durability::Eventually, |tables| {
+                tree.overlay().map(|overlay| tables.add_garbage(&overlay.dir)).transpose()?;
+                tables.remove_retired(&tree.dir)
+            })?;
+            store.empty_garbage()?;
             break;
         }
         tree.searched = true;
     }
     Ok(freed)
+}
+
+/// Ends the overlay of a lazy fork. False while someone is still in it, who may yet write.
+fn is_unmounted(store: &Store, tree: &Retired) -> Result<bool> {
+    let site = store.site();
+    let Some(overlay) = tree.overlay() else { return Ok(true) };
+    overlay.unpark(store)?;
+    lazy::mount::rescue_strays(store, &tree.dir)?;
+    // That also ends the copies of the mount which other namespaces were given.
+    site.remove(&tree.dir).and_then(|()| site.remove(&overlay.parked()))?;
+    Ok(!site.exists(&overlay.upper())? || matches!(overlay.is_in_use(store)?, Ok(false)))
 }
 
 enum Fate {
@@ -56,6 +75,7 @@ enum Fate {
 /// A tree as it was listed, without what is mounted in it.
 struct Search<'t> {
     tree: &'t Retired,
+    root: Key,
     /// Each before those in it.
     dirs: Vec<(Key, Stat)>,
     files: Vec<(Key, Stat)>,
@@ -65,15 +85,15 @@ struct Search<'t> {
 
 impl<'t> Search<'t> {
     fn of(store: &Store, tree: &'t Retired) -> Result<Self> {
-        let site = store.site();
-        let mut files = site.entries_beneath(&tree.dir)?;
+        let (site, top) = (store.site(), tree.root());
+        let mut files = site.entries_beneath(&top)?;
         files.retain(|(_, stat)| stat.mount == store.mount.mount);
         let dirs: Vec<_> = files.extract_if(.., |(_, stat)| stat.is_dir()).collect();
 
         // Moving a directory stamps it and its new parent, and none of its files. Retiring the tree
         // stamped the root's ctime.
-        let root = site.stat_dir(&tree.dir)?.filter(|root| tree.is_late(root.mtime));
-        let mut stamped: HashSet<_> = root.map(|_| &tree.dir).into_iter().collect();
+        let root = site.stat_dir(&top)?.filter(|root| tree.is_late(root.mtime));
+        let mut stamped: HashSet<_> = root.map(|_| &top).into_iter().collect();
         let mut moved = HashSet::new();
         for (key, stat) in &dirs {
             let (parent, late) = (key.parent(), tree.is_late(stat.ctime));
@@ -84,11 +104,11 @@ impl<'t> Search<'t> {
             }
             stamped.extend(late.then_some(key));
         }
-        Ok(Self { tree, dirs, files, moved })
+        Ok(Self { tree, root: top, dirs, files, moved })
     }
 
     fn path(&self, key: &Key) -> Relative {
-        Relative::new(key.beneath(self.tree.dir.as_bytes()).unwrap_or_default())
+        Relative::new(key.beneath(self.root.as_bytes()).unwrap_or_default())
     }
 
     fn fate(&self, worker: &Worker, (key, stat): &(Key, Stat)) -> Result<Fate> {
@@ -98,6 +118,11 @@ impl<'t> Search<'t> {
             return Ok(Fate::Open);
         }
         let path = self.path(key);
+        if self.tree.backing.is_some()
+            && let Some(fate) = self.fate_on_shelf(worker, key, &path)?
+        {
+            return Ok(fate);
+        }
         // No walk enters a store.
         let in_store = path.ancestors().any(|above| above.split().1 == STORE_NAME.as_bytes());
         let late = self.may_be_late(key, stat);
@@ -113,6 +138,28 @@ impl<'t> Search<'t> {
         } else {
             Fate::Spent
         })
+    }
+
+    /// `None` for what is not of the fork's shelf.
+    fn fate_on_shelf(&self, worker: &Worker, key: &Key, path: &Relative) -> Result<Option<Fate>> {
+        let shelf = shelf_of(&Relative::new(""));
+        if path.parent() != shelf {
+            return Ok((*path == shelf.parent().join(".gitignore")).then_some(Fate::Spent));
+        }
+        let Some(seen) = worker.look_any(key, None)? else { return Ok(Some(Fate::Spent)) };
+        Ok(Some(match self.shelved(path) {
+            Some(it) if it.late || it.digest != seen.state.digest => {
+                Fate::Version(seen.into(), Retention::Late)
+            }
+            Some(_) => Fate::Spent,
+            // A fork that was filled in has taken its shelf along.
+            None if has_content(worker, &self.tree.target.down(path), &seen) => Fate::Spent,
+            None => Fate::Version(seen.into(), Retention::Window),
+        }))
+    }
+
+    fn shelved(&self, file: &Relative) -> Option<&Shelved> {
+        self.tree.shelved.get(self.tree.shelved.binary_search_by(|it| it.file.cmp(file)).ok()?)
     }
 
     fn may_be_late(&self, key: &Key, stat: &Stat) -> bool {
@@ -134,9 +181,13 @@ impl<'t> Search<'t> {
         operation.mark()?;
         for ((key, stat), fate) in self.files.iter().zip(fates) {
             let Fate::Version(seen, retention) = fate else { continue };
-            let path = self.tree.target.down(&self.path(key));
+            let path = self.path(key);
+            let path = self.tree.target.down(self.shelved(&path).map_or(&path, |it| &it.path));
             let file = operation.token.slot(kept.len(), &path);
-            site.between(key, &file, Dir::link).map_err(site.cannot("keep", key))?;
+            let linked = unless(&[Errno::XDEV], site.between(key, &file, Dir::link));
+            if linked.map_err(site.cannot("keep", key))?.is_none() {
+                store.on_worker(|worker| copy_out(worker, key, seen, &file))?;
+            }
             let version = VersionRecord {
                 path,
                 number: 0,
@@ -157,7 +208,11 @@ impl<'t> Search<'t> {
         })?;
         operation.unmark()?;
         for (key, listed, version) in kept {
-            if site.stat(key)?.is_some_and(|now| now.same_inode(listed)) {
+            let is_kept = |now: Stat| {
+                let is_linked = listed.same_mount(&store.mount);
+                now.same_inode(listed) && (is_linked || Stamp::of(listed).matches(&now))
+            };
+            if site.stat(key)?.is_some_and(is_kept) {
                 site.make_writable(&key.parent()).and_then(|()| site.remove(key))?;
             }
             if version.retention == Retention::Late {
@@ -181,7 +236,7 @@ impl<'t> Search<'t> {
             Step::CollectRemove.pass().map_err(worker.cannot("remove", key))?;
             while_unused(worker, key, listed, || remove_if_as_listed(worker, key, listed))
         })?;
-        for dir in self.dirs.iter().rev().map(|(dir, _)| dir).chain([&self.tree.dir]) {
+        for dir in self.dirs.iter().rev().map(|(dir, _)| dir).chain([&self.root]) {
             let stays = &[Errno::NOTEMPTY, Errno::EXIST, Errno::BUSY, Errno::NOENT, Errno::NOTDIR];
             unless(stays, site.at(dir, Dir::remove_dir)).map_err(site.cannot("remove", dir))?;
         }
@@ -193,6 +248,14 @@ impl Retired {
     /// Some filesystems round times down to the second.
     fn is_late(&self, time: Nanos) -> bool {
         time >= self.scanned || time % NANOS == 0 && time + NANOS > self.scanned
+    }
+}
+
+/// No link leads out of a snapshot.
+fn copy_out(worker: &Worker, key: &Key, seen: &Seen, slot: &Key) -> Result<()> {
+    match worker.open(key)? {
+        Some(open) => twin(worker, key, open, slot, None, |_, _| Ok(None)).map(drop),
+        None => worker.make_node(slot, key, &seen.state).map(drop),
     }
 }
 

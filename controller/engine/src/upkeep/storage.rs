@@ -12,9 +12,8 @@ use crate::error::Result;
 use crate::notice::Phase;
 use crate::store::crew::{Found, Worker};
 use crate::store::key::Key;
-use crate::store::layout::{ANCESTORS, FORKS, LOST, TRASH, VERSIONS, WORK};
+use crate::store::layout::{ANCESTORS, FORKS, LAYERS, LOST, OVERLAYS, TRASH, VERSIONS, WORK};
 use crate::store::record::Method;
-use crate::store::service::Service;
 use crate::store::{Store, slot};
 use crate::sys::dir::Access;
 use crate::sys::stat::Stat;
@@ -29,15 +28,17 @@ const BATCH: usize = 8192;
 pub struct Storage {
     /// The store's directory.
     pub store: PathBuf,
-    /// How new forks are made in it.
+    /// How a new fork of its project is made.
     pub method: Method,
     /// Space on the disk: shared blocks once, and none that a base shares. The registry is in it,
-    /// beside the four parts below.
+    /// beside the five parts below.
     pub used: u64,
     /// The sum of its files' sizes.
     pub apparent: u64,
     /// What forks take, those outside the store's directory too.
     pub forks: u64,
+    /// What the frozen trees take that snapshots and lazy forks rest on.
+    pub templates: u64,
     /// What versions take.
     pub versions: u64,
     /// What the records of forks' first contents take.
@@ -48,6 +49,7 @@ pub struct Storage {
 
 #[derive(Clone, Copy)]
 enum Part {
+    Templates,
     Forks,
     Versions,
     Ancestors,
@@ -67,7 +69,10 @@ impl Part {
         match beneath(VERSIONS) {
             Some(rest) if is_retired(rest) => Self::Leftovers,
             Some(rest) if rest.contains(&b'/') => Self::Versions,
-            _ if beneath(FORKS).is_some() || !key.is_in_store() => Self::Forks,
+            _ if beneath(LAYERS).is_some() => Self::Templates,
+            _ if beneath(FORKS).or(beneath(OVERLAYS)).is_some() || !key.is_in_store() => {
+                Self::Forks
+            }
             _ if beneath(ANCESTORS).is_some() => Self::Ancestors,
             _ if [TRASH, WORK, LOST].into_iter().any(|dir| beneath(dir).is_some()) => {
                 Self::Leftovers
@@ -78,7 +83,7 @@ impl Part {
 }
 
 pub fn status(store: &Store) -> Result<Storage> {
-    let method = method(store)?;
+    let (method, maps) = method(store)?;
     let forks = store.db.read(|tables| tables.forks())?;
     let placed = forks.iter().map(|fork| fork.file.clone()).filter(|file| !file.is_in_store());
     let placed: BTreeSet<Key> = placed.collect();
@@ -86,7 +91,15 @@ pub fn status(store: &Store) -> Result<Storage> {
     let mut tally = Tally::default();
     let mut bases: BTreeSet<Key> = forks.into_iter().map(|fork| fork.base).collect();
     bases.extend(store.db.read(|tables| tables.retired())?.into_iter().map(|tree| tree.target));
-    let walk = Walk { store, maps: method == Method::Reflink, shunned: None };
+    bases.extend(
+        store
+            .db
+            .read(|tables| tables.internal_templates())?
+            .into_iter()
+            .map(|it| it.0)
+            .filter(|source| !source.is_in_store()),
+    );
+    let walk = Walk { store, maps, shunned: None };
     let tops = store.site().list(&Key::new("."))?.into_iter().chain(placed.iter().cloned());
     walk.visit(tops.collect(), |entry| {
         bases.extend(former_base(&entry.key));
@@ -103,27 +116,25 @@ pub fn status(store: &Store) -> Result<Storage> {
     }
     let apparent = tally.apparent;
     let sizes = tally.sizes(counted);
-    let [forks, versions, ancestors, leftovers, _] = sizes;
+    let [templates, forks, versions, ancestors, leftovers, _] = sizes;
     let (store, used) = (store.layout.dir.clone(), sizes.iter().sum());
-    Ok(Storage { store, method, used, apparent, forks, versions, ancestors, leftovers })
+    Ok(Storage { store, method, used, apparent, forks, templates, versions, ancestors, leftovers })
 }
 
-fn method(store: &Store) -> Result<Method> {
-    let features = match doctor(&store.layout.dir, None, &Service::new(None)) {
+/// With whether files can share blocks.
+fn method(store: &Store) -> Result<(Method, bool)> {
+    match doctor(&store.layout.root, Some(store.layout.dir.clone()), &store.service) {
         // A full disk is just when this is asked, and the trial has to write a few blocks.
         Err(error) if error.has_errno(&[Errno::NOSPC, Errno::DQUOT, Errno::ROFS]) => {
-            return usual_method(store);
+            let forks = store.db.read(|tables| tables.forks())?;
+            let newest = forks.iter().max_by_key(|fork| fork.pack);
+            let method = newest.map_or(Method::Copy, |fork| fork.origin.method);
+            Ok((method, method != Method::Copy))
         }
-        diagnosis => diagnosis?.features,
-    };
-    let reflinks = features.iter().any(|feature| feature.name == "reflink" && feature.available);
-    Ok(if reflinks { Method::Reflink } else { Method::Copy })
-}
-
-fn usual_method(store: &Store) -> Result<Method> {
-    let forks = store.db.read(|tables| tables.forks())?;
-    let reflinks = forks.iter().any(|fork| fork.origin.method == Method::Reflink);
-    Ok(if reflinks { Method::Reflink } else { Method::Copy })
+        diagnosis => diagnosis.map(|it| {
+            (it.method, it.features.iter().any(|it| it.name == "reflink" && it.available))
+        }),
+    }
 }
 
 /// The base that an entry may share blocks with, although no fork names it any more.

@@ -12,11 +12,11 @@ use crate::fault::Step;
 use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::key::Key;
-use crate::store::layout::{TRASH, Token};
+use crate::store::layout::{LAYER_TREE, TRASH, Token};
 use crate::store::operation::Lock;
-use crate::store::record::Retired;
+use crate::store::record::{Overlay, Retired};
 use crate::sys::dir::Dir;
-use crate::sys::{ABSENT, Errno, stat, unless};
+use crate::sys::{ABSENT, Errno, btrfs, stat, unless};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Pass {
@@ -46,7 +46,8 @@ pub fn empty(store: &Store) -> Result<u64> {
 pub fn step(store: &Store) -> Result<()> {
     let Some(janitor) = store.janitor()? else { return Ok(()) };
     delete_trash(store, &janitor)?;
-    settle_retired(store, &janitor, Pass::Prompt).map(drop)
+    settle_retired(store, &janitor, Pass::Prompt)?;
+    delete_trash(store, &janitor).map(drop)
 }
 
 fn wait_for_janitor(store: &Store) -> Result<Lock> {
@@ -89,6 +90,10 @@ fn delete_trash(store: &Store, _: &Lock) -> Result<u64> {
     let (site, mut freed) = (store.site(), 0);
     for tree in site.list(&Key::new(TRASH))? {
         Step::CollectRemove.pass().map_err(site.cannot("remove", &tree))?;
+        if let Err(error) = dismantle(store, &tree) {
+            store.tolerate(Err(error));
+            continue;
+        }
         let mut files = unless_denied(site.entries_beneath(&tree))?;
         files.retain(|(_, stat)| !stat.is_dir());
         // Whatever this leaves, in a directory that must be opened up first, `remove` then takes.
@@ -103,6 +108,20 @@ fn delete_trash(store: &Store, _: &Lock) -> Result<u64> {
         }
     }
     Ok(freed)
+}
+
+/// Ends the mount that an overlay's directory has, and deletes a snapshot in one step where that is
+/// allowed.
+fn dismantle(store: &Store, tree: &Key) -> Result<()> {
+    Overlay { dir: tree.clone(), trusted: true }.unpark(store)?;
+    let site = store.site();
+    for dir in [tree.clone(), tree.join(LAYER_TREE)] {
+        if site.stat(&dir)?.is_some_and(|stat| btrfs::is_subvolume(&site.path(&dir), &stat)) {
+            let by_hand = &[Errno::PERM, Errno::ACCESS, Errno::NOTEMPTY];
+            unless(by_hand, site.at(&dir, btrfs::destroy)).map_err(site.cannot("remove", &dir))?;
+        }
+    }
+    Ok(())
 }
 
 fn unless_denied<T: Default>(outcome: Result<T, Error>) -> Result<T> {

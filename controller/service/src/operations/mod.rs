@@ -21,11 +21,11 @@ use tokio::sync::{OwnedRwLockReadGuard, RwLock};
 use self::chores::Chore;
 use self::stores::{Key, Store, Stores};
 use self::worker::{Program, Setting, Worker};
-use crate::Config;
 use crate::client::credentials::Credentials;
 use crate::client::peer::Peer;
 use crate::client::users::Users;
 use crate::counters::Counters;
+use crate::{Config, mounts};
 
 pub struct Operations {
     pub stores: Stores,
@@ -70,11 +70,18 @@ impl Operations {
     }
 
     pub fn allow(&self, peer: &Peer) -> Result<(), Refusal> {
+        self.program.as_ref().map_err(|why| Refusal::new(Reason::Unsupported, why))?;
+        self.trust(peer)
+    }
+
+    pub fn allow_mounts(&self, peer: &Peer) -> Result<(), Refusal> {
+        self.trust(peer).and_then(|()| mounts::check_able())
+    }
+
+    fn trust(&self, peer: &Peer) -> Result<(), Refusal> {
         let denied = |message: String| Err(Refusal::new(Reason::Denied, message));
         let uid = peer.credentials.uid;
-        if let Err(why) = &self.program {
-            Err(Refusal::new(Reason::Unsupported, why))
-        } else if !peer.credentials.can_be_taken() {
+        if !peer.credentials.can_be_taken() {
             denied("the service can't take your ids, since it does not run as root".into())
         } else if !self.is_enabled(uid) {
             let file = self.config.file.display();

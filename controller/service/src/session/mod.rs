@@ -2,6 +2,7 @@
 
 mod command;
 mod files;
+mod mounts;
 #[cfg(test)]
 mod tests;
 
@@ -81,6 +82,7 @@ impl<H: Hooks> Service<H> {
             holders: tracker.into(),
             gate: tracker.and_then(|tracker| tracker.hooks.gate_support()).into(),
             operations: operations.allow(peer).into(),
+            mounts: operations.allow_mounts(peer).into(),
             watches: tracker.map_or(0, |tracker| tracker.watches(counts)) as u64,
             clients: clients as u64,
             workers: workers as u64,
@@ -148,6 +150,9 @@ impl<H: Hooks> Session<H> {
             Request::End => {
                 self.committing = None;
                 Ok(Reply::Done)
+            }
+            Request::Mount { .. } | Request::Bind | Request::Unmount | Request::InUse => {
+                self.overlay(request, parcel).await
             }
             Request::Run { .. } | Request::Interrupt | Request::Continue => {
                 Err(malformed("no command is running"))

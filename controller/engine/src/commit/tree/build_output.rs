@@ -7,10 +7,26 @@ use super::{Planner, Step, is_within};
 use crate::error::Result;
 use crate::file::state::Kind;
 use crate::fork::tree::Relative;
+use crate::fork::tree::scan::Suspect;
 use crate::git;
 use crate::notice::{Notice, NoticeKind};
 use crate::store::Store;
 use crate::sys::stat::NANOS;
+
+/// With more changes than this, a walk of the base is a small part of a commit.
+const FEW_CHANGES: usize = 1000;
+/// The files of build tools that go by modification times.
+const RECIPES: [&str; 9] = [
+    "Makefile",
+    "makefile",
+    "GNUmakefile",
+    "build.ninja",
+    "CMakeLists.txt",
+    "meson.build",
+    "Cargo.toml",
+    "pom.xml",
+    "Rakefile",
+];
 
 /// The directories of which the base keeps its own.
 pub(super) struct SetAside {
@@ -29,7 +45,9 @@ impl Planner<'_> {
         steps: &mut BTreeMap<Relative, Step>,
     ) -> Result<SetAside> {
         let (mut files, mut notices, ignored) =
-            (Vec::new(), Vec::new(), self.ignored_dirs(store, steps)?);
+            (Vec::new(), Vec::new(), self.ignored(store, steps)?);
+        let (ignored_files, ignored): (Vec<_>, _) =
+            ignored.into_iter().partition(|path| self.is_asked_as_file(steps, path));
         let contested = if self.rules.options.overwrite { &[][..] } else { &ignored };
         let dirs = self.scan.changed_in_base(store, &self.tree.target, contested, true)?;
         for dir in &dirs {
@@ -44,7 +62,41 @@ impl Planner<'_> {
                 predicate,
             ));
         }
-        self.age_output(store, steps, &ignored).map(|()| SetAside { dirs, files, notices })
+        if !ignored.is_empty() || !ignored_files.is_empty() || self.may_have_output(store, steps)? {
+            self.age_output(store, steps, &ignored)?;
+        }
+        Ok(SetAside { dirs, files, notices })
+    }
+
+    /// A lazy fork's commit costs what changed, so it walks the base only if a build may have run.
+    /// Where git ignores nothing that changed, that takes a file which git does not speak for, with
+    /// the recipe of a build somewhere above it.
+    fn may_have_output(&self, store: &Store, steps: &BTreeMap<Relative, Step>) -> Result<bool> {
+        if self.scan.view.is_none() || steps.len() > FEW_CHANGES {
+            return Ok(true);
+        }
+        let is_tracked = |it: &&Suspect| {
+            it.origin.is_some() && self.scan.repositories.iter().any(|dir| is_within(&it.path, dir))
+        };
+        let files = self.scan.suspects.iter().filter(|it| {
+            it.stat.is_some_and(|stat| stat.is_file()) && steps.contains_key(&it.path)
+        });
+        let dirs: BTreeSet<_> =
+            files.filter(|it| !is_tracked(it)).flat_map(|it| it.path.ancestors().skip(1)).collect();
+        let site = store.site();
+        for recipe in dirs.iter().flat_map(|dir| RECIPES.map(|name| dir.join(name))) {
+            if site.exists(&self.scan.source(&site, &recipe)?)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn is_asked_as_file(&self, steps: &BTreeMap<Relative, Step>, path: &Relative) -> bool {
+        let fork = steps.get(path).and_then(|step| step.fork.as_ref());
+        self.scan.view.is_some()
+            && steps.len() <= FEW_CHANGES
+            && fork.is_some_and(|seen| seen.state.kind == Kind::File)
     }
 
     /// If the base has had edits that the fork's build never saw, its output must not pass for fresh.
@@ -82,15 +134,12 @@ impl Planner<'_> {
         Ok(())
     }
 
-    /// The topmost ignored directories with a change in them.
-    fn ignored_dirs(
-        &self,
-        store: &Store,
-        steps: &BTreeMap<Relative, Step>,
-    ) -> Result<Vec<Relative>> {
+    /// The topmost ignored directories with a change in them, and in a lazy fork the ignored files.
+    fn ignored(&self, store: &Store, steps: &BTreeMap<Relative, Step>) -> Result<Vec<Relative>> {
         let mut dirs = BTreeSet::new();
         for path in steps.keys().filter(|_| !self.scan.repositories.is_empty()) {
             path.ancestors().skip(1).take_while(|above| dirs.insert(above.clone())).for_each(drop);
+            dirs.extend(self.is_asked_as_file(steps, path).then(|| path.clone()));
         }
         let mut ignored: Vec<Relative> = Vec::new();
         for repository in self.scan.repositories.iter().rev() {
@@ -103,7 +152,7 @@ impl Planner<'_> {
                 own.iter().filter_map(|dir| dir.beneath(repository.as_bytes())).collect();
             if !paths.is_empty() {
                 let answers = git::ignored(
-                    &store.layout.path(&self.tree.fork.file.down(repository)),
+                    &store.layout.path(&self.scan.work_tree(store)?.down(repository)),
                     &paths,
                 )?;
                 ignored.extend(own.iter().zip(answers).filter(|it| it.1).map(|it| it.0.clone()));

@@ -17,14 +17,14 @@ impl Planner<'_> {
         worker: &Worker,
         changed: impl Iterator<Item = &'p Relative> + Clone,
     ) -> Result<Vec<(Relative, Step)>> {
-        let (roots, mut units) = ([&self.tree.fork.file, &self.tree.target], BTreeSet::new());
+        let mut units = BTreeSet::new();
         for path in changed.clone() {
             let unit = sqlite::database_of(path);
             let beside = |suffix| worker.exists(&self.tree.target.down(path).with_suffix(suffix));
             if unit.is_some() || beside("-wal")? || beside("-journal")? {
                 let unit = unit.unwrap_or_else(|| path.clone());
-                if sqlite::is_database(worker, &roots[0].down(&unit))?
-                    || sqlite::is_database(worker, &roots[1].down(&unit))?
+                if sqlite::is_database(worker, &self.scan.source(worker, &unit)?)?
+                    || sqlite::is_database(worker, &self.tree.target.down(&unit))?
                 {
                     units.insert(unit);
                 }

@@ -9,6 +9,7 @@ mod repositories;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use self::build_output::SetAside;
+pub use self::repositories::leftovers;
 use super::changeset::{Content, Item, Refusal, Rules, Special, Target, held_by_others};
 use super::merge_meta;
 use super::plan::Sides;
@@ -18,15 +19,13 @@ use crate::fork::edit::Edit;
 use crate::fork::select::Selected;
 use crate::fork::tree::globs::Globs;
 use crate::fork::tree::scan::{Scan, Suspect};
-use crate::fork::tree::{Relative, is_git_dir, place, sqlite, template};
+use crate::fork::tree::{Relative, is_git_dir, is_within, place, sqlite, template};
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::crew::{Found, Worker};
 use crate::store::key::Key;
 use crate::store::record::{Consumed, VersionRecord};
 use crate::sys::stat;
-
-pub use self::repositories::leftovers;
 
 /// What a commit does with one path that changed in the fork.
 struct Step {
@@ -54,6 +53,14 @@ pub fn plan(
     // Whatever is written to the fork from now on has a later time than all that the scan sees.
     let scanned = stat::next_tick();
     let scan = Scan::of(store, &tree.fork)?;
+    if scan.guessed {
+        let hint = "start the service (`forkfs daemon`); or have `forkfs path` fill it in, and look at it first";
+        let problem = Problem::about(
+            &store.layout.path(&tree.fork.file),
+            "can't be mounted, and so can't be read exactly",
+        );
+        return Err(Error::Unsupported(problem.with_hint(hint)).into());
+    }
     let only = Globs::new(&rules.options.only)?;
     let is_left = |path: &Relative| {
         let unit = sqlite::database_of(path).unwrap_or_else(|| path.clone());
@@ -98,7 +105,7 @@ pub fn plan(
         steps.extend(more);
     }
 
-    let left = scan.changed_among(store, &tree.fork, left)?;
+    let left = scan.changed_among(store, left)?;
     let something_left = !left.is_empty();
     let stays = rules.options.keep || something_left;
     let next = if stays {
@@ -119,6 +126,7 @@ pub fn plan(
         |dir: &Relative| !something_left && !contested.iter().any(|it| is_within(dir, it));
     outcomes.extend(planner.repositories(store, is_whole, stays)?.into_iter().map(Ok));
     let fork = &tree.fork;
+    scan.confirm(store, fork)?;
     if something_left && !rules.options.keep {
         notices.push(Notice::about(
             NoticeKind::ForkKept,
@@ -148,10 +156,6 @@ pub fn plan(
     Ok(outcomes)
 }
 
-fn is_within(path: &Relative, dir: &Relative) -> bool {
-    path == dir || path.beneath(dir.as_bytes()).is_some()
-}
-
 fn refuse_if_unfit(store: &Store, tree: &Selected, rules: &Rules) -> Result<(), Refusal> {
     let (site, fork) = (store.site(), &tree.fork);
     place::refuse_if_taken(&site, fork)?;
@@ -168,7 +172,11 @@ fn refuse_if_unfit(store: &Store, tree: &Selected, rules: &Rules) -> Result<(), 
     }
     match site.stat_dir(&tree.target)? {
         None => Err(Refusal::conflict(&site, &tree.target, ConflictReason::Deleted)),
-        Some(stat) if !stat.same_mount(&store.mount) && !rules.options.in_place => {
+        Some(stat)
+            if !stat.same_mount(&store.mount)
+                && !rules.options.in_place
+                && !rules.backed.iter().any(|root| is_within(&tree.target, root)) =>
+        {
             let problem =
                 Problem::about(&site.path(&tree.target), "is on another mount than its store");
             Err(Error::Unsupported(problem.with_hint("fork it with a store on its own mount"))
@@ -229,7 +237,7 @@ impl Planner<'_> {
     /// `None` if the path turns out to be untouched.
     fn step(&self, worker: &Worker, suspect: &Suspect) -> Result<Option<Step>> {
         let (source, target) =
-            (self.tree.fork.file.down(&suspect.path), self.tree.target.down(&suspect.path));
+            (self.scan.source(worker, &suspect.path)?, self.tree.target.down(&suspect.path));
         let origin = suspect.origin.as_deref();
         let probed = worker.probe(&source)?;
         let held = probed.in_use() && !self.rules.forced;
@@ -239,7 +247,7 @@ impl Planner<'_> {
                 return step(None, Err(Refusal::busy(&target, &source, BusyReason::Held)))
                     .map(Some);
             }
-            Found::Other(_) | Found::Nothing => suspect.edit(worker, &self.tree.fork.file)?,
+            Found::Other(_) | Found::Nothing => self.scan.edit(worker, suspect)?,
         };
         drop(probed);
         if edit.as_ref().map(|edit| &edit.state) == origin.map(|origin| &origin.ancestor.state) {
@@ -317,8 +325,8 @@ impl Planner<'_> {
 
     /// Makes the base's `path` what the fork's is, whatever the ancestor was.
     fn impose(&self, worker: &Worker, path: &Relative) -> Result<Step> {
-        let (source, key) = (self.tree.fork.file.down(path), self.tree.target.down(path));
-        let fork = worker.look_any(&source, None)?;
+        let (source, key) = (self.scan.source(worker, path)?, self.tree.target.down(path));
+        let fork = self.scan.look(worker, path)?;
         let content = fork.as_ref().map(|seen| Content::of_file(&source, seen, seen.state.clone()));
         let outcome = Target::look(worker, &key, None, true, self.rules)
             .and_then(|it| it.change_to(worker, content, self.rules));

@@ -16,7 +16,12 @@ pub(super) fn manifest(
     steps: &BTreeMap<Relative, Step>,
 ) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    manifest::encode(&mut bytes, &Header { repositories, ..old.header.clone() })?;
+    let mut deleted = old.header.deleted.clone();
+    deleted.retain(|path| !steps.contains_key(path));
+    let gone = steps.iter().filter(|(_, step)| old.frozen().is_some() && step.fork.is_none());
+    deleted.extend(gone.map(|(path, _)| path.clone()));
+    deleted.sort();
+    manifest::encode(&mut bytes, &Header { repositories, deleted, ..old.header.clone() })?;
     for line in old.lines().filter(|line| !steps.contains_key(&line.path)) {
         manifest::encode(&mut bytes, &line)?;
     }

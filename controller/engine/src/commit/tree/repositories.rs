@@ -17,12 +17,27 @@ use crate::store::Store;
 
 /// What was written in the fork's git directories, and goes to the base in no form.
 pub fn leftovers(store: &Store, tree: &Selected, scan: &Scan) -> Result<Vec<Relative>> {
-    let [base, fork] = [&tree.target, &tree.fork.file].map(|root| store.layout.path(root));
+    if !scan.git_touched || scan.repositories.is_empty() {
+        return Ok(Vec::new());
+    }
+    let [base, fork] = [&tree.target, scan.work_tree(store)?].map(|root| store.layout.path(root));
     let repositories = scan.repositories.iter();
     let paths: Vec<_> =
         repositories.map(|it| Path::new(OsStr::from_bytes(it.as_bytes()))).collect();
-    let found = git::leftovers(&base, &fork, &paths, tree.fork.origin.stamp.ctime)?;
-    Ok(found.iter().map(|path| Relative::new(path.as_os_str().as_bytes())).collect())
+    let Some(overlay) = tree.fork.overlay() else {
+        let found = git::leftovers(&base, &fork, &paths, tree.fork.origin.stamp.ctime)?;
+        return Ok(found.iter().map(|path| relative(path)).collect());
+    };
+    // In a lazy fork, what was written is what the upper directory has.
+    let (site, mut written) = (store.site(), Vec::new());
+    for path in git::leftovers(&base, &fork, &paths, 0)?.iter().map(|path| relative(path)) {
+        written.extend(site.exists(&overlay.upper().down(&path))?.then_some(path));
+    }
+    Ok(written)
+}
+
+fn relative(path: &Path) -> Relative {
+    Relative::new(path.as_os_str().as_bytes())
 }
 
 impl Planner<'_> {
@@ -34,9 +49,9 @@ impl Planner<'_> {
         stays: bool,
     ) -> Result<Vec<Item>> {
         let mut items = Vec::new();
-        for repository in &self.scan.repositories {
+        for repository in self.scan.repositories.iter().filter(|_| self.scan.git_touched) {
             let [base, fork] =
-                [&self.tree.target, &self.tree.fork.file].map(|it| it.down(repository));
+                [&self.tree.target, self.scan.work_tree(store)?].map(|it| it.down(repository));
             let (whole, path) = (is_whole(repository), store.layout.path(&fork));
             let note = if stays && whole { git::snapshot(&path)? } else { None };
             let update = git::plan(&store.layout.path(&base), &path, &self.tree.fork.name, whole)?;
@@ -44,6 +59,9 @@ impl Planner<'_> {
                 special: Some(Box::new(Special::Git { update, from: Some(fork), note })),
                 ..Item::unchanged(&base.join(".git"))
             }));
+        }
+        if !items.is_empty() && !self.rules.options.dry_run {
+            self.scan.keep_work_tree();
         }
         Ok(items)
     }
@@ -61,7 +79,9 @@ impl Planner<'_> {
             if step.fork.is_none() {
                 all.remove(&dir);
             } else if !left.iter().any(|it| is_within(&it.path, path))
-                && git::is_repository(&store.layout.path(&self.tree.fork.file.down(&dir)))?
+                && git::is_repository(
+                    &store.layout.path(&self.scan.source(&store.site(), path)?.parent()),
+                )?
             {
                 all.insert(dir);
             }

@@ -1,16 +1,15 @@
 //! Copying a tree aside as the draft of a fork: directories first, then files in parallel, then the
 //! directories' own modes and times.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::os::unix::ffi::OsStrExt;
 
-use super::entry::Job;
+use super::Relative;
+use super::entry::{Job, Product};
 use super::globs::Globs;
 use super::manifest::{self, Header, Line, Manifest};
-use super::walk::walk;
-use super::{Relative, is_git_dir};
+use super::survey::Survey;
 use crate::error::{Error, Result};
-use crate::file::content::Digest;
 use crate::fork::copy::Order;
 use crate::git;
 use crate::notice::{Notice, NoticeKind, Phase};
@@ -22,7 +21,7 @@ use crate::store::record::{Method, Origin};
 use crate::store::site::Site;
 use crate::sys::Errno;
 use crate::sys::dir::Dir;
-use crate::sys::stat::{self, Stat};
+use crate::sys::stat::Stat;
 
 const EXCLUDE_HINT: &str = "make it readable, or leave it out with --exclude";
 
@@ -31,8 +30,19 @@ const EXCLUDE_HINT: &str = "make it readable, or leave it out with --exclude";
 pub struct Recipe {
     pub exclude: Vec<String>,
     pub share: Vec<String>,
-    /// `None` takes reflinks where they work.
+    /// `None` is the cheapest that works.
     pub method: Option<Method>,
+    /// If `method` does not work, the cheapest that does will do.
+    pub lenient: bool,
+    /// The caller can mount an overlay in a user namespace of its own.
+    pub private: bool,
+}
+
+impl Recipe {
+    pub fn header(&self, repositories: Vec<Relative>) -> Header {
+        let Self { exclude, share, method, .. } = self.clone();
+        Header { exclude, share, method, repositories, deleted: Vec::new() }
+    }
 }
 
 /// What some of the work has produced.
@@ -44,9 +54,19 @@ pub struct Copied {
 }
 
 impl Copied {
-    pub(super) fn add(&mut self, path: &Relative, origin: Origin, shared: bool) -> Result<()> {
+    pub fn add(&mut self, path: &Relative, origin: Origin, shared: bool) -> Result<()> {
         self.reflinked |= origin.method == Method::Reflink;
         manifest::encode(&mut self.manifest, &Line { path: path.clone(), origin, shared })
+    }
+
+    /// For a manifest that starts with `header`.
+    pub fn under(header: &Header) -> Result<Self> {
+        let mut copied = Self::default();
+        manifest::encode(&mut copied.manifest, header).map(|()| copied)
+    }
+
+    pub fn method(&self) -> Method {
+        if self.reflinked { Method::Reflink } else { Method::Copy }
     }
 
     fn absorb(&mut self, parts: Vec<Self>) {
@@ -59,73 +79,33 @@ impl Copied {
     }
 }
 
-/// Returns the root's origin, still without its place in the pack, and the manifest.
-pub fn copy(
-    store: &Store,
-    order: &Order,
-    recipe: &Recipe,
-    template: Option<&Manifest>,
-) -> Result<(Origin, Copied)> {
-    let (site, exclude, share) =
-        (store.site(), Globs::new(&recipe.exclude)?, Globs::new(&recipe.share)?);
-    let root = site
-        .stat_dir(&order.source)?
-        .ok_or_else(|| site.cannot("fork", &order.source)(Errno::NOENT.into()))?;
-    let other_forks: HashSet<_> =
-        store.db.read(|tables| tables.forks_outside())?.into_iter().collect();
-    let wanted = |path: &Relative| {
-        !exclude.matches(path)
-            && (other_forks.is_empty() || !other_forks.contains(&order.source.down(path)))
-    };
-    let mut entries = walk(store, &order.source, wanted, |_| true).map_err(with_exclude_hint)?;
-
-    let repositories =
-        entries.iter().filter(|(path, _)| is_git_dir(path)).map(|(path, _)| path.parent());
-    let header = Header {
-        exclude: recipe.exclude.clone(),
-        share: recipe.share.clone(),
-        repositories: repositories.collect(),
-    };
-    let mut copied = Copied::default();
-    manifest::encode(&mut copied.manifest, &header)?;
-
-    let dirs: Vec<_> = entries.extract_if(.., |(_, stat)| stat.is_dir()).collect();
-    site.make_dirs(&order.draft)?;
-    make_dirs(store, &order.draft, &dirs)?;
+/// Returns the root's origin, and the manifest. `method` is that for each file.
+pub fn copy(store: &Store, order: &Order, method: Option<Method>) -> Result<(Origin, Copied)> {
+    let (site, recipe) = (store.site(), &order.recipe);
+    let share = Globs::new(&recipe.share)?;
+    let template = order.template.as_ref().filter(|_| !share.is_empty());
+    let template = template.map(|template| Manifest::of(store, template)).transpose()?;
     let known = template.iter().flat_map(|it| it.lines()).filter(|line| share.covers(&line.path));
     let known = known.map(|line| (line.path, line.origin.pristine())).collect();
-    let job = Job { order, method: recipe.method, share, known, linked: take_links(&mut entries) };
-    let parts = store.spread(Some(Phase::Fork), &entries, |worker, _, wave| {
-        let mut part = Copied::default();
-        wave.iter().try_for_each(|(path, stat)| job.copy_entry(worker, path, stat, &mut part))?;
-        Ok::<_, Error>(vec![part])
-    });
-    drop(entries);
-    copied.absorb(parts?);
+    let survey = Survey::of(store, [&order.source, &order.base], &recipe.exclude, |_| true)?;
 
-    detach_repositories(store, order, &header, &mut copied)?;
-    if !header.repositories.contains(&Relative::new("")) {
-        fence_off_git(&site)?;
-    }
-    for (path, stat) in dirs.iter().rev() {
-        if stat.mount != root.mount {
-            let predicate = "is a mount point; the fork has an empty directory there";
-            copied.notices.push(Notice::about(
-                NoticeKind::Skipped,
-                site.path(&order.source.down(path)),
-                predicate,
-            ));
-        }
-    }
-    dress_dirs(store, order, dirs, &mut copied)?;
-    let mut origin =
-        finish_dir(&site, order, &Relative::new(""), &Stat { mode: root.mode | 0o700, ..root })?;
+    let mut copied = Copied::under(&recipe.header(survey.repositories.clone()))?;
+    copied.notices = survey.notices;
+    let source = |path: &Relative| order.source.down(path);
+    let mut job = Job { method, share, known, ..Job::new(&source, &order.draft, Product::Fork)? };
+    let dirs = job.copy_entries(store, survey.entries, &mut copied)?;
+    let places = [&order.source, &order.draft, &order.file];
+    copied.notices.extend(detach_repositories(
+        store,
+        &survey.repositories,
+        places,
+        std::slice::from_ref(&order.draft),
+    )?);
+    job.dress_dirs(store, &dirs, &mut copied)?;
+
+    let origin = job.finish_root(&site, &survey.root, &order.file)?;
     copied.add(&Relative::new(""), origin.clone(), false)?;
-    origin.method = if copied.reflinked { Method::Reflink } else { Method::Copy };
-    origin.ancestor.state.size = copied.manifest.len() as u64;
-    origin.ancestor.state.digest = Digest::of_bytes(&copied.manifest);
-    stat::next_tick();
-    Ok((origin, copied))
+    Ok((Origin { method: copied.method(), ..origin }, copied))
 }
 
 pub(super) fn with_exclude_hint(error: Error) -> Error {
@@ -136,56 +116,106 @@ fn depth(path: &Relative) -> usize {
     path.as_bytes().iter().filter(|&&byte| byte == b'/').count()
 }
 
-fn make_dirs(store: &Store, draft: &Key, dirs: &[(Relative, Stat)]) -> Result<()> {
-    dirs.chunk_by(|one, next| depth(&one.0) == depth(&next.0)).try_for_each(|level| {
+fn by_level(dirs: &[(Relative, Stat)]) -> impl DoubleEndedIterator<Item = &[(Relative, Stat)]> {
+    dirs.chunk_by(|one, next| depth(&one.0) == depth(&next.0))
+}
+
+impl<'a> Job<'a> {
+    pub fn new(
+        source: &'a (dyn Fn(&Relative) -> Key + Sync),
+        draft: &'a Key,
+        product: Product,
+    ) -> Result<Self> {
+        let (share, known, linked) = (Globs::new(&[])?, HashMap::new(), HashMap::new());
+        Ok(Self { source, draft, product, method: None, share, known, linked })
+    }
+
+    /// Returns the directories among `entries`, for [`dress_dirs`](Self::dress_dirs).
+    pub fn copy_entries(
+        &mut self,
+        store: &Store,
+        mut entries: Vec<(Relative, Stat)>,
+        copied: &mut Copied,
+    ) -> Result<Vec<(Relative, Stat)>> {
+        let mut dirs: Vec<_> = entries.extract_if(.., |(_, stat)| stat.is_dir()).collect();
+        dirs.sort_by_cached_key(|(path, _)| depth(path));
+        store.site().make_dirs(self.draft)?;
         let make = |worker: &Worker, _, wave: &[(Relative, Stat)]| {
-            let keys = wave.iter().map(|(path, _)| draft.down(path));
+            let keys = wave.iter().map(|(path, _)| self.draft.down(path));
             keys.map(|key| worker.at(&key, Dir::make_dir).map_err(worker.cannot("make", &key)))
                 .collect()
         };
-        store.share(WAVE / 4, None, level, make).map(drop)
-    })
-}
+        by_level(&dirs).try_for_each(|level| store.share(WAVE / 4, None, level, make).map(drop))?;
 
-/// Deepest first, since a directory's mode may close the way to those under it.
-fn dress_dirs(
-    store: &Store,
-    order: &Order,
-    dirs: Vec<(Relative, Stat)>,
-    copied: &mut Copied,
-) -> Result<()> {
-    for level in dirs.chunk_by(|one, next| depth(&one.0) == depth(&next.0)).rev() {
-        copied.absorb(store.spread(None, level, |worker, _, wave| {
+        self.linked = take_links(&mut entries);
+        let parts = store.spread(Some(Phase::Fork), &entries, |worker, _, wave| {
             let mut part = Copied::default();
-            for (path, stat) in wave {
-                // Making a repository the fork's own takes some of its directories away.
-                if worker.stat_dir(&order.draft.down(path))?.is_some() {
-                    part.add(path, finish_dir(worker, order, path, stat)?, false)?;
-                }
-            }
+            wave.iter()
+                .try_for_each(|(path, stat)| self.copy_entry(worker, path, stat, &mut part))?;
             Ok::<_, Error>(vec![part])
-        })?);
+        });
+        drop(entries);
+        copied.absorb(parts?);
+        Ok(dirs)
     }
-    Ok(())
-}
 
-fn finish_dir(site: &Site, order: &Order, path: &Relative, stat: &Stat) -> Result<Origin> {
-    let (source, draft) = (order.source.down(path), order.draft.down(path));
-    let ancestor = match site.stat_dir(&source)? {
-        Some(_) => site.look_node(&source, stat)?,
-        None => site.look_node(&draft, stat)?,
-    };
-    let dressed = site.open_dir(&draft).and_then(|dir| {
-        let mut wanted = ancestor.state.meta.clone();
-        wanted.xattrs.remove(STORE_XATTR);
-        if path.as_bytes().is_empty() && !order.file.is_in_store() {
-            wanted.xattrs.insert(STORE_XATTR.into(), site.layout.dir.as_os_str().as_bytes().into());
+    /// Deepest first, since a directory's mode may close the way to those under it.
+    pub fn dress_dirs(
+        &self,
+        store: &Store,
+        dirs: &[(Relative, Stat)],
+        copied: &mut Copied,
+    ) -> Result<()> {
+        for level in by_level(dirs).rev() {
+            copied.absorb(store.spread(None, level, |worker, _, wave| {
+                let mut part = Copied::default();
+                for (path, stat) in wave {
+                    // Making a repository the fork's own takes some of its directories away.
+                    if worker.stat_dir(&self.draft.down(path))?.is_some() {
+                        part.add(path, self.finish_dir(worker, path, stat, false)?, false)?;
+                    }
+                }
+                Ok::<_, Error>(vec![part])
+            })?);
         }
-        let meta = wanted.apply(&dir)?;
-        dir.set_mtime(stat.mtime, Some(stat.atime))?;
-        Origin::made(Method::Copy, ancestor, meta, &dir)
-    });
-    dressed.map_err(site.cannot("fork", &source))
+        Ok(())
+    }
+
+    /// `home` is where the draft will be published.
+    pub fn finish_root(&self, site: &Site, root: &Stat, home: &Key) -> Result<Origin> {
+        let root = Stat { mode: root.mode | 0o700, ..*root };
+        self.finish_dir(site, &Relative::new(""), &root, !home.is_in_store())
+    }
+
+    fn finish_dir(
+        &self,
+        site: &Site,
+        path: &Relative,
+        stat: &Stat,
+        names_store: bool,
+    ) -> Result<Origin> {
+        let (source, draft) = ((self.source)(path), self.draft.down(path));
+        let ancestor = match site.stat_dir(&source)? {
+            Some(_) => site.look_node(&source, stat)?,
+            None => site.look_node(&draft, stat)?,
+        };
+        let dressed = site.open_dir(&draft).and_then(|dir| {
+            let mut wanted = ancestor.state.meta.clone();
+            wanted.xattrs.remove(STORE_XATTR);
+            if self.product == Product::Filling {
+                wanted.drop_overlay_marks();
+            }
+            if names_store {
+                wanted
+                    .xattrs
+                    .insert(STORE_XATTR.into(), site.layout.dir.as_os_str().as_bytes().into());
+            }
+            let meta = wanted.apply(&dir)?;
+            dir.set_mtime(stat.mtime, Some(stat.atime))?;
+            Origin::made(Method::Copy, ancestor, meta, &dir)
+        });
+        dressed.map_err(site.cannot("fork", &source))
+    }
 }
 
 /// Takes all but the first link to each inode out of `entries`, and returns them by that first.
@@ -204,27 +234,29 @@ fn take_links(entries: &mut Vec<(Relative, Stat)>) -> HashMap<Relative, Vec<Rela
     linked
 }
 
-fn detach_repositories(
+/// Makes the repositories in `draft`, a copy of `source` that will be at `home`, its own. `copies`
+/// have its other files, the top layer first; with none, the indexes stay as they are.
+pub fn detach_repositories(
     store: &Store,
-    order: &Order,
-    header: &Header,
-    copied: &mut Copied,
-) -> Result<()> {
-    let path = |key: &Key| store.layout.path(key);
-    for repository in &header.repositories {
-        let [base, copy, home] =
-            [&order.source, &order.draft, &order.file].map(|root| path(&root.down(repository)));
-        for message in git::detach(&base, &copy, &home, &path(&order.source), &path(&order.draft))?
-        {
-            copied.notices.push(Notice { kind: NoticeKind::Git, path: base.clone(), message });
+    repositories: &[Relative],
+    [source, draft, home]: [&Key; 3],
+    copies: &[Key],
+) -> Result<Vec<Notice>> {
+    let (path, mut notices) = (|key: &Key| store.layout.path(key), Vec::new());
+    for repository in repositories {
+        let within = |root: &Key| path(&root.down(repository));
+        let [base, copy, home] = [source, draft, home].map(within);
+        let copies: Vec<_> = copies.iter().map(within).collect();
+        for message in git::detach(&base, &copy, &home, [&path(source), &path(draft)], &copies)? {
+            notices.push(Notice { kind: NoticeKind::Git, path: base.clone(), message });
         }
     }
-    Ok(())
+    Ok(notices)
 }
 
 /// In a fork with no repository of its own, git would climb out of the store and act on the base's. An
 /// empty, bare repository above the forks ends its search.
-fn fence_off_git(site: &Site) -> Result<()> {
+pub fn fence_off_git(site: &Site) -> Result<()> {
     let fence = Key::new(FORKS).join(".git");
     if site.exists(&fence.join("HEAD"))?
         || !site.layout.root.ancestors().any(|dir| dir.join(".git").exists())

@@ -1,7 +1,6 @@
 //! Copying one entry of a tree: a file, a database with its companions, a symlink or a FIFO.
 
 use std::collections::HashMap;
-use std::os::unix::ffi::OsStrExt;
 
 use super::copy::{Copied, with_exclude_hint};
 use super::globs::Globs;
@@ -10,17 +9,33 @@ use crate::error::Result;
 use crate::fault::Step;
 use crate::file::meta::Meta;
 use crate::file::state::{Kind, Seen, Stamp, State};
-use crate::fork::copy::{Order, twin};
+use crate::fork::copy::twin;
 use crate::notice::{Notice, NoticeKind};
 use crate::store::crew::{Open, Worker};
 use crate::store::key::Key;
 use crate::store::record::{Method, Origin};
-use crate::sys::Errno;
 use crate::sys::dir::{Access, Dir};
-use crate::sys::stat::Stat;
+use crate::sys::stat::{NANOS, Nanos, Stat};
+use crate::sys::{Errno, stat};
 
-pub(super) struct Job<'a> {
-    pub order: &'a Order,
+/// A file that was written to this recently may have pages that are still mapped for writing.
+const MAYBE_DIRTY: Nanos = 120 * NANOS;
+
+/// What a copy is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Product {
+    Fork,
+    /// It will be reused for as long as the stamps of its sources stay.
+    Layer,
+    /// Its sources are the directories of an overlay, whose marks it must not have.
+    Filling,
+}
+
+pub struct Job<'a> {
+    /// Where the source has a path.
+    pub source: &'a (dyn Fn(&Relative) -> Key + Sync),
+    pub draft: &'a Key,
+    pub product: Product,
     pub method: Option<Method>,
     pub share: Globs,
     /// What the template's shared files held when it was made.
@@ -37,23 +52,14 @@ impl Job<'_> {
         stat: &Stat,
         part: &mut Copied,
     ) -> Result<()> {
-        let source = self.order.source.down(path);
         match Kind::of(stat) {
             Kind::File => self.copy_file(worker, path, stat, part).map_err(with_exclude_hint),
-            Kind::Special | Kind::Directory => {
-                let predicate = format!("is {}, and is not in the fork", stat.kind_name());
-                part.notices.push(Notice::about(
-                    NoticeKind::Skipped,
-                    worker.path(&source),
-                    predicate,
-                ));
-                Ok(())
-            }
+            Kind::Special | Kind::Directory => Ok(()),
             // It may have gone, or become something else, since it was listed.
             Kind::Symlink | Kind::Fifo => match self.copy_node(worker, path, stat, part) {
                 Err(error)
                     if error.has_errno(&[Errno::NOENT, Errno::INVAL])
-                        && !worker.exists(&self.order.draft.down(path))? =>
+                        && !worker.exists(&self.draft.down(path))? =>
                 {
                     Ok(())
                 }
@@ -69,38 +75,15 @@ impl Job<'_> {
         stat: &Stat,
         part: &mut Copied,
     ) -> Result<()> {
-        let (source, draft) = (self.order.source.down(path), self.order.draft.down(path));
+        let (source, draft) = ((self.source)(path), self.draft.down(path));
         let mut ancestor = worker.look_node(&source, stat)?;
         let made = worker.make_node(&draft, &source, &ancestor.state)?;
         ancestor.state = State { meta: ancestor.state.meta, ..made };
-        if made.kind == Kind::Symlink {
-            self.warn_if_pointing_back(worker, &source, &worker.read_link(&draft)?, part);
-        }
         let origin = worker.at(&draft, |dir, name| {
             dir.set_times(name, stat.mtime, stat.atime)?;
             Origin::made(Method::Copy, ancestor, made.meta, &dir.open_file(name, Access::Path)?)
         });
         part.add(path, origin.map_err(worker.cannot("fork", &source))?, false)
-    }
-
-    fn warn_if_pointing_back(&self, worker: &Worker, source: &Key, text: &[u8], part: &mut Copied) {
-        let base = worker.path(&self.order.base);
-        let (base, is_link) = (base.as_os_str().as_bytes(), source.split().1 != b"pyvenv.cfg");
-        if !is_link || text == base || Key::new(text).beneath(base).is_some() {
-            let (key, what) = if is_link {
-                (source.clone(), "an absolute symlink")
-            } else {
-                (source.parent(), "a virtualenv")
-            };
-            let predicate = format!(
-                "is {what}, which in the fork still points at the base; under `forkfs run` it does not"
-            );
-            part.notices.push(Notice::about(
-                NoticeKind::PointsAtBase,
-                worker.path(&key),
-                predicate,
-            ));
-        }
     }
 
     fn copy_file(
@@ -110,16 +93,17 @@ impl Job<'_> {
         stat: &Stat,
         part: &mut Copied,
     ) -> Result<()> {
-        let source = self.order.source.down(path);
+        let source = (self.source)(path);
         if let Some(database) = sqlite::database_of(path)
-            && worker.exists(&self.order.source.down(&database))?
-            && sqlite::is_database(worker, &self.order.source.down(&database)).unwrap_or(false)
+            && worker.exists(&(self.source)(&database))?
+            && sqlite::is_database(worker, &(self.source)(&database)).unwrap_or(false)
         {
             return Ok(());
         }
         let Some(mut open) = worker.open_listed(&source, stat)? else { return Ok(()) };
-        if path.split().1 == b"pyvenv.cfg" {
-            self.warn_if_pointing_back(worker, &source, b"", part);
+        // Once they are written out, the next write through a mapping stamps the file.
+        if self.product == Product::Layer && open.stat.mtime > stat::now() - MAYBE_DIRTY {
+            open.file.start_writeback().map_err(worker.cannot("flush", &source))?;
         }
         if self.share.covers(path) && self.share_file(worker, path, &open, part)? {
             return Ok(());
@@ -132,7 +116,7 @@ impl Job<'_> {
         self.copy_open(worker, path, open, part)?;
         let quiet = part.notices.len();
         for companion in sqlite::COMPANIONS.map(|suffix| path.with_suffix(suffix)) {
-            if let Some(open) = worker.open(&self.order.source.down(&companion))? {
+            if let Some(open) = worker.open(&(self.source)(&companion))? {
                 self.copy_open(worker, &companion, open, part)?;
             }
         }
@@ -153,13 +137,13 @@ impl Job<'_> {
         open: Open,
         part: &mut Copied,
     ) -> Result<()> {
-        let (source, draft) = (self.order.source.down(path), self.order.draft.down(path));
+        let (source, draft) = ((self.source)(path), self.draft.down(path));
         let (mut origin, notice) =
             twin(worker, &source, open, &draft, self.method, |_, _| Ok(None))?;
         part.notices.extend(notice);
         let others = self.linked.get(path).map_or(&[][..], Vec::as_slice);
         for other in others {
-            let link = self.order.draft.down(other);
+            let link = self.draft.down(other);
             worker.between(&draft, &link, Dir::link).map_err(worker.cannot("make", &link))?;
         }
         if !others.is_empty() {
@@ -177,12 +161,12 @@ impl Job<'_> {
         Open { file, stat }: &Open,
         part: &mut Copied,
     ) -> Result<bool> {
-        let (source, failed) =
-            (self.order.source.down(path), worker.cannot("share", &self.order.source));
+        let source = (self.source)(path);
+        let failed = worker.cannot("share", &source);
         Step::ForkCopy.pass().map_err(&failed)?;
         if self.linked.contains_key(path)
             || Meta::freeze(file, stat).is_err()
-            || worker.between(&source, &self.order.draft.down(path), Dir::link).is_err()
+            || worker.between(&source, &self.draft.down(path), Dir::link).is_err()
         {
             return Ok(false);
         }

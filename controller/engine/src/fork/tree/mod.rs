@@ -3,14 +3,16 @@
 //! A tree's record is that of its root. Its ancestor, in the pack, is its [`manifest`].
 
 pub mod copy;
-mod entry;
+pub mod entry;
 pub mod globs;
+pub mod listing;
 pub mod manifest;
 pub mod place;
 pub mod scan;
 pub mod sqlite;
+pub mod survey;
 pub mod template;
-mod walk;
+pub mod walk;
 
 use crate::store::key::Key;
 
@@ -26,4 +28,9 @@ impl Key {
     pub fn down(&self, path: &Relative) -> Self {
         if path.as_bytes().is_empty() { self.clone() } else { self.join(path.as_bytes()) }
     }
+}
+
+/// Whether `path` is `dir`, or lies beneath it.
+pub fn is_within(path: &Key, dir: &Key) -> bool {
+    path == dir || path.beneath(dir.as_bytes()).is_some()
 }

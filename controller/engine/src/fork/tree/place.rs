@@ -15,7 +15,7 @@ use crate::sys::xattr;
 /// Whether something that is not the fork has its path.
 pub fn is_taken(site: &Site, fork: &ForkRecord) -> Result<bool> {
     let anchor = anchor_of(fork.file.as_bytes()).0;
-    if anchor == Anchor::Store {
+    if anchor == Anchor::Store || is_mounted(site, fork)? {
         return Ok(false);
     }
     let Some(identity) = site.identity(&fork.file)? else { return Ok(false) };
@@ -35,4 +35,14 @@ pub fn refuse_if_taken(site: &Site, fork: &ForkRecord) -> Result<()> {
     let predicate = format!("is no longer this store's fork {}", fork.name);
     let hint = "put the fork back there; or discard it, which leaves that path alone";
     Err(Error::Exists(Problem::about(&site.path(&fork.file), predicate).with_hint(hint)))
+}
+
+fn is_mounted(site: &Site, fork: &ForkRecord) -> Result<bool> {
+    fork.overlay().map_or(Ok(false), |overlay| overlay.is_mounted_at(site, &fork.file))
+}
+
+/// Whether the very directory that was made for the fork has its path.
+pub fn is_there(site: &Site, fork: &ForkRecord) -> Result<bool> {
+    Ok(is_mounted(site, fork)?
+        || site.identity(&fork.file)?.as_ref() == Some(&fork.origin.identity))
 }

@@ -1,24 +1,32 @@
-//! Finding what may have changed in a tree, by one walk of the fork. The base is not walked: only
-//! paths that changed in the fork are ever looked at there.
+//! Finding what may have changed in a tree, by one walk of the fork, or of a lazy fork's upper
+//! directory. The base is not walked: only paths that changed in the fork are ever looked at there.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
+use std::path::PathBuf;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::manifest::{Line, Manifest};
+use super::listing::Listing;
+use super::manifest::{Line, Manifest, Scope};
 use super::walk::walk;
-use super::{Relative, is_git_dir};
-use crate::error::{Error, Problem, Result};
+use super::{Relative, is_git_dir, is_within};
+use crate::error::Result;
 use crate::file::content::Digest;
 use crate::file::meta::WRITE;
-use crate::file::state::Kind;
-use crate::fork::ancestor;
+use crate::file::state::{Kind, Seen};
 use crate::fork::edit::Edit;
+use crate::fork::lazy::listing::View;
 use crate::fork::select::Selected;
+use crate::fork::{ancestor, lazy};
 use crate::git;
-use crate::notice::Phase;
+use crate::notice::{NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::crew::Worker;
 use crate::store::key::Key;
-use crate::store::record::{ForkRecord, Origin, VersionRecord};
+use crate::store::layout::Token;
+use crate::store::record::{ForkRecord, Frozen, Origin, VersionRecord};
+use crate::store::site::Site;
+use crate::sys::identity::Identity;
 use crate::sys::stat::Stat;
 
 /// A path whose stamp does not vouch for it.
@@ -38,29 +46,58 @@ pub struct Scan {
     pub suspects: Vec<Suspect>,
     /// The repositories that the fork still has. What is in their `.git` is no suspect.
     pub repositories: Vec<Relative>,
+    /// If false, nothing was written in those.
+    pub git_touched: bool,
+    /// The fork may have deleted more than the suspects say.
+    pub guessed: bool,
+    pub view: Option<View>,
+    root: Key,
+    stand_in: OnceLock<StandIn>,
+}
+
+/// See [`lazy::stand_in`]. It is removed with the scan, unless a commit needs it.
+struct StandIn {
+    key: Key,
+    path: PathBuf,
+    needed: AtomicBool,
+}
+
+impl Drop for StandIn {
+    fn drop(&mut self) {
+        if !*self.needed.get_mut() {
+            // What is left goes with the fork.
+            std::fs::remove_dir_all(&self.path).ok();
+        }
+    }
 }
 
 impl Scan {
     pub fn of(store: &Store, fork: &ForkRecord) -> Result<Self> {
-        let (site, manifest) = (store.site(), Manifest::of(store, fork)?);
-        let Some(root) = site.stat_dir(&fork.file)? else {
-            let problem = Problem::about(
-                &site.path(&fork.file),
-                "is missing, and a fork can't delete its base whole",
-            );
-            return Err(Error::Unsupported(problem.with_hint("reset or discard the fork")));
-        };
-        let known: HashSet<_> = manifest.header.repositories.iter().collect();
-        let is_known_git = |path: &Relative| is_git_dir(path) && known.contains(&path.parent());
-        let entries = walk(store, &fork.file, |_| true, |path| !is_known_git(path))?;
-        let mounts = entries
-            .iter()
-            .filter(|(_, stat)| stat.mount != root.mount)
-            .map(|(path, _)| path.clone());
-        let mut closed: Vec<_> = mounts.collect();
-        let top = (Relative::new(""), root);
-        let mut present = by_path(entries.iter().chain([&top]));
+        // One that can't be mounted is read from its layers.
+        let asleep = lazy::mount::wake(store, fork)?.is_err();
+        let view = View::of(store, fork)?;
+        if !asleep && view.as_ref().is_some_and(|view| !view.is_mounted()) {
+            return Err(lazy::mount::changed_meanwhile(store, fork));
+        }
+        Self::through(store, fork, view)
+    }
 
+    pub fn through(store: &Store, fork: &ForkRecord, view: Option<View>) -> Result<Self> {
+        let (site, manifest) = (store.site(), Manifest::of(store, fork)?);
+        let known: HashSet<_> = manifest.header.repositories.iter().collect();
+        let enter = |path: &Relative| !is_git_dir(path) || !known.contains(&path.parent());
+        let Listing { scope, entries, git_touched, guessed } = match &view {
+            Some(view) => view.list(store, fork, &manifest, enter)?,
+            None => Listing::of(store, &fork.file, enter)?,
+        };
+        if guessed {
+            let predicate = "is read without its mount: where a directory was removed and made again, its old files seem to be there";
+            store.notify(NoticeKind::Unmounted, &fork.file, predicate);
+        }
+        let mut present = by_path(entries.iter());
+        let own = present.get(&Relative::new("")).map(|root| root.mount);
+        let mounts = entries.iter().filter(|(_, stat)| Some(stat.mount) != own);
+        let mut closed: Vec<_> = mounts.map(|(path, _)| path.clone()).collect();
         let mut repositories = Vec::new();
         for repository in &manifest.header.repositories {
             // A `.git` is deleted from the base only together with its work tree.
@@ -73,24 +110,31 @@ impl Scan {
                 closed.push(repository.join(".git"));
             }
         }
-        let is_closed = |path: &Relative| {
-            closed.iter().any(|dir| dir == path || path.beneath(dir.as_bytes()).is_some())
-        };
+        let is_closed = |path: &Relative| closed.iter().any(|dir| is_within(path, dir));
+
+        let mut found = HashMap::new();
+        let lines = manifest.sift(store, &scope, |line| {
+            let stat = present.remove(&line.path);
+            let suspect =
+                !stat.is_some_and(|stat| is_as_made(line, stat)) && !is_closed(&line.path);
+            found.extend(stat.filter(|_| suspect).map(|stat| (line.path.clone(), *stat)));
+            suspect
+        })?;
         let mut suspects = Vec::new();
-        for line in manifest.lines() {
-            let stat = present.remove(&line.path).copied();
-            if !stat.is_some_and(|stat| is_as_made(&line, &stat)) && !is_closed(&line.path) {
-                let is_old =
-                    |stat: Stat| stat.birth.is_some_and(|birth| birth <= fork.origin.stamp.ctime);
-                let moved =
-                    stat.is_some_and(|stat| stat.ino != line.origin.stamp.ino && is_old(stat));
-                suspects.push(Suspect {
-                    moved,
-                    path: line.path,
-                    origin: Some(Box::new(line.origin)),
-                    stat,
-                });
+        for Line { path, mut origin, .. } in lines {
+            let (stat, mut moved) = (found.remove(&path), false);
+            if let Some(stat) = stat.filter(|stat| stat.is_file() && stat.ino != origin.stamp.ino) {
+                match &view {
+                    None => {
+                        moved = stat.birth.is_some_and(|birth| birth <= fork.origin.stamp.ctime)
+                    }
+                    Some(view) if !view.is_from_layers(&site, &path, &stat)? => {}
+                    // Only a mount with trusted marks shows which of their files it was.
+                    Some(view) if view.is_mounted() && view.overlay.trusted => moved = true,
+                    Some(_) => origin.identity = Identity::of_number(stat.ino),
+                }
             }
+            suspects.push(Suspect { moved, path, origin: Some(Box::new(origin)), stat });
         }
         let added = present
             .into_iter()
@@ -102,18 +146,74 @@ impl Scan {
             moved: false,
         }));
         suspects.sort_by(|one, other| one.path.cmp(&other.path));
-        Ok(Self { manifest, suspects, repositories })
+        let (root, stand_in) = (fork.file.clone(), OnceLock::new());
+        Ok(Self { manifest, suspects, repositories, git_touched, guessed, view, root, stand_in })
+    }
+
+    /// Fails unless all that was read from the fork since the scan began was really the fork.
+    pub fn confirm(&self, store: &Store, fork: &ForkRecord) -> Result<()> {
+        match &self.view {
+            Some(view) if !view.holds(store)? => Err(lazy::mount::changed_meanwhile(store, fork)),
+            _ => Ok(()),
+        }
+    }
+
+    /// Where the fork has `path`.
+    pub fn source(&self, site: &Site, path: &Relative) -> Result<Key> {
+        self.view.as_ref().map_or_else(|| Ok(self.root.down(path)), |view| view.source(site, path))
+    }
+
+    /// The state of whatever the fork has at `path`.
+    pub fn look(&self, worker: &Worker, path: &Relative) -> Result<Option<Seen>> {
+        let mut seen = worker.look_any(&self.source(worker, path)?, None)?;
+        if let Some(seen) = seen.as_mut().filter(|_| self.view.is_some()) {
+            seen.state.meta.drop_overlay_marks();
+        }
+        Ok(seen)
+    }
+
+    /// What the fork has at a suspect's path now. A socket or device counts as nothing.
+    pub fn edit(&self, worker: &Worker, suspect: &Suspect) -> Result<Option<Edit>> {
+        let key = self.source(worker, &suspect.path)?;
+        match worker.stat(&key)? {
+            Some(stat) if stat.is_file() => worker
+                .open(&key)?
+                .map(|open| Edit::of_file(worker, &key, suspect.edited_from(), &open))
+                .transpose(),
+            Some(stat) if Kind::of(&stat) != Kind::Special => {
+                let seen = self.look(worker, &suspect.path)?;
+                Ok(seen.map(|seen| Edit::of_node(seen, suspect.origin.as_deref())))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// Where git can be run on the fork.
+    pub fn work_tree(&self, store: &Store) -> Result<&Key> {
+        let Some(view) = self.view.as_ref().filter(|view| !view.is_mounted()) else {
+            return Ok(&self.root);
+        };
+        if let Some(stand_in) = self.stand_in.get() {
+            return Ok(&stand_in.key);
+        }
+        let key = lazy::stand_in::make(store, view, self)?;
+        let (path, needed) = (store.layout.path(&key), AtomicBool::new(false));
+        Ok(&self.stand_in.get_or_init(|| StandIn { key, path, needed }).key)
+    }
+
+    /// Makes that place last for as long as the fork does.
+    pub fn keep_work_tree(&self) {
+        self.stand_in.get().inspect(|it| it.needed.store(true, Ordering::Relaxed));
     }
 
     /// The suspects that really changed. It reads only those that nothing else gives away.
-    pub fn changed(&self, store: &Store, fork: &ForkRecord) -> Result<Vec<&Suspect>> {
-        self.changed_among(store, fork, self.suspects.iter().collect())
+    pub fn changed(&self, store: &Store) -> Result<Vec<&Suspect>> {
+        self.changed_among(store, self.suspects.iter().collect())
     }
 
     pub fn changed_among<'s>(
         &self,
         store: &Store,
-        fork: &ForkRecord,
         suspects: Vec<&'s Suspect>,
     ) -> Result<Vec<&'s Suspect>> {
         let changed = store.each(Phase::Compare, &suspects, |worker, _, suspect| {
@@ -123,7 +223,7 @@ impl Scan {
             if stat.is_file() && stat.size != origin.ancestor.state.size {
                 return Ok(true);
             }
-            Ok(suspect.edit(worker, &fork.file)?.is_none_or(|edit| !edit.is_untouched(origin)))
+            Ok(self.edit(worker, suspect)?.is_none_or(|edit| !edit.is_untouched(origin)))
         })?;
         Ok(suspects.into_iter().zip(changed).filter(|it| it.1).map(|it| it.0).collect())
     }
@@ -136,7 +236,11 @@ impl Scan {
         dirs: &[Relative],
         additions_count: bool,
     ) -> Result<BTreeSet<Relative>> {
-        let (mut listings, mut doubtful, mut changed) = (Vec::new(), Vec::new(), Vec::new());
+        if dirs.is_empty() {
+            return Ok(BTreeSet::new());
+        }
+        let (mut listings, mut changed, scope) =
+            (Vec::new(), Vec::new(), Scope::beneath(dirs.iter().cloned()));
         for dir in dirs {
             let mut entries = walk(store, &target.down(dir), |path| !is_git_dir(path), |_| true)?;
             entries.iter_mut().for_each(|(path, _)| *path = dir.down(path));
@@ -156,16 +260,17 @@ impl Scan {
                 .filter(|_| is_content)
                 .map(|&dir| dir.clone())
         };
-        let lines = self.manifest.lines().take_while(|_| !dirs.is_empty());
-        for Line { path, origin, .. } in lines.filter(|line| top(&line.path).is_some()) {
-            match present.remove(&path) {
-                Some(stat) if origin.ancestor.stamp.vouches_for(stat) => {}
-                Some(stat) if !stat.is_file() || stat.size == origin.ancestor.state.size => {
-                    doubtful.push((path, origin.ancestor.state.digest))
+        let mut doubtful = self.manifest.sift(store, &scope, |Line { path, origin, .. }| {
+            match top(path).map(|_| present.remove(path)) {
+                None => {}
+                Some(Some(stat)) if origin.vouches_for_source(stat) => {}
+                Some(Some(stat)) if !stat.is_file() || stat.size == origin.ancestor.state.size => {
+                    return true;
                 }
-                _ => changed.push(path),
+                Some(_) => changed.push(path.clone()),
             }
-        }
+            false
+        })?;
         changed.extend(
             present
                 .into_iter()
@@ -173,19 +278,20 @@ impl Scan {
                 .map(|it| it.0.clone()),
         );
         let mut tops: BTreeSet<_> = changed.iter().filter_map(top).collect();
-        doubtful.retain(|(path, _)| top(path).is_some_and(|dir| !tops.contains(&dir)));
-        let differs = store.each(Phase::Compare, &doubtful, |worker, _, (path, digest)| {
-            Ok(worker
-                .look_any(&target.down(path), None)?
-                .is_none_or(|now| now.state.digest != *digest))
-        })?;
+        doubtful.retain(|line| top(&line.path).is_some_and(|dir| !tops.contains(&dir)));
+        let differs =
+            store.each(Phase::Compare, &doubtful, |worker, _, Line { path, origin, .. }| {
+                Ok(worker
+                    .look_any(&target.down(path), None)?
+                    .is_none_or(|now| now.state.digest != origin.ancestor.state.digest))
+            })?;
         tops.extend(
-            doubtful.iter().zip(differs).filter(|it| it.1).filter_map(|((path, _), _)| top(path)),
+            doubtful.iter().zip(differs).filter(|it| it.1).filter_map(|(line, _)| top(&line.path)),
         );
         Ok(tops)
     }
 
-    /// A path's content at fork time, from wherever it still is: the target, a version, or git.
+    /// A path's content at fork time, from wherever it still is: a layer, the target, a version, or git.
     pub fn ancestor(
         &self,
         worker: &Worker,
@@ -196,9 +302,10 @@ impl Scan {
         let Some(state) = suspect.origin.as_ref().map(|origin| &origin.ancestor.state) else {
             return Ok(None);
         };
-        let targets = [Some(&tree.target), tree.template.as_ref()]
-            .into_iter()
-            .flatten()
+        let layers =
+            self.manifest.frozen().into_iter().flat_map(Frozen::all).map(Token::layer_tree);
+        let targets = layers
+            .chain([Some(&tree.target), tree.template.as_ref()].into_iter().flatten().cloned())
             .map(|root| root.down(&suspect.path));
         let versions = versions
             .iter()
@@ -242,18 +349,9 @@ impl Suspect {
         self.origin.as_deref().filter(|_| !self.moved)
     }
 
-    /// What the fork has at this path now. A socket or device counts as nothing.
-    pub fn edit(&self, worker: &Worker, root: &Key) -> Result<Option<Edit>> {
-        let key = root.down(&self.path);
-        match worker.stat(&key)? {
-            Some(stat) if stat.is_file() => worker
-                .open(&key)?
-                .map(|open| Edit::of_file(worker, &key, self.edited_from(), &open))
-                .transpose(),
-            Some(stat) if Kind::of(&stat) != Kind::Special => {
-                Ok(Some(Edit::of_node(worker.look_node(&key, &stat)?, self.origin.as_deref())))
-            }
-            _ => Ok(None),
-        }
+    /// Whether its file was changed in place, if at all.
+    pub fn keeps_its_inode(&self) -> bool {
+        let both = self.edited_from().zip(self.stat);
+        both.is_some_and(|(origin, stat)| origin.identity.number() == stat.ino)
     }
 }

@@ -2,6 +2,7 @@
 
 use crate::error::{Busy, BusyReason, Error, Problem, Result};
 use crate::fork::select::Selected;
+use crate::fork::{lazy, method};
 use crate::store::Store;
 use crate::store::db::{Durability, Sql, Tables};
 use crate::store::layout::Layout;
@@ -33,12 +34,23 @@ pub fn set(store: &Store, forks: &[Selected], template: bool) -> Result<Vec<Fork
             busy.extend(reason.map(|reason| Busy::new(store.layout.path(&fork.file), reason)));
         }
         if busy.is_empty() {
-            forks.iter().try_for_each(|it| tables.set_template(&it.fork.file, template))?;
+            for Selected { fork, .. } in forks.iter().filter(|it| it.fork.template != template) {
+                tables.set_template(&fork.file, template)?;
+                tables.unpromote(&fork.file)?;
+            }
         }
         Ok(busy)
     })?;
     if !busy.is_empty() {
         return Err(store.refuse(busy));
     }
-    Ok(forks.iter().map(|it| ForkRecord { template, ..it.fork.clone() }).collect())
+    let records: Vec<_> =
+        forks.iter().map(|it| ForkRecord { template, ..it.fork.clone() }).collect();
+    for fork in records.iter().filter(|_| template) {
+        // Without it, the first fork does this.
+        let freeze =
+            |awake: Result<_, _>| awake.map_or(Ok(()), |()| method::freeze_template(store, fork));
+        store.tolerate(lazy::mount::wake(store, fork).and_then(freeze));
+    }
+    Ok(records)
 }

@@ -20,13 +20,29 @@ pub fn walk(
     wanted: impl Fn(&Relative) -> bool + Sync,
     enter: impl Fn(&Relative) -> bool,
 ) -> Result<Vec<(Relative, Stat)>> {
-    let (mount, own) = (store.site().stat_dir(root)?.map(|stat| stat.mount), store.mount);
+    let own = store.mount;
+    walk_all(store, root, |path, stat| !is_store(path, stat, &own) && wanted(path), enter)
+}
+
+/// `own` is the directory of the caller's store, which may have any name.
+pub fn is_store(path: &Relative, stat: &Stat, own: &Stat) -> bool {
+    path.split().1 == STORE_NAME.as_bytes() || stat.same_inode(own)
+}
+
+/// The same as [`walk`], but `wanted` is asked about stores too.
+pub fn walk_all(
+    store: &Store,
+    root: &Key,
+    wanted: impl Fn(&Relative, &Stat) -> bool + Sync,
+    enter: impl Fn(&Relative) -> bool,
+) -> Result<Vec<(Relative, Stat)>> {
+    let mount = store.site().stat_dir(root)?.map(|stat| stat.mount);
     let (mut found, mut level) = (Vec::new(), vec![Relative::new("")]);
     while !level.is_empty() {
         let listed = store.share(SHARE, None, &level, |worker, _, dirs| {
             let mut entries = Vec::new();
             dirs.iter().try_for_each(|dir| list(worker, root, dir, &mut entries))?;
-            entries.retain(|(path, stat)| !stat.same_inode(&own) && wanted(path));
+            entries.retain(|(path, stat)| wanted(path, stat));
             Ok::<_, crate::Error>(entries)
         })?;
         let deeper = listed
@@ -46,7 +62,7 @@ fn list(
 ) -> Result<()> {
     let key = root.down(path);
     let listed = worker.dir(key.as_bytes()).and_then(|dir| {
-        for name in dir.names()?.iter().filter(|name| *name != STORE_NAME.as_bytes()) {
+        for name in &dir.names()? {
             entries.extend(unless(ABSENT, dir.stat(name))?.map(|stat| (path.join(name), stat)));
         }
         Ok(())

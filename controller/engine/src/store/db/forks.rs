@@ -10,7 +10,10 @@ use crate::store::record::ForkRecord;
 
 macro_rules! select {
     ($rest:literal) => {
-        concat!("SELECT name, base, file, parent, pack, origin, template FROM forks ", $rest)
+        concat!(
+            "SELECT name, base, file, parent, pack, origin, template, why, backing FROM forks ",
+            $rest
+        )
     };
 }
 
@@ -23,6 +26,8 @@ fn decode(row: &Row) -> Sql<ForkRecord> {
         pack: row.get(4)?,
         origin: row.get::<_, Packed<_>>(5)?.0,
         template: row.get(6)?,
+        why: row.get(7)?,
+        backing: row.get::<_, Option<Packed<_>>>(8)?.map(|packed| packed.0),
     })
 }
 
@@ -72,6 +77,16 @@ impl Tables<'_> {
         self.all(sql, [Key::new("./"), Key::new(".0")], |row| row.get(0))
     }
 
+    /// The snapshots and lazy forks.
+    pub fn backed_forks(&self) -> Sql<Vec<ForkRecord>> {
+        self.all(select!("WHERE backing IS NOT NULL"), [], decode)
+    }
+
+    /// Only their places.
+    pub fn backed_roots(&self) -> Sql<Vec<Key>> {
+        self.all("SELECT file FROM forks WHERE backing IS NOT NULL", [], |row| row.get(0))
+    }
+
     pub fn set_template(&self, file: &Key, template: bool) -> Sql<()> {
         self.run("UPDATE forks SET template = ? WHERE file = ?", params![template, file]).map(drop)
     }
@@ -86,15 +101,18 @@ impl Tables<'_> {
     }
 
     pub fn add_fork(&self, fork: &ForkRecord) -> Sql<()> {
-        let ForkRecord { name, base, file, parent, pack, origin, template } = fork;
-        let values = params![name, base, file, parent, pack, Packed(origin), template];
-        self.run("INSERT INTO forks VALUES (?, ?, ?, ?, ?, ?, ?, 0)", values).map(drop)
+        let ForkRecord { name, base, file, parent, pack, origin, template, why, backing } = fork;
+        let (origin, backing) = (Packed(origin), backing.as_ref().map(Packed));
+        let values = params![name, base, file, parent, pack, origin, template, why, backing];
+        self.run("INSERT INTO forks VALUES (?, ?, ?, ?, ?, ?, ?, 0, ?, ?)", values).map(drop)
     }
 
     /// Gives the fork at the same file a new parent and ancestor.
     pub fn update_fork(&self, fork: &ForkRecord) -> Sql<()> {
-        let values = params![fork.parent, fork.pack, Packed(&fork.origin), fork.file];
-        self.run("UPDATE forks SET parent = ?, pack = ?, origin = ? WHERE file = ?", values)
+        let (origin, backing) = (Packed(&fork.origin), fork.backing.as_ref().map(Packed));
+        let sql = "UPDATE forks SET parent = ?, pack = ?, origin = ?, why = ?, backing = ?
+                   WHERE file = ?";
+        self.run(sql, params![fork.parent, fork.pack, origin, fork.why, backing, fork.file])
             .map(drop)
     }
 

@@ -8,6 +8,7 @@ mod garbage;
 mod holds;
 mod journal;
 mod room;
+pub mod templates;
 mod versions;
 
 use std::cell::Cell;

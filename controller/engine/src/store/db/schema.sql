@@ -9,12 +9,24 @@ CREATE TABLE forks (
     pack   INTEGER NOT NULL,
     origin BLOB NOT NULL,
     template INTEGER NOT NULL,
-    orphan INTEGER NOT NULL -- it started from a fork that has been discarded
+    orphan INTEGER NOT NULL, -- it started from a fork that has been discarded
+    why    TEXT,
+    backing BLOB
 );
 CREATE UNIQUE INDEX forks_by_name ON forks (name, base);
 CREATE UNIQUE INDEX forks_by_file ON forks (file);
 CREATE INDEX forks_by_pack ON forks (pack);
 CREATE INDEX forks_by_parent ON forks (parent, base) WHERE parent IS NOT NULL;
+CREATE INDEX forks_backed ON forks (file) WHERE backing IS NOT NULL;
+
+-- The internal templates. `recipe` tells those of one source apart: method and exclusions.
+CREATE TABLE templates (
+    source BLOB NOT NULL,
+    recipe BLOB NOT NULL,
+    used   INTEGER NOT NULL,
+    record BLOB NOT NULL,
+    PRIMARY KEY (source, recipe)
+) WITHOUT ROWID;
 
 CREATE TABLE commits (
     id        INTEGER PRIMARY KEY,

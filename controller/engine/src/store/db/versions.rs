@@ -115,6 +115,15 @@ impl Tables<'_> {
         Ok(removed)
     }
 
+    /// Forgets the versions on the shelf of the fork at `root`, and returns them.
+    pub fn take_shelved(&self, root: &Key) -> Sql<Vec<VersionRecord>> {
+        let bounds = [root.with_suffix("/"), root.with_suffix("0")];
+        let sql = "DELETE FROM versions WHERE path > ?1 AND path < ?2 AND file > ?1 AND file < ?2";
+        let shelved = select!("WHERE path > ?1 AND path < ?2 AND file > ?1 AND file < ?2");
+        let versions = self.all(shelved, bounds.clone(), decode)?;
+        self.run(sql, bounds).map(|_| versions)
+    }
+
     pub fn renumber_versions(&self, path: &Key) -> Sql<()> {
         for (version, number) in self.versions_of(path)?.iter().zip(0_u64..) {
             let sql = "UPDATE versions SET number = ? WHERE path = ? AND number = ?";

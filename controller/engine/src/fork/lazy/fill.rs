@@ -1,0 +1,155 @@
+//! Making an ordinary copy of a lazy fork or a snapshot, in its place.
+//!
+//! It is a reset whose draft is the fork itself, and whose manifest keeps every ancestor. The upper
+//! directory is then retired as a committed tree is, so a write that came too late for the copy is
+//! kept.
+
+use std::collections::HashMap;
+
+use super::listing::View;
+use super::mount;
+use crate::error::{Busy, BusyReason, Result};
+use crate::fault::Step;
+use crate::file::state::Stamp;
+use crate::fork::method::{self, Obstacle};
+use crate::fork::replace::{self, Former};
+use crate::fork::tree::Relative;
+use crate::fork::tree::copy::Copied;
+use crate::fork::tree::entry::{Job, Product};
+use crate::fork::tree::manifest::{self, Header, Line, Scope};
+use crate::fork::tree::scan::Scan;
+use crate::fork::tree::walk::walk_all;
+use crate::notice::NoticeKind;
+use crate::store::Store;
+use crate::store::db::Durability;
+use crate::store::key::Key;
+use crate::store::layout::Token;
+use crate::store::operation::Operation;
+use crate::store::pack::PackWriter;
+use crate::store::record::{ForkRecord, Method, Origin, Overlay};
+use crate::sys::identity::Identity;
+use crate::sys::{Errno, stat};
+
+pub fn instead_of_mounting(
+    store: &Store,
+    fork: &ForkRecord,
+    obstacle: &Obstacle,
+) -> Result<ForkRecord> {
+    let filled = fill(store, fork, method::why_not_lazy(obstacle))?;
+    let predicate = format!("could not be mounted, so it is a copy now: {}", obstacle.cause);
+    store.notify(NoticeKind::Unmounted, &fork.file, predicate);
+    Ok(filled)
+}
+
+pub fn fill(store: &Store, fork: &ForkRecord, why: String) -> Result<ForkRecord> {
+    let _turn = fork.overlay().map(|overlay| overlay.park(store, &fork.file)).transpose()?;
+    match store.db.read(|tables| tables.fork_at(&fork.file))? {
+        Some(now) if now.pack == fork.pack => {}
+        Some(now) if now.backing.is_none() => return Ok(now),
+        _ => return Err(mount::changed_meanwhile(store, fork)),
+    }
+    if fork.overlay().map(|overlay| overlay.is_kept(&store.site())).transpose()? == Some(true) {
+        return Err(store.refuse(vec![Busy::new(store.layout.path(&fork.file), BusyReason::Held)]));
+    }
+    let operation = begin_after(store, fork.pack)?;
+    let token = operation.token;
+    store
+        .db
+        .write(Durability::Eventually, |tables| replace::hold(store, tables, token, [fork]))??;
+    let filled = copy_and_swap(store, token, fork, why);
+    store.tolerate(replace::resume(store, token).and_then(|()| store.empty_garbage().map(drop)));
+    filled
+}
+
+/// A fork's pack dates it, so the new one is named for the same instant.
+fn begin_after(store: &Store, pack: Token) -> Result<Operation<'_>> {
+    for token in (1..1000).map(|step| Token(pack.0 + step)) {
+        if let Some(operation) = store.adopt(token)?
+            && !store.site().exists(&token.pack())?
+            && !store.marked()?.contains(&token)
+            && !store.db.read(|tables| tables.garbage())?.contains(&token.pack())
+        {
+            return Ok(operation);
+        }
+    }
+    store.begin()
+}
+
+fn copy_and_swap(
+    store: &Store,
+    token: Token,
+    fork: &ForkRecord,
+    why: String,
+) -> Result<ForkRecord> {
+    let (site, key, draft) = (store.site(), token.draft_pack(), replace::draft(token, 0));
+    Step::ForkFill.pass().map_err(site.cannot("fill in", &fork.file))?;
+    let (pack, writer) = (site.create(&key)?, PackWriter::default());
+    let scanned = stat::next_tick();
+    let scan = Scan::through(store, fork, View::of(store, fork)?)?;
+    let (root, copied) = store.writing_behind(|| copy(store, fork, &scan, &draft))?;
+
+    let bytes = manifest(store, &scan, &copied)?;
+    let mut origin =
+        Origin { method: copied.method(), identity: root.identity, ..fork.origin.clone() };
+    origin.vouch_for(&bytes, writer.add_bytes(&pack, &bytes).map_err(site.cannot("write", &key))?);
+    let filled =
+        [ForkRecord { pack: token, origin, why: Some(why), backing: None, ..fork.clone() }];
+    writer.finish(&pack, &filled).map_err(site.cannot("write", &key))?;
+    stat::next_tick();
+    store.flush_all(Step::ForkFlush)?;
+    if fork.overlay().is_some() {
+        mount::rescue_strays(store, &fork.file)?;
+    }
+    replace::swap_in(store, token, &filled, Former::Retired { scanned })?;
+    let [filled] = filled;
+    Ok(filled)
+}
+
+/// Returns the origin of the copy's root too. The shelf is copied along.
+fn copy(store: &Store, fork: &ForkRecord, scan: &Scan, draft: &Key) -> Result<(Origin, Copied)> {
+    let (site, top) = (store.site(), Relative::new(""));
+    let (root, mut places) =
+        (fork.overlay().map_or_else(|| fork.file.clone(), Overlay::upper), HashMap::new());
+    let entries = match &scan.view {
+        Some(view) => {
+            let note_place = |(path, node): (Relative, super::union::Node)| {
+                places.insert(path.clone(), node.key);
+                (path, node.stat)
+            };
+            view.union.walk(&site, &top, |_| true)?.into_iter().map(note_place).collect()
+        }
+        None => walk_all(store, &root, |_, _| true, |_| true)?,
+    };
+    let source = |path: &Relative| places.get(path).cloned().unwrap_or_else(|| root.down(path));
+    let (mut job, mut copied) = (Job::new(&source, draft, Product::Filling)?, Copied::default());
+    let dirs = job.copy_entries(store, entries, &mut copied)?;
+    job.dress_dirs(store, &dirs, &mut copied)?;
+    let stat =
+        site.stat_dir(&root)?.ok_or_else(|| site.cannot("fill in", &root)(Errno::NOENT.into()))?;
+    Ok((job.finish_root(&site, &stat, &fork.file)?, copied))
+}
+
+/// The fork's manifest, whole, with the copy's stamps for what is as it was made.
+fn manifest(store: &Store, scan: &Scan, copied: &Copied) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    manifest::encode(&mut bytes, &Header { deleted: Vec::new(), ..scan.manifest.header.clone() })?;
+    let mut copies: HashMap<_, _> =
+        manifest::decode(&copied.manifest).map(|it| (it.path, it.origin)).collect();
+    let suspects: HashMap<_, _> = scan.suspects.iter().map(|it| (&it.path, it)).collect();
+    for Line { path, mut origin, .. } in scan.manifest.sift(store, &Scope::whole(), |_| true)? {
+        let (copy, made) = (copies.remove(&path), origin.pristine().state);
+        (origin.method, origin.stamp) = (Method::Copy, Stamp::default());
+        match copy {
+            Some(copy) if copy.ancestor.state == made => {
+                (origin.stamp, origin.meta, origin.identity) =
+                    (copy.stamp, copy.meta, copy.identity);
+            }
+            Some(copy) if suspects.get(&path).is_some_and(|it| it.keeps_its_inode()) => {
+                origin.identity = copy.identity
+            }
+            _ => origin.identity = Identity::of_number(0),
+        }
+        manifest::encode(&mut bytes, &Line { path, origin, shared: false })?;
+    }
+    Ok(bytes)
+}

@@ -1,0 +1,213 @@
+//! What may have changed in a lazy fork, from its upper directory.
+//!
+//! A directory that is *plainly merged* with the layers' own of that path hides nothing, so only its
+//! entries in the upper directory count. Any other is new, replaced or renamed: all that the layers
+//! have at its path, and all that it holds now, is compared.
+
+use std::fs::File;
+use std::os::unix::fs::OpenOptionsExt;
+
+use super::mount;
+use super::union::Union;
+use crate::error::{Context, Error, Problem, Result};
+use crate::file::state::Kind;
+use crate::fork::frozen::catalog::Catalog;
+use crate::fork::tree::listing::Listing;
+use crate::fork::tree::manifest::{Header, Manifest};
+use crate::fork::tree::walk::walk;
+use crate::fork::tree::{Relative, is_git_dir};
+use crate::store::Store;
+use crate::store::key::Key;
+use crate::store::layout::{STORE_NAME, WAVE};
+use crate::store::record::{Backing, ForkRecord, Frozen, Overlay};
+use crate::store::site::Site;
+use crate::sys::stat::Stat;
+use crate::sys::{ABSENT, unless};
+
+/// The way to a lazy fork's files.
+pub struct View {
+    pub overlay: Overlay,
+    root: Key,
+    pub union: Union,
+    /// While this is open, no other mount can have its id.
+    mount: Option<(File, u64)>,
+}
+
+impl View {
+    /// Through the mount if that is there.
+    pub fn of(store: &Store, fork: &ForkRecord) -> Result<Option<Self>> {
+        let Some(Backing { frozen, overlay: Some(overlay) }) = fork.backing.as_deref() else {
+            return Ok(None);
+        };
+        let (site, path) = (store.site(), store.layout.path(&fork.file));
+        let pinned = File::options().read(true).custom_flags(libc::O_PATH).open(&path);
+        let pinned = unless(ABSENT, pinned).cannot("open", &path)?;
+        let id = pinned.as_ref().map(Stat::of_file).transpose().cannot("look at", &path)?;
+        let mount = pinned.zip(id.map(|stat| stat.mount));
+        let mount = if overlay.is_mounted_at(&site, &fork.file)? { mount } else { None };
+        let union = Union::of(&site, frozen, overlay)?;
+        Ok(Some(Self { overlay: overlay.clone(), root: fork.file.clone(), union, mount }))
+    }
+
+    pub fn is_mounted(&self) -> bool {
+        self.mount.is_some()
+    }
+
+    /// Whether all that was read so far was the fork. Without its mount it would look empty, and so it
+    /// would once it has been discarded.
+    pub fn holds(&self, store: &Store) -> Result<bool> {
+        let now = store.site().stat(&self.root)?.map(|stat| stat.mount);
+        let recorded = store.db.read(|tables| tables.fork_at(&self.root))?;
+        Ok(self.mount.as_ref().is_none_or(|(_, id)| Some(*id) == now)
+            && recorded.is_some_and(|fork| fork.overlay() == Some(&self.overlay)))
+    }
+
+    /// Where `path` can be read. For one that the fork lacks, it is a place with nothing.
+    pub fn source(&self, site: &Site, path: &Relative) -> Result<Key> {
+        if self.is_mounted() {
+            return Ok(self.root.down(path));
+        }
+        Ok(self
+            .union
+            .find(site, path)?
+            .map_or_else(|| self.overlay.dir.join("absent"), |node| node.key))
+    }
+
+    /// With the number that a mount gives a directory.
+    fn stat(&self, site: &Site, path: &Relative) -> Result<Option<(Stat, u64)>> {
+        if self.is_mounted() {
+            return Ok(site.stat(&self.root.down(path))?.map(|stat| (stat, stat.ino)));
+        }
+        let Some(node) = self.union.find(site, path)? else { return Ok(None) };
+        let lower = self.union.lower_of(&node).map(|dir| site.stat(&dir)).transpose()?.flatten();
+        Ok(Some((node.stat, lower.unwrap_or(node.stat).ino)))
+    }
+
+    /// Whether the file at `path` began as one of the layers', and is no editor's new file.
+    pub fn is_from_layers(&self, site: &Site, path: &Relative, stat: &Stat) -> Result<bool> {
+        let upper = self.overlay.upper().down(path);
+        Ok(site.stat(&upper)?.is_none_or(|it| it.ino != stat.ino)
+            || self.union.mark(site, &upper, "origin").is_some())
+    }
+
+    fn beneath(
+        &self,
+        store: &Store,
+        dir: &Relative,
+        enter: impl Fn(&Relative) -> bool,
+    ) -> Result<Vec<(Relative, Stat)>> {
+        if self.is_mounted() {
+            let entries =
+                walk(store, &self.root.down(dir), |_| true, |path| enter(&dir.down(path)))?;
+            return Ok(entries.into_iter().map(|(path, stat)| (dir.down(&path), stat)).collect());
+        }
+        let entries = self.union.walk(&store.site(), dir, |path| enter(path) && !is_store(path))?;
+        Ok(entries
+            .into_iter()
+            .filter(|it| !is_store(&it.0))
+            .map(|(path, node)| (path, node.stat))
+            .collect())
+    }
+
+    /// `enter` refuses the git directories that are not compared file by file.
+    pub fn list(
+        &self,
+        store: &Store,
+        fork: &ForkRecord,
+        manifest: &Manifest,
+        enter: impl Fn(&Relative) -> bool,
+    ) -> Result<Listing> {
+        let (site, upper, mut listing) = (store.site(), self.overlay.upper(), Listing::default());
+        let mut catalog =
+            Catalog::open(&store.layout, manifest.frozen().into_iter().flat_map(Frozen::all))?;
+        let (mut level, mut doubts) = (vec![Relative::new("")], Doubts::default());
+        while !level.is_empty() {
+            let names = store.share(WAVE / 16, None, &level, |worker, _, dirs| {
+                let mut paths = Vec::new();
+                for dir in dirs {
+                    paths.extend(
+                        worker.list(&upper.down(dir))?.iter().map(|it| dir.join(it.split().1)),
+                    );
+                }
+                paths.retain(|path| !is_store(path));
+                paths
+                    .into_iter()
+                    .map(|path| Ok((self.stat(worker, &path)?, path)))
+                    .collect::<Result<_>>()
+            })?;
+            level.clear();
+            for (found, path) in names {
+                let was_dir =
+                    catalog.get(&path)?.filter(|it| it.ancestor.state.kind == Kind::Directory);
+                match found.filter(|(stat, _)| stat.is_dir()) {
+                    _ if !enter(&path) => listing.git_touched = true,
+                    Some((_, ino)) if was_dir.as_ref().is_some_and(|it| it.stamp.ino == ino) => {
+                        doubts.merged = true;
+                        level.push(path.clone());
+                    }
+                    Some(_) => {
+                        doubts.new = true;
+                        listing.entries.extend(self.beneath(store, &path, &enter)?);
+                        listing.scope.trees.insert(path.clone());
+                    }
+                    None if was_dir.is_some() => {
+                        doubts.hidden = true;
+                        listing.scope.trees.insert(path.clone());
+                    }
+                    None => {}
+                }
+                listing.entries.extend(found.map(|(stat, _)| (path.clone(), stat)));
+                listing.scope.paths.insert(path);
+            }
+        }
+        listing.guessed = self.union.blind && !self.is_mounted() && doubts.judge(store, fork)?;
+
+        // The upper directory need not show that these differ from what the manifest has.
+        let Header { repositories, deleted, .. } = &manifest.header;
+        let gits = repositories.iter().flat_map(|dir| [dir.clone(), dir.join(".git")]);
+        for path in
+            manifest.lines().map(|line| line.path).chain(deleted.iter().cloned()).chain(gits)
+        {
+            if listing.scope.is_in_trees(&path) {
+                listing.git_touched |= !enter(&path);
+            } else if listing.scope.paths.insert(path.clone()) {
+                listing.entries.extend(self.stat(&site, &path)?.map(|(stat, _)| (path, stat)));
+            }
+        }
+        // Nothing says what a repository held that the fork made itself.
+        listing.git_touched |= manifest.lines().any(|line| is_git_dir(&line.path));
+        if self.holds(store)? { Ok(listing) } else { Err(mount::changed_meanwhile(store, fork)) }
+    }
+}
+
+fn is_store(path: &Relative) -> bool {
+    path.split().1 == STORE_NAME.as_bytes()
+}
+
+/// The directories that were met, for a reader who can't see the marks.
+#[derive(Default)]
+struct Doubts {
+    merged: bool,
+    new: bool,
+    hidden: bool,
+}
+
+impl Doubts {
+    /// Whether the listing rests on a guess: that no directory was removed and made again, in which
+    /// case its old files are taken to be there still. A rename can't be guessed at.
+    fn judge(&self, store: &Store, fork: &ForkRecord) -> Result<bool> {
+        if self.new && self.hidden {
+            return Err(unreadable(store, fork));
+        }
+        Ok(self.merged)
+    }
+}
+
+pub fn unreadable(store: &Store, fork: &ForkRecord) -> Error {
+    let predicate =
+        "is not mounted, and only a mount shows which of its directories were replaced or renamed";
+    let problem = Problem::about(&store.layout.path(&fork.file), predicate);
+    Error::Unsupported(
+        problem.with_hint("start the service (`forkfs daemon`); nothing in the fork is lost"),
+    )
+}

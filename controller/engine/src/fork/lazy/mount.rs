@@ -1,0 +1,215 @@
+//! The life of a lazy fork's mount.
+//!
+//! Two overlays on one upper directory would corrupt each other's view. So a mount that has to leave
+//! the fork's path is moved and not dropped, and a new one is made only when the kernel knows of no
+//! other. Whoever moves or makes it holds a lock on the overlay's directory.
+
+use std::os::fd::AsFd;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use super::mounter;
+use crate::error::{Busy, BusyReason, Context, Error, Problem, Result};
+use crate::fault::Step;
+use crate::fork::method::{Attempt, Obstacle};
+use crate::fork::tree::place;
+use crate::notice::NoticeKind;
+use crate::store::Store;
+use crate::store::key::Key;
+use crate::store::layout::{LOST, Token};
+use crate::store::record::{Backing, ForkRecord, Overlay};
+use crate::store::site::Site;
+use crate::sys::dir::Dir;
+use crate::sys::fd::Fd;
+use crate::sys::{ABSENT, lock, process, unless};
+
+const PAD_MODE: u32 = 0o500;
+/// The lock is held for as long as a fork takes to be filled in.
+const PATIENCE: Duration = Duration::from_secs(600);
+/// The kernel ends an overlay a moment after its last user has.
+const LINGER: Duration = Duration::from_millis(200);
+
+/// The right to change an overlay's mount.
+pub struct Turn {
+    _lock: Option<Fd>,
+}
+
+impl Overlay {
+    /// The root of an overlay has the number and the birth of its upper directory.
+    pub fn is_mounted_at(&self, site: &Site, point: &Key) -> Result<bool> {
+        let both = site.stat(point)?.zip(site.stat(&self.upper())?);
+        Ok(both.is_some_and(|(root, upper)| {
+            !root.same_mount(&upper) && (root.ino, root.birth) == (upper.ino, upper.birth)
+        }))
+    }
+
+    pub fn turn(&self, store: &Store) -> Result<Turn> {
+        let (site, start) = (store.site(), Instant::now());
+        let failed = site.cannot("lock", &self.dir);
+        let dir = unless(ABSENT, site.open_dir(&self.dir)).map_err(&failed)?;
+        while !dir.as_ref().map_or(Ok(true), |dir| lock::try_lock_whole(dir)).map_err(&failed)? {
+            if start.elapsed() > PATIENCE {
+                return Err(store.claimed());
+            }
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        Ok(Turn { _lock: dir })
+    }
+
+    /// Whether someone has it mounted in a namespace of their own.
+    pub fn is_kept(&self, site: &Site) -> Result<bool> {
+        let free = site.open_dir(&self.work()).and_then(|work| lock::try_lock_whole(&work));
+        Ok(unless(ABSENT, free).map_err(site.cannot("lock", &self.work()))? == Some(false))
+    }
+
+    /// Whether a mount of it may live on anywhere. `Err` if only a mounter could tell.
+    pub fn is_in_use(&self, store: &Store) -> Attempt<bool> {
+        let (site, boot) = (store.site(), store.layout.path(&self.boot()));
+        let mounted_in = unless(ABSENT, std::fs::read(&boot)).cannot("read", &boot)?;
+        if self.is_kept(&site)? {
+            return Ok(Ok(true));
+        } else if mounted_in.is_none_or(|it| it != process::boot_id().as_bytes()) {
+            return Ok(Ok(false));
+        }
+        let (dir, start) = (open(&site, &self.dir)?, Instant::now());
+        loop {
+            match mounter::of(self.trusted).is_in_use(&store.service, &dir) {
+                Ok(true) if start.elapsed() < LINGER => std::thread::sleep(LINGER / 20),
+                answer => return Ok(answer),
+            }
+        }
+    }
+
+    /// Takes the mount off the pad, so that the pad can be renamed. Those who are in it stay there.
+    pub fn park(&self, store: &Store, pad: &Key) -> Result<Turn> {
+        let (turn, site, parked) = (self.turn(store)?, store.site(), self.parked());
+        if self.is_mounted_at(&site, pad)? {
+            let (mounter, root) = (mounter::of(self.trusted), open(&site, pad)?);
+            let moved = match self.is_mounted_at(&site, &parked)? {
+                true => mounter.unmount(&store.service, &root),
+                false => mounter.shift(&store.service, &root, &*open(&site, &parked)?),
+            };
+            moved.map_err(|obstacle| super::stuck(store, "unmount", pad, &obstacle))?;
+        }
+        Ok(turn)
+    }
+
+    /// Ends the parked mount, if there is one. The kernel then flushes the filesystem, so this is
+    /// left to upkeep.
+    pub fn unpark(&self, store: &Store) -> Result<()> {
+        let (site, parked) = (store.site(), self.parked());
+        if !self.is_mounted_at(&site, &parked)? {
+            return Ok(());
+        }
+        let (root, own) = (open(&site, &parked)?, mounter::of(false));
+        let mounter = if own == mounter::Mounter::Later { mounter::Mounter::Service } else { own };
+        mounter
+            .unmount(&store.service, &root)
+            .map_err(|obstacle| super::stuck(store, "unmount", &parked, &obstacle))
+    }
+}
+
+fn open(site: &Site, key: &Key) -> Result<Rc<Dir>> {
+    site.dir(key.as_bytes()).map_err(site.cannot("open", key))
+}
+
+/// Mounts a fork if it is lazy and not mounted.
+pub fn wake(store: &Store, fork: &ForkRecord) -> Attempt<()> {
+    let Some(Backing { frozen, overlay: Some(overlay) }) = fork.backing.as_deref() else {
+        return Ok(Ok(()));
+    };
+    if overlay.is_mounted_at(&store.site(), &fork.file)? {
+        return Ok(Ok(()));
+    }
+    let (_turn, site) = (overlay.turn(store)?, store.site());
+    let now = store.db.read(|tables| tables.fork_at(&fork.file))?;
+    if now.is_none_or(|now| now.overlay() != Some(overlay)) {
+        return Err(changed_meanwhile(store, fork));
+    } else if overlay.is_mounted_at(&site, &fork.file)? {
+        return Ok(Ok(()));
+    }
+    place::refuse_if_taken(&site, fork)?;
+    for dir in frozen.all().map(Token::layer_tree).chain([overlay.upper()]) {
+        if !site.exists(&dir)? {
+            let problem = Problem::about(
+                &site.path(&dir),
+                format!("is missing, and the fork {} rests on it", fork.name),
+            );
+            return Err(Error::Store(
+                problem.with_hint("put it back, or reset or discard the fork"),
+            ));
+        }
+    }
+    clear_pad(store, &fork.file)?;
+    let (mounter, pad) = (mounter::of(overlay.trusted), open(&store.site(), &fork.file)?);
+    if let Err(cause) = Step::ForkMount.pass() {
+        return Ok(Err(Obstacle::of(&site.cannot("mount", &fork.file)(cause))));
+    } else if overlay.is_mounted_at(&site, &overlay.parked())? {
+        return Ok(mounter.shift(&store.service, &*open(&site, &overlay.parked())?, &pad));
+    }
+    match overlay.is_in_use(store)? {
+        Ok(false) if mounter == mounter::Mounter::Later => {}
+        Ok(false) => note_boot(store, overlay)?,
+        Ok(true) => {
+            return Ok(Err(Obstacle::new(
+                "it is still mounted for some process, though not at its path",
+                "end that process",
+            )));
+        }
+        Err(obstacle) => return Ok(Err(obstacle)),
+    }
+    [overlay.work(), overlay.parked()].iter().try_for_each(|dir| site.make_dirs(dir))?;
+    let layers =
+        frozen.all().map(|layer| open(&site, &layer.layer_tree())).collect::<Result<Vec<_>>>()?;
+    let (layers, dir): (Vec<_>, _) =
+        (layers.iter().map(|layer| layer.as_fd()).collect(), open(&site, &overlay.dir)?);
+    let mounted = mounter.mount(&store.service, &dir, &layers, &pad);
+    mounter::open_up_work(&dir).map_err(site.cannot("set the mode of", &overlay.work()))?;
+    Ok(mounted)
+}
+
+fn note_boot(store: &Store, overlay: &Overlay) -> Result<()> {
+    let path = store.layout.path(&overlay.boot());
+    std::fs::write(&path, process::boot_id()).cannot("write", &path)
+}
+
+pub fn changed_meanwhile(store: &Store, fork: &ForkRecord) -> Error {
+    store.refuse(vec![Busy::new(store.layout.path(&fork.file), BusyReason::Changing)])
+}
+
+/// Leaves the pad there, empty and read-only.
+fn clear_pad(store: &Store, pad: &Key) -> Result<()> {
+    let site = store.site();
+    if site.is_mount_point(pad)? {
+        let problem = Problem::about(
+            &site.path(pad),
+            "is a lazy fork's path, and has something else mounted on it",
+        );
+        return Err(Error::Exists(problem.with_hint("unmount that")));
+    } else if pad.is_in_store() {
+        site.make_dirs(pad)?;
+    } else if !site.exists(pad)? {
+        let problem =
+            Problem::about(&site.path(pad), "is missing, and a fork can't delete its base whole");
+        return Err(Error::Unsupported(problem.with_hint("reset or discard the fork")));
+    }
+    rescue_strays(store, pad)?;
+    site.at(pad, |dir, name| dir.set_mode(name, PAD_MODE))
+        .map_err(site.cannot("set the mode of", pad))
+}
+
+/// Root can write to a pad. A mount would hide what it wrote.
+pub fn rescue_strays(store: &Store, pad: &Key) -> Result<()> {
+    let site = store.site();
+    let strays = site.list(pad)?;
+    if strays.is_empty() {
+        return Ok(());
+    }
+    let lost = Key::new(LOST).join(Token::fresh().to_string());
+    site.make_writable(pad).and_then(|()| site.make_dirs(&lost))?;
+    strays.iter().try_for_each(|stray| site.rename(stray, &lost.join(stray.split().1)))?;
+    let predicate =
+        format!("holds what was written to {} while it was not mounted", site.path(pad).display());
+    store.notify(NoticeKind::Leftover, &lost, predicate);
+    Ok(())
+}

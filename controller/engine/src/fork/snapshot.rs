@@ -1,0 +1,152 @@
+//! Forks that are btrfs snapshots.
+//!
+//! A fork is a snapshot of a frozen snapshot of its source. All three agree in the number and the
+//! times of every inode, so the frozen one serves as the manifest, and as the ancestor of each file.
+
+use std::path::Path;
+use std::rc::Rc;
+
+use super::frozen::Source;
+use super::method::{Attempt, Obstacle};
+use super::tree::copy::detach_repositories;
+use super::tree::manifest::{Line, Scope};
+use super::tree::survey::Survey;
+use super::tree::walk::walk;
+use super::tree::{Relative, is_within};
+use crate::error::{Error, Problem, Result};
+use crate::fault::Step;
+use crate::file::content::Digest;
+use crate::file::meta::Meta;
+use crate::file::state::{Kind, Seen, Stamp, State};
+use crate::notice::{Notice, Phase};
+use crate::store::Store;
+use crate::store::key::Key;
+use crate::store::layout::Token;
+use crate::store::record::{Frozen, Method, Origin};
+use crate::store::site::Site;
+use crate::sys::dir::Dir;
+use crate::sys::fd::Fd;
+use crate::sys::identity::Identity;
+use crate::sys::stat::{NANOS, Nanos, Stat};
+use crate::sys::{Errno, btrfs, process};
+
+/// More than the longest tick of the clock that stamps files.
+const TICK: Nanos = NANOS / 50;
+
+/// Whether the tree at `root` can be snapshot into `place`.
+pub fn check(root: &Path, stat: &Stat, place: &Stat) -> Result<(), Obstacle> {
+    let refuse =
+        |cause, way_out| Err(Obstacle::new(format!("{} {cause}", root.display()), way_out));
+    if !btrfs::is_subvolume(root, stat) {
+        refuse(
+            "is not a btrfs subvolume",
+            "keep the tree in one, made with `btrfs subvolume create`",
+        )
+    } else if stat.mount != place.mount {
+        refuse("is on another mount than its store", "fork it with a store on its own mount")
+    } else if ![0, stat.uid].contains(&process::user_id()) {
+        refuse("is someone else's subvolume", "fork it as its owner")
+    } else {
+        Ok(())
+    }
+}
+
+pub fn freeze(store: &Store, source: &Source, survey: &Survey) -> Attempt<(Frozen, Vec<Notice>)> {
+    let (site, user) = (store.site(), process::user_id());
+    let left_out = survey.left_out.iter().filter(|(_, stat)| stat.uid != user && user != 0);
+    for (path, stat) in survey.entries.iter().chain(left_out) {
+        let cause = match stat {
+            _ if !stat.same_mount(&survey.root) => "is a mount point or a subvolume of its own",
+            _ if user != 0 && stat.uid != user => "is someone else's, and would stay so",
+            _ if user != 0 && stat.mode & 0o400 == 0 => "can't be read",
+            _ => continue,
+        };
+        let cause = format!("{} {cause}", site.path(&source.root.down(path)).display());
+        return Ok(Err(Obstacle::new(cause, "move it out of the tree")));
+    }
+
+    let layer = Token::fresh();
+    let tree = layer.layer_tree();
+    site.make_dirs(&layer.layer())?;
+    if let Err(error) = take(&site, source.root, &tree) {
+        return Ok(Err(Obstacle::of(&error)));
+    }
+    for (path, _) in &survey.left_out {
+        leave_out(&site, &tree.down(path))?;
+    }
+    let notices =
+        detach_repositories(store, &survey.repositories, [source.root, &tree, source.home], &[])?;
+    let unflushed_in = Some(process::boot_id());
+    Ok(Ok((Frozen { layers: vec![layer], git: None, unflushed_in }, notices)))
+}
+
+pub fn take(site: &Site, source: &Key, snapshot: &Key) -> Result<()> {
+    let take = |from: Rc<Dir>| site.at(snapshot, |dir, name| btrfs::snapshot(&from, dir, name));
+    let taken = Step::ForkCopy.pass().and_then(|()| site.dir(source.as_bytes())).and_then(take);
+    taken.map_err(site.cannot("take a snapshot of", source))
+}
+
+/// Removes `key`, and leaves its directory's mode and times as they were.
+fn leave_out(site: &Site, key: &Key) -> Result<()> {
+    let dir = key.parent();
+    let Some(before) = site.stat_dir(&dir)? else { return Ok(()) };
+    site.make_writable(&dir).and_then(|()| site.remove(key))?;
+    let restore = |dir: Fd| {
+        dir.set_mtime(before.mtime, Some(before.atime)).and_then(|()| dir.set_mode(before.mode))
+    };
+    site.open_dir(&dir).and_then(restore).map_err(site.cannot("set the mode of", &dir))
+}
+
+/// [`Manifest::sift`](super::tree::manifest::Manifest::sift) for a frozen snapshot.
+pub fn sift(
+    store: &Store,
+    frozen: &Frozen,
+    scope: &Scope,
+    mut keep: impl FnMut(&Line) -> bool,
+) -> Result<Vec<Line>> {
+    let Some(layer) = frozen.layers.first() else { return Ok(Vec::new()) };
+    let tree = layer.layer_tree();
+    if store.site().stat_dir(&tree)?.is_none() {
+        let problem =
+            Problem::about(&store.layout.path(&tree), "is missing, and says what snapshots held");
+        return Err(Error::Store(
+            problem.with_hint("copy out what you need, and discard those forks"),
+        ));
+    }
+    let leads_in = |dir: &Relative| {
+        scope.is_in_trees(dir)
+            || scope.trees.iter().chain(&scope.paths).any(|it| is_within(it, dir))
+    };
+    let mut entries = walk(store, &tree, |_| true, leads_in)?;
+    entries.retain(|(path, stat)| scope.has(path) && keep(&sketch(*layer, path, stat)));
+    store.each(Phase::Compare, &entries, |worker, _, (path, stat)| {
+        let (key, mut line) = (tree.down(path), sketch(*layer, path, stat));
+        let seen = worker.look_any(&key, None)?;
+        let state = seen.ok_or_else(|| worker.cannot("read", &key)(Errno::NOENT.into()))?.state;
+        (line.origin.meta, line.origin.ancestor.state) = (state.meta.clone(), state);
+        Ok(line)
+    })
+}
+
+/// A line with all that `stat` tells.
+fn sketch(layer: Token, path: &Relative, stat: &Stat) -> Line {
+    let meta = Meta { mode: stat.mode, uid: stat.uid, gid: stat.gid, xattrs: Default::default() };
+    let state = State {
+        kind: Kind::of(stat),
+        size: stat.size,
+        digest: Digest::default(),
+        meta: meta.clone(),
+    };
+    // The source may have changed again in the tick in which the snapshot was taken.
+    let stamp = Stamp::of(&Stat { settled: stat.ctime < layer.time() - TICK, ..*stat });
+    let origin = Origin {
+        method: Method::Snapshot,
+        ancestor: Seen { stamp, state },
+        offset: None,
+        stamp: Stamp::of(stat),
+        meta,
+        identity: Identity::of_number(stat.ino),
+        merged: false,
+    };
+    Line { path: path.clone(), origin, shared: false }
+}
