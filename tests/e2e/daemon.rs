@@ -38,6 +38,8 @@ pub enum ServiceMode {
     Absent,
     Off,
     Always,
+    /// One that root has started for all tests.
+    Shared,
 }
 
 impl ServiceMode {
@@ -46,13 +48,14 @@ impl ServiceMode {
             "" => Self::Absent,
             "off" => Self::Off,
             "always" => Self::Always,
-            other => panic!("FORKFS_TEST_SERVICE holds {other}, not off or always"),
+            "shared" => Self::Shared,
+            other => panic!("FORKFS_TEST_SERVICE holds {other}, not off, always or shared"),
         }
     }
 
     pub fn flag(self) -> Option<&'static str> {
         match self {
-            Self::Absent => None,
+            Self::Absent | Self::Shared => None,
             Self::Off => Some("--service=off"),
             Self::Always => Some("--service=always"),
         }

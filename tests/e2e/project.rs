@@ -183,6 +183,7 @@ impl Project {
             ServiceMode::Always => {
                 self.service.lock().unwrap().get_or_insert_with(Daemon::unhurried).socket()
             }
+            ServiceMode::Shared => std::env::var_os("FORKFS_TEST_SOCKET").unwrap().into(),
             _ => NO_SOCKET.into(),
         }
     }

@@ -128,7 +128,7 @@ fn bad_arguments_run_nothing_and_make_no_store() {
         ("run --variants 0", 2),
         ("run --merge", 2),
         ("run --commit --keep --discard", 2),
-        ("run --method lazy", 1),
+        ("run --method none", 2),
     ];
     for (arguments, code) in wrong {
         script(&p, arguments, "touch ../ran").exits(code);

@@ -41,10 +41,15 @@ fn without_a_store_nothing_is_used_and_none_is_made() {
 #[test]
 fn blocks_shared_with_the_base_are_free_and_those_among_forks_count_once() {
     let p = project();
-    let method = p.forkfs("fork . one").json(0)["forks"][0]["method"].clone();
-    p.fork(".", "two");
+    let method = if reflinks(&p) { "reflink" } else { "copy" };
+    for name in ["one", "two"] {
+        p.fork_tree(&format!(". {name} --method {method}"));
+    }
     let document = p.forkfs("storage status").json(0);
-    assert_eq!((path_of(&document["store"]), &document["method"]), (p.path(".forkfs"), &method));
+    assert_eq!(
+        (path_of(&document["store"]), &document["method"]),
+        (p.path(".forkfs"), &p.method().into())
+    );
     let copies = if reflinks(&p) { 0 } else { 4 };
     assert_eq!(sizes(&p, ["forks", "used", "apparent"]), [copies, copies, 4]);
     fs::remove_file(p.path("big")).unwrap();
@@ -81,7 +86,7 @@ fn versions_and_leftovers_are_told_apart() {
 #[test]
 fn space_of_a_discarded_tree_comes_back_without_another_command() {
     let p = project();
-    p.fork(".", "try");
+    p.fork_tree(". try --method copy");
     p.forkfs("discard try").env("FORKFS_UPKEEP", "").ok();
     let find = || p.program("find").args([".forkfs", "-name", "big"]).run();
     let is_gone =

@@ -106,7 +106,7 @@ fn nobody_else_sees_the_mount() {
     let p = project();
     let run = Attended::start(script(&p, "run", &format!("echo new > a; {PAUSE}")));
     assert_eq!(p.read("a"), "old\n");
-    assert!(!p.read("/proc/self/mountinfo").contains(p.root().to_str().unwrap()));
+    assert!(!p.read("/proc/self/mountinfo").contains(&format!(" {} ", p.root().display())));
     assert_eq!(run.release(), Some(0));
 }
 

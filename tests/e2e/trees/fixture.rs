@@ -53,6 +53,17 @@ impl Project {
         fork
     }
 
+    /// The method that `auto` picks for the project.
+    #[track_caller]
+    pub fn method(&self) -> String {
+        self.forkfs("doctor").json(0)["method"].as_str().unwrap().to_owned()
+    }
+
+    /// `arguments`, for a test of what a lazy fork does differently. `trees::lazy` has those.
+    pub fn not_lazy(&self, arguments: &str) -> String {
+        format!("{arguments}{}", if self.method() == "lazy" { " --method copy" } else { "" })
+    }
+
     #[track_caller]
     pub fn fork_names(&self) -> Vec<String> {
         let list = self.forkfs("list").json(0);

@@ -113,8 +113,14 @@ fn socket_made_in_the_fork_does_not_stop_the_commit() {
     let p = Project::made_by(SAMPLE);
     let fork = p.fork_edited(". try", "echo new >a");
     // The fork's own path may be too long for a socket's address.
-    let _listener = UnixListener::bind(p.outside("socket")).unwrap();
-    std::fs::rename(p.outside("socket"), fork.join("socket")).unwrap();
+    let dir = std::fs::File::open(&fork).unwrap();
+    drop(
+        UnixListener::bind(format!(
+            "/proc/thread-self/fd/{}/socket",
+            std::os::fd::AsRawFd::as_raw_fd(&dir)
+        ))
+        .unwrap(),
+    );
     p.forkfs("commit try").ok();
     p.assert_tree("", &[SAMPLE, "echo new >a"]);
 }
@@ -222,13 +228,12 @@ fn method_is_obeyed_or_refused() {
     assert_eq!(method("fork . plain --method copy"), "copy");
     if p.program("cp").args(["--reflink=always", "a", "../probe"]).run().status.success() {
         assert_eq!(method("fork . shared --method reflink"), "reflink");
-        assert_eq!(method("fork . auto"), "reflink");
     } else {
         let refusal = p.forkfs("fork . shared --method reflink").json(1);
         assert_eq!(refusal["error"]["kind"], "unsupported");
-        assert_eq!(method("fork . auto"), "copy");
-        assert_eq!(p.fork_names(), ["auto", "plain"]);
+        assert_eq!(p.fork_names(), ["plain"]);
     }
+    assert_eq!(method("fork . auto"), p.method());
 }
 
 #[test]

@@ -59,7 +59,7 @@ fn store_that_was_brought_into_the_fork_is_kept() {
 #[test]
 fn open_file_with_two_links_keeps_its_tree() {
     let p = Project::made_by("echo old >a; ln a b");
-    let holder = Holder::appending(&p, p.fork_tree(". try").join("a"));
+    let holder = Holder::appending(&p, p.fork_tree(&p.not_lazy(". try")).join("a"));
     p.forkfs("commit try").ok();
     p.forkfs("gc").ok();
     holder.write_and_exit("precious");
@@ -84,7 +84,7 @@ fn writes_between_the_search_and_the_deletion_are_kept() {
     let mut late = p.late_versions();
     late.sort();
     assert_eq!(late, ["added\n", "edited\n", "held\n"]);
-    assert!(!through(&dir).join("deep").exists());
+    assert_eq!(through(&dir).join("deep").exists(), p.method() == "lazy");
 }
 
 #[test]

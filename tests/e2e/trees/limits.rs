@@ -65,6 +65,7 @@ fn deep_fork_is_reset_and_discarded_with_few_descriptors() {
     limited(&p, "reset try");
     assert_eq!(read_deep(&fork.join("top")), "old\n");
     limited(&p, "discard try");
+    limited(&p, "gc");
     assert_eq!(p.edit("", "find .forkfs -name leaf"), "");
 }
 

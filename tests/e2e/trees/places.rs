@@ -9,7 +9,7 @@ const PRECIOUS: &str = "echo precious >precious";
 fn directory_that_took_a_forks_place_is_left_alone() {
     for (command, code) in [("commit try", 1), ("reset try", 1), ("discard try", 0)] {
         let p = Project::made_by(SAMPLE);
-        p.fork_tree(". try --at ../place");
+        p.fork_tree(&p.not_lazy(". try --at ../place"));
         p.edit("..", &format!("rm -r place; mkdir place; cd place; {PRECIOUS}"));
         p.forkfs(command).exits(code);
         p.forkfs("gc").ok();

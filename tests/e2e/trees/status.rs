@@ -118,7 +118,7 @@ fn reset_starts_again_from_the_base_as_it_is_now_at_the_same_path() {
 fn interrupted_reset_is_not_undone_over_a_later_change() {
     for change in ["rm a", "rm src/deep/leaf", "echo later >later", "chmod 750 ."] {
         let p = Project::made_by(SAMPLE);
-        let fork = p.fork_edited(". try", "echo mine >mine");
+        let fork = p.fork_edited(&p.not_lazy(". try"), "echo mine >mine");
         assert!(p.forkfs("reset try").fault("reset.record=kill").run().was_killed());
         p.edit(&fork, change);
         p.forkfs("recover").ok();
@@ -129,7 +129,7 @@ fn interrupted_reset_is_not_undone_over_a_later_change() {
 #[test]
 fn interrupted_reset_is_not_undone_under_a_writer() {
     let p = Project::made_by(SAMPLE);
-    let fork = p.fork_edited(". try", "echo mine >mine");
+    let fork = p.fork_edited(&p.not_lazy(". try"), "echo mine >mine");
     assert!(p.forkfs("reset try").fault("reset.record=kill").run().was_killed());
     let _writer = Holder::appending(&p, fork.join("src/deep/leaf"));
     p.forkfs("recover").ok();
@@ -152,7 +152,7 @@ fn discard_frees_the_fork_and_follows_no_symlink() {
         "ln -s '{}/src' out; mkdir -p shut/in; echo unwanted >shut/in/f; chmod 0 shut/in shut",
         p.root().display()
     );
-    let fork = p.fork_edited(". try", &script);
+    let fork = p.fork_edited(&p.not_lazy(". try"), &script);
     p.forkfs("discard try").unprivileged().ok();
     assert!(!fork.exists() && p.fork_names().is_empty());
     assert!(!p.files_under(".forkfs").values().any(|content| content == b"unwanted\n"));

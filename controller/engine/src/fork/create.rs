@@ -23,7 +23,8 @@ use crate::store::record::{ForkRecord, Method};
 use crate::store::resolve::{Resolver, common_dir};
 use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
-use crate::sys::{ABSENT, unless};
+use crate::sys::{ABSENT, stat, unless};
+use crate::upkeep;
 
 /// How to fork. Start from the default and set fields.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -102,6 +103,12 @@ pub fn fork(
     let made = make(store, token, name, &orders);
     store.tolerate(if made.is_ok() { publish_pack(store, token) } else { resume(store, token) });
     drop((layers, operation));
+    if made.is_err() {
+        // What it had copied may be what filled the disk.
+        store
+            .tolerate(upkeep::layers::collect(store, stat::now() - upkeep::layers::IDLE).map(drop));
+        store.tolerate(upkeep::trash::step(store));
+    }
     let Drafts { records, notices } = made?;
     notices.into_iter().for_each(|notice| store.post(notice));
     mount_all(store, &records, options).inspect_err(|_| store.tolerate(take_back(store, &records)))

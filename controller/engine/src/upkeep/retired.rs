@@ -30,10 +30,27 @@ const ROUNDS: usize = 3;
 /// Makes versions of what the commit did not take, and with `delete` removes the rest, unless a file
 /// is open. Returns the bytes that it freed.
 pub fn settle(store: &Store, mut tree: Retired, delete: bool) -> Result<u64> {
-    let (mut freed, root) = (0, tree.root());
-    let delete = delete && is_unmounted(store, &tree)?;
+    let mut freed = 0;
+    // The pad of a lazy fork had the fork's name for a moment, and takes writes as any directory.
+    if tree.overlay().is_some() && store.site().exists(&tree.dir)? {
+        freed += empty(store, &mut tree.clone(), &tree.dir, delete)?;
+    }
+    let (root, delete) = (tree.root(), delete && is_unmounted(store, &tree)?);
+    freed += empty(store, &mut tree, &root, delete)?;
+    if delete && store.site().stat_dir(&root)?.is_none() {
+        store.db.write_urgently(Durability::Eventually, |tables| {
+            tree.overlay().map(|overlay| tables.add_garbage(&overlay.dir)).transpose()?;
+            tables.remove_retired(&tree.dir)
+        })?;
+        store.empty_garbage()?;
+    }
+    Ok(freed)
+}
+
+fn empty(store: &Store, tree: &mut Retired, root: &Key, delete: bool) -> Result<u64> {
+    let mut freed = 0;
     for _ in 0..ROUNDS {
-        let search = Search::of(store, &tree)?;
+        let search = Search::of(store, tree, root.clone())?;
         let fates = store
             .each(Phase::Upkeep, &search.files, |worker, _, file| search.fate(worker, file))?;
         search.keep_versions(store, &fates)?;
@@ -41,12 +58,7 @@ pub fn settle(store: &Store, mut tree: Retired, delete: bool) -> Result<u64> {
             break;
         }
         freed += search.delete(store, &fates)?;
-        if store.site().stat_dir(&root)?.is_none() {
-            store.db.write_urgently(Durability::Eventually, |tables| {
-                tree.overlay().map(|overlay| tables.add_garbage(&overlay.dir)).transpose()?;
-                tables.remove_retired(&tree.dir)
-            })?;
-            store.empty_garbage()?;
+        if store.site().stat_dir(root)?.is_none() {
             break;
         }
         tree.searched = true;
@@ -59,10 +71,10 @@ fn is_unmounted(store: &Store, tree: &Retired) -> Result<bool> {
     let site = store.site();
     let Some(overlay) = tree.overlay() else { return Ok(true) };
     overlay.unpark(store)?;
-    lazy::mount::rescue_strays(store, &tree.dir)?;
-    // That also ends the copies of the mount which other namespaces were given.
-    site.remove(&tree.dir).and_then(|()| site.remove(&overlay.parked()))?;
-    Ok(!site.exists(&overlay.upper())? || matches!(overlay.is_in_use(store)?, Ok(false)))
+    // Removing a mount point ends the copies of the mount that other namespaces were given.
+    site.remove(&overlay.parked())?;
+    Ok(!site.exists(&tree.dir)?
+        && (!site.exists(&overlay.upper())? || matches!(overlay.is_in_use(store)?, Ok(false))))
 }
 
 enum Fate {
@@ -84,8 +96,8 @@ struct Search<'t> {
 }
 
 impl<'t> Search<'t> {
-    fn of(store: &Store, tree: &'t Retired) -> Result<Self> {
-        let (site, top) = (store.site(), tree.root());
+    fn of(store: &Store, tree: &'t Retired, top: Key) -> Result<Self> {
+        let site = store.site();
         let mut files = site.entries_beneath(&top)?;
         files.retain(|(_, stat)| stat.mount == store.mount.mount);
         let dirs: Vec<_> = files.extract_if(.., |(_, stat)| stat.is_dir()).collect();
@@ -174,7 +186,8 @@ impl<'t> Search<'t> {
     /// Each is linked to its slot, so that it has a name at every instant, and an `open` that is still
     /// on its way writes to the version.
     fn keep_versions(&self, store: &Store, fates: &[Fate]) -> Result<()> {
-        if self.tree.searched && !fates.iter().any(|fate| matches!(fate, Fate::Version(..))) {
+        let is_first = !self.tree.searched && self.root == self.tree.root();
+        if !is_first && !fates.iter().any(|fate| matches!(fate, Fate::Version(..))) {
             return Ok(());
         }
         let (site, operation, mut kept) = (store.site(), store.begin()?, Vec::new());
@@ -201,7 +214,7 @@ impl<'t> Search<'t> {
         }
         let slots: Vec<_> = kept.iter().map(|(.., version)| version.file.clone()).collect();
         store.flush(Step::FlushContent, &slots, &slots.iter().map(Key::parent).collect())?;
-        let searched = Retired { searched: true, ..self.tree.clone() };
+        let searched = Retired { searched: self.tree.searched || is_first, ..self.tree.clone() };
         store.db.write_urgently(Durability::Now, |tables| {
             kept.iter().try_for_each(|(.., version)| tables.add_version(version))?;
             tables.remove_retired(&searched.dir).and_then(|()| tables.add_retired(&searched))

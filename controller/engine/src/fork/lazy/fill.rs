@@ -97,10 +97,11 @@ fn copy_and_swap(
     writer.finish(&pack, &filled).map_err(site.cannot("write", &key))?;
     stat::next_tick();
     store.flush_all(Step::ForkFlush)?;
-    if fork.overlay().is_some() {
-        mount::rescue_strays(store, &fork.file)?;
-    }
+
     replace::swap_in(store, token, &filled, Former::Retired { scanned })?;
+    if fork.overlay().is_some() {
+        mount::rescue_strays(store, &draft)?;
+    }
     let [filled] = filled;
     Ok(filled)
 }

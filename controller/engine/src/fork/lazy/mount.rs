@@ -208,8 +208,7 @@ pub fn rescue_strays(store: &Store, pad: &Key) -> Result<()> {
     let lost = Key::new(LOST).join(Token::fresh().to_string());
     site.make_writable(pad).and_then(|()| site.make_dirs(&lost))?;
     strays.iter().try_for_each(|stray| site.rename(stray, &lost.join(stray.split().1)))?;
-    let predicate =
-        format!("holds what was written to {} while it was not mounted", site.path(pad).display());
+    let predicate = "holds what was written at a lazy fork's path while it was not mounted";
     store.notify(NoticeKind::Leftover, &lost, predicate);
     Ok(())
 }
