@@ -85,7 +85,9 @@ fn command_without_its_separator_gets_a_hint() {
 
 #[test]
 fn missing_ancestor_is_named_by_diff_and_merge() {
-    let p = project();
+    let p = Project::made_by("mkdir src; seq 9 >src/a");
+    // Snapshots and lazy forks always have their ancestors.
+    p.fork_edited(". try --method copy", "sed -i 1s/.*/ours/ src/a");
     assert_eq!(notices(&p.forkfs("diff try").json(0)), [""; 0]);
     p.append("src/a", "theirs\n");
     assert_eq!(notices(&p.forkfs("diff try").json(0)), ["no_ancestor"]);

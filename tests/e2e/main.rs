@@ -49,3 +49,4 @@ mod syscalls;
 mod terminal;
 mod trees;
 mod usage;
+mod volume;

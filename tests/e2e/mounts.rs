@@ -32,7 +32,7 @@ impl Drop for Mount {
 }
 
 /// Appends to `filler` until not one more block fits.
-fn fill(filler: &Path) {
+pub fn fill(filler: &Path) {
     let mut file = File::options().create(true).append(true).open(filler).unwrap();
     for size in [1 << 16, 1 << 10] {
         let block = vec![1; size];

@@ -27,7 +27,8 @@ fn sizes<const N: usize>(p: &Project, fields: [&str; N]) -> [u64; N] {
 }
 
 fn reflinks(p: &Project) -> bool {
-    p.forkfs("storage status").json(0)["method"] == "reflink"
+    p.program("cp").args(["--reflink=always", "big", "../probe"]).run().status.success()
+        && fs::remove_file(p.outside("probe")).is_ok()
 }
 
 #[test]
@@ -50,7 +51,7 @@ fn blocks_shared_with_the_base_are_free_and_those_among_forks_count_once() {
         (path_of(&document["store"]), &document["method"]),
         (p.path(".forkfs"), &p.method().into())
     );
-    let copies = if reflinks(&p) { 0 } else { 4 };
+    let copies = if method == "reflink" { 0 } else { 4 };
     assert_eq!(sizes(&p, ["forks", "used", "apparent"]), [copies, copies, 4]);
     fs::remove_file(p.path("big")).unwrap();
     assert_eq!(sizes(&p, ["forks"]), [copies.max(2)]);
@@ -69,7 +70,7 @@ fn hard_links_count_once_and_holes_not_at_all() {
 #[test]
 fn fork_outside_the_store_counts() {
     let p = project();
-    p.forkfs("fork . try --method copy --at").arg(p.outside("try")).ok();
+    p.forkfs("fork . try --method copy --at try").ok();
     assert_eq!(sizes(&p, ["forks"]), [2]);
 }
 

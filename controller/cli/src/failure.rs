@@ -41,6 +41,8 @@ pub struct Failure {
     pub message: String,
     pub hint: Option<String>,
     pub about: Box<About>,
+    /// A disk was full, or failed.
+    pub from_disk: bool,
 }
 
 #[derive(Debug, Default)]
@@ -86,7 +88,7 @@ impl WaysPast {
 
 impl Failure {
     pub fn new(kind: Kind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), hint: None, about: Box::default() }
+        Self { kind, message: message.into(), hint: None, about: Box::default(), from_disk: false }
     }
 
     pub fn hint(self, hint: impl Into<String>) -> Self {
@@ -165,6 +167,8 @@ impl From<Error> for Failure {
         if let Some(problem) = error.problem() {
             failure.hint = problem.hint().map(str::to_owned);
             failure.about.path = problem.path().map(Path::to_owned);
+            let code = problem.io_error().and_then(io::Error::raw_os_error);
+            failure.from_disk = matches!(code, Some(nix::libc::ENOSPC | nix::libc::EIO));
         } else if let Error::Conflict(conflicts) = error {
             failure.hint = conflicts_hint(&conflicts);
             failure.about.conflicts = conflicts;

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use forkfs::{
     Collected, Commit, CommitMode, CommitReport, Diagnosis, Finding, Fork, ForkStatus, Holder,
-    Notice, Recovery, Storage, Version,
+    Notice, Recovery, Storage, Version, Volume, VolumeChange,
 };
 
 use crate::failure::Failure;
@@ -64,11 +64,18 @@ pub enum Report {
     Templates(Vec<Fork>),
     Ran(Ran),
     Locked(Exit),
-    Storage(Option<Storage>),
+    Storage(Option<Storage>, Vec<Volume>),
+    Mounted(Vec<(Volume, VolumeChange)>),
+    /// With the bytes that each gave back.
+    Compacted(Vec<(Volume, u64)>),
     Log(Vec<Commit>),
     Versions(PathBuf, Vec<Version>),
     Purged(usize),
-    Limit { dir: PathBuf, limit: u32, was_set: bool },
+    Limit {
+        dir: PathBuf,
+        limit: u32,
+        was_set: bool,
+    },
     Holders(Vec<Holder>),
     Recovered(Recovery),
     Checked(Vec<Finding>),

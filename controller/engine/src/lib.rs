@@ -46,6 +46,7 @@ mod registry;
 mod store;
 mod sys;
 mod upkeep;
+mod volume;
 
 pub use commit::{CommitOptions, CommitReport};
 pub use config::{CommitMode, Config, parse_duration};
@@ -70,6 +71,7 @@ pub use upkeep::check::{Finding, FindingKind};
 pub use upkeep::collect::Collected;
 pub use upkeep::recover::Recovery;
 pub use upkeep::storage::Storage;
+pub use volume::{Volume, VolumeChange, VolumeOptions, VolumeState, Volumes};
 
 /// Compiles the manual's example.
 #[cfg(doctest)]

@@ -113,12 +113,27 @@ const FORK_ELSEWHERE: Workload = Workload { command: "fork . try --at ../place",
 const RESET: Workload = Workload {
     command: "reset try",
     new: FORK.new,
-    steps: &["fork.copy", "reset.exchange", "reset.record"],
+    steps: &["reset.exchange", "reset.record"],
     ..COMMIT
 };
 
 const DISCARD: Workload =
     Workload { command: "discard try", new: UNFORKED, steps: &["discard.record"], ..COMMIT };
+
+const FORK_LAZILY: Workload =
+    Workload { command: "fork . try --method lazy", steps: &["fork.copy", "fork.mount"], ..FORK };
+
+const FILL: Workload = Workload {
+    prepare: |project| {
+        project.fork_edited(". try --method lazy", EVERY_CHANGE);
+        project.unmount_forks();
+    },
+    command: "path try",
+    first_fault: Some("fork.mount=EIO"),
+    new: EDITED,
+    steps: &["fork.fill", "reset.exchange", "reset.record"],
+    ..COMMIT
+};
 
 const ROLLBACK: Workload = Workload {
     first_fault: Some("commit.flush-dirs=EIO"),
@@ -182,6 +197,9 @@ impl Workload {
         if self.new.git.is_some() {
             needs!(Program("git"));
         }
+        if self.steps.iter().any(|step| ["fork.mount", "fork.fill"].contains(step)) {
+            needs!(Mounts);
+        }
         let start = |effect| {
             let (old, new) = (self.old.expected(), self.new.expected());
             Sweep { workload: self, effect, old, new, spare: None, used: Vec::new() }
@@ -244,7 +262,8 @@ impl Sweep<'_> {
         // A commit that recovery finished has left no fork to crash on again.
         let lacks_fork =
             matches!(self.workload.crash, Some(("commit try", _))) && seen.fork.is_none();
-        if seen == self.old && !lacks_fork {
+        // Looking at a lazy fork has mounted it.
+        if seen == self.old && !lacks_fork && first_fault != FILL.first_fault {
             self.spare = Some(project);
         } else {
             assert_settled(&project);
@@ -313,6 +332,8 @@ macro_rules! sweeps {
 sweeps! {
     fork_is_whole_or_absent: FORK;
     fork_at_a_given_place_is_whole_or_absent: FORK_ELSEWHERE;
+    as_root_lazy_fork_is_whole_or_absent: FORK_LAZILY;
+    as_root_lazy_fork_is_filled_in_or_left_as_it_is: FILL;
     reset_is_all_or_nothing: RESET;
     discard_is_all_or_nothing: DISCARD;
     commit_of_every_kind_of_change_is_all_or_nothing: COMMIT;

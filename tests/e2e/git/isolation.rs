@@ -51,7 +51,9 @@ fn locks_that_were_copied_along_do_not_block_the_fork() {
 #[test]
 fn repository_that_is_written_during_the_fork_arrives_whole() {
     let repository = Repository::new();
-    let forking = repository.project.forkfs("fork . try --json").stop_at("fork.copy:3");
+    // A snapshot is taken in one step.
+    let step = if repository.project.method() == "snapshot" { "fork.copy" } else { "fork.copy:3" };
+    let forking = repository.project.forkfs("fork . try --json").stop_at(step);
     repository.in_base("git commit -q --allow-empty -m second; git gc -q --prune=now");
     let document = forking.resume().exits(0).document();
     let fork = path_of(&document["forks"][0]["path"]);

@@ -176,12 +176,12 @@ fn hard_links_are_added_and_removed() {
 
 #[test]
 fn hard_link_from_outside_keeps_the_old_content_with_a_notice() {
-    let p = Project::made_by("echo old >a; ln a ../twin");
-    p.fork_edited(". try", "echo new >a");
-    assert_eq!(p.read("../twin"), "old\n");
+    let p = Project::made_by("echo old >a; ln a twin");
+    p.fork_edited(". try --exclude twin", "echo new >a");
+    assert_eq!(p.read("twin"), "old\n");
     let report = p.forkfs("commit try").json(0);
     assert!(notices_of(&report, "hard_link").contains("/a"), "{report}");
-    assert_eq!([p.read("a"), p.read("../twin")], ["new\n", "old\n"]);
+    assert_eq!([p.read("a"), p.read("twin")], ["new\n", "old\n"]);
 }
 
 #[test]

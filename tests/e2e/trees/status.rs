@@ -175,6 +175,7 @@ fn fork_commits_into_a_project_that_was_moved_or_copied() {
     let (p, copy, moved) = (Project::made_by(SAMPLE), Project::new(), Project::new());
     p.fork_edited(". try", EVERY_CHANGE);
     p.program("cp").args(["-a", "."]).arg(copy.root()).ok();
+    std::fs::remove_dir(moved.root()).unwrap();
     std::fs::rename(p.root(), moved.root()).unwrap();
     for project in [copy, moved] {
         project.assert_tree("", &[SAMPLE]);

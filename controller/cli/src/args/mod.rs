@@ -3,6 +3,7 @@
 mod daemon;
 mod groups;
 mod run;
+mod storage;
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -13,6 +14,7 @@ use forkfs::{CommitMode, Purge};
 pub use self::daemon::{Daemon, DaemonAction};
 pub use self::groups::{Commit, Forks, MethodChoice, Source, Transaction};
 pub use self::run::{Keeper, Run};
+pub use self::storage::StorageAction;
 
 const OVERVIEW: &str = "\
 Examples:
@@ -316,13 +318,15 @@ Examples:
 Examples:
   forkfs gc")]
     Gc,
-    /// Say how forks are made, and how much space the store takes
+    /// Show the space that the store takes; make, mount or compact a volume that has reflinks
     #[command(after_help = "\
 Examples:
   forkfs storage status
-  forkfs storage status --json | jq .used")]
+  forkfs storage status --json | jq .used
+  sudo forkfs storage create ~/work --size 200G
+  sudo forkfs storage compact")]
     Storage {
-        /// What to do
+        #[command(subcommand)]
         action: StorageAction,
     },
     /// Say what this host and filesystem offer, and how to get the rest
@@ -399,11 +403,6 @@ impl Command {
 pub enum TemplateAction {
     Promote,
     Demote,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-pub enum StorageAction {
-    Status,
 }
 
 fn range(text: &str) -> Result<Purge, &'static str> {

@@ -6,6 +6,7 @@ mod options;
 mod run;
 mod selection;
 mod shell;
+mod storage;
 
 use std::path::Path;
 
@@ -13,9 +14,7 @@ use clap::CommandFactory;
 use forkfs::{Bases, CommitMode, Config, ForkRegistry, Options, Purge};
 
 use self::selection::Selection;
-use crate::args::{
-    Cli, Command, Forks, Global, Service, StorageAction, TemplateAction, Transaction,
-};
+use crate::args::{Cli, Command, Forks, Global, Service, TemplateAction, Transaction};
 use crate::failure::{Failure, Kind, WaysPast};
 use crate::launch::{upkeep, view};
 use crate::patches::Patches;
@@ -50,6 +49,7 @@ impl<'a> Invocation<'a> {
             Ok(report) => (Some(report), self.shortfall.take()),
             Err(failure) => (None, Some(self.explain(failure, self.ways).clarified())),
         };
+        let failure = failure.map(storage::blame_host);
         if hands_over {
             self.hand_over_upkeep();
         }
@@ -86,9 +86,7 @@ impl<'a> Invocation<'a> {
             Command::Template { action, forks } => {
                 self.template(forks, action == TemplateAction::Promote)
             }
-            Command::Storage { action: StorageAction::Status } => {
-                self.here(|it| it.storage().map(Some)).map(Report::Storage)
-            }
+            Command::Storage { action } => self.storage(action),
             Command::Log { count } => self.here(|it| it.log(count)).map(Report::Log),
             Command::Undo { id, how } => self.undo(id, &how.with_environment()?),
             Command::Versions { file } => self.versions(&file),
@@ -172,8 +170,9 @@ impl<'a> Invocation<'a> {
     }
 
     /// Every way to a store passes here, so that none is opened from inside its own run.
-    fn options<P: AsRef<Path>>(&self, paths: &[P]) -> Outcome<Options> {
+    fn options<P: AsRef<Path>>(&mut self, paths: &[P]) -> Outcome<Options> {
         view::refuse_inside(paths, self.global.store.as_deref())?;
+        self.ready_volumes(paths)?;
         let options = self.global.options().defer_upkeep(!upkeep::is_inline());
         let options = options.observer(self.progress.clone());
         Ok(self.global.store.iter().fold(options, Options::store))
@@ -189,6 +188,7 @@ impl<'a> Invocation<'a> {
         &mut self,
         call: impl FnOnce(&mut ForkRegistry) -> forkfs::Result<T>,
     ) -> Outcome<T> {
+        self.ready_volumes(HERE)?;
         if let Some(dir) = self.global.store.as_ref().filter(|dir| !dir.exists()) {
             let failure =
                 Failure::new(Kind::NotFound, format!("the store {} does not exist", dir.display()));

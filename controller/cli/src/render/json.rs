@@ -10,6 +10,7 @@ use forkfs::{Commit, FileDiff, Fork, ForkStatus, Holder, Storage, Version};
 use serde_json::{Value, json};
 
 use super::screen::{Screen, is_unsafe};
+use super::volume;
 use crate::failure::Failure;
 use crate::report::{Committed, Note, Ran, Report, Variant};
 
@@ -100,7 +101,12 @@ fn result(document: &mut Document, report: &Report) -> io::Result<()> {
         Report::Commit(it) => committed(document, it),
         Report::Ran(it) => ran(document, it),
         Report::Locked(exit) => document.fields(json!({ "status": exit.status })),
-        Report::Storage(it) => document.fields(storage(it.as_ref())),
+        Report::Storage(it, volumes) => {
+            document.fields(storage(it.as_ref()))?;
+            document.array("volumes", volumes, volume::json)
+        }
+        Report::Mounted(all) => document.array("volumes", all, |(it, change)| volume::json_with(it, "change", change.as_str())),
+        Report::Compacted(all) => document.array("volumes", all, |(it, freed)| volume::json_with(it, "freed", *freed)),
         Report::Log(commits) => document.array("commits", commits, commit),
         Report::Versions(file, versions) => {
             document.fields(json!({ "path": path(file) }))?;
@@ -189,7 +195,7 @@ fn bytes(bytes: &[u8]) -> Value {
     }
 }
 
-fn path(path: &Path) -> Value {
+pub(super) fn path(path: &Path) -> Value {
     bytes(path.as_os_str().as_bytes())
 }
 

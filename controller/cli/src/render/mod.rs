@@ -10,4 +10,5 @@ mod service;
 mod store;
 mod table;
 pub mod text;
+mod volume;
 mod words;

@@ -8,7 +8,7 @@ use super::history::{commit, log_entry, versions};
 use super::screen::{Colour, Screen};
 use super::store::{doctor, freed, holders, recovered, storage};
 use super::words::counted;
-use super::{diff, forks, service};
+use super::{diff, forks, service, volume};
 use crate::report::Report;
 
 pub fn write(screen: &mut Screen, report: &Report, quiet: bool) -> io::Result<()> {
@@ -35,8 +35,16 @@ pub fn write(screen: &mut Screen, report: &Report, quiet: bool) -> io::Result<()
         Report::Ran(_) if quiet => Ok(()),
         Report::Ran(run) => ran(screen, run),
         Report::Locked(_) => Ok(()),
-        Report::Storage(None) => screen.line("there is no store here"),
-        Report::Storage(Some(it)) => storage(screen, it),
+        Report::Storage(store, volumes) => {
+            match store {
+                Some(it) => storage(screen, it)?,
+                None => screen.line("there is no store here")?,
+            }
+            volumes.iter().try_for_each(|it| volume::status(screen, it))
+        }
+        Report::Mounted(_) | Report::Compacted(_) if quiet => Ok(()),
+        Report::Mounted(all) => volume::lines(screen, all, volume::mounted),
+        Report::Compacted(all) => volume::lines(screen, all, volume::compacted),
         Report::Log(commits) => commits.iter().try_for_each(|commit| log_entry(screen, commit)),
         Report::Versions(_, all) => versions(screen, all),
         Report::Purged(count) => {

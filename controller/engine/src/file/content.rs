@@ -138,6 +138,7 @@ fn is_small_and_dense(stat: &Stat) -> bool {
 /// Fills the empty file `to`. True if it shares its blocks with `from`.
 pub fn duplicate(from: &Fd, stat: &Stat, to: &Fd, try_reflink: bool) -> io::Result<bool> {
     if try_reflink && share(from, stat, to)? {
+        super::mend::reflink(from, stat, to)?;
         return Ok(true);
     }
     copy_at(from, stat, to, 0)?;

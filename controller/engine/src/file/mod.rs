@@ -1,5 +1,6 @@
 //! One open file: what it holds, whether it has changed, and how to copy it.
 
 pub mod content;
+pub mod mend;
 pub mod meta;
 pub mod state;

@@ -21,9 +21,10 @@ use crate::store::layout::{FORKS, Layout, OVERLAYS, Token};
 use crate::store::pack::read_index;
 use crate::store::record::{ForkRecord, Method};
 use crate::store::resolve::{Resolver, common_dir};
+use crate::store::site::Site;
 use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
-use crate::sys::{ABSENT, stat, unless};
+use crate::sys::{ABSENT, btrfs, stat, unless};
 use crate::upkeep;
 
 /// How to fork. Start from the default and set fields.
@@ -292,16 +293,30 @@ fn place_at(store: &Store, order: &mut Order, at: &Path) -> Result<()> {
                 "make that first",
             );
         }
+        // Of all directories, only a subvolume can be moved out of another.
+        Some(dir)
+            if !dir.same_mount(&store.mount)
+                && dir.mount == store.mount.mount
+                && is_snapshot(&site, order)? =>
+        {
+            (order.file, order.recipe.method) = (key, Some(Method::Snapshot));
+        }
         Some(dir) if !dir.same_mount(&store.mount) => {
             return refuse(
                 Error::Unsupported,
-                "is on another mount than the store",
+                "is on another mount or subvolume than the store",
                 "choose a place on the same mount",
             );
         }
         Some(_) => order.file = key,
     }
     Ok(())
+}
+
+fn is_snapshot(site: &Site, Order { source, recipe, .. }: &Order) -> Result<bool> {
+    let is_subvolume = |stat| btrfs::is_subvolume(&site.path(source), &stat);
+    Ok(matches!(recipe.method, None | Some(Method::Snapshot))
+        && site.stat_dir(source)?.is_some_and(is_subvolume))
 }
 
 fn exists(base: &Path, name: &str) -> Error {
@@ -377,6 +392,10 @@ fn publish_outside(
 ) -> Result<()> {
     let site = store.site();
     flush(store, token, forks, [draft].into_iter())?;
+    // A subvolume replaces nothing, not even an empty directory.
+    if forks.iter().any(|fork| fork.origin.method == Method::Snapshot) {
+        unless(ABSENT, site.at(file, Dir::remove_dir)).map_err(site.cannot("make", file))?;
+    }
     site.between(draft, file, Dir::rename).map_err(site.cannot("make", file))?;
     store.flush(Step::ForkFlush, &[], &BTreeSet::from([file.parent(), draft.parent()]))
 }

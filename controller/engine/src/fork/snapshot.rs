@@ -52,13 +52,13 @@ pub fn check(root: &Path, stat: &Stat, place: &Stat) -> Result<(), Obstacle> {
 }
 
 pub fn freeze(store: &Store, source: &Source, survey: &Survey) -> Attempt<(Frozen, Vec<Notice>)> {
-    let (site, user) = (store.site(), process::user_id());
-    let left_out = survey.left_out.iter().filter(|(_, stat)| stat.uid != user && user != 0);
+    let (site, user, bound) = (store.site(), process::user_id(), !process::overrides_permissions());
+    let left_out = survey.left_out.iter().filter(|(_, stat)| stat.uid != user && bound);
     for (path, stat) in survey.entries.iter().chain(left_out) {
         let cause = match stat {
             _ if !stat.same_mount(&survey.root) => "is a mount point or a subvolume of its own",
-            _ if user != 0 && stat.uid != user => "is someone else's, and would stay so",
-            _ if user != 0 && stat.mode & 0o400 == 0 => "can't be read",
+            _ if bound && stat.uid != user => "is someone else's, and would stay so",
+            _ if bound && stat.mode & 0o400 == 0 => "can't be read",
             _ => continue,
         };
         let cause = format!("{} {cause}", site.path(&source.root.down(path)).display());

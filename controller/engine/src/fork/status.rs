@@ -9,7 +9,7 @@ use super::{Fork, lazy};
 use crate::error::{Error, Result};
 use crate::file::state::{Kind, Seen};
 use crate::git;
-use crate::notice::Phase;
+use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::crew::Worker;
 use crate::store::key::Key;
@@ -90,6 +90,15 @@ fn survey(store: &Store, forks: &[Selected]) -> Result<Vec<Survey>> {
         match survey_tree(store, tree, survey) {
             // Another command has just ended it, or is starting it anew.
             Err(Error::Busy) => survey.0.changes = Changes::default(),
+            // One fork that can't be read does not keep the others from being listed.
+            Err(error @ Error::Unsupported(_)) if tree.fork.overlay().is_some() => {
+                survey.0.changes = Changes { modified: 1, ..Changes::default() };
+                store.post(Notice {
+                    kind: NoticeKind::Unmounted,
+                    path: survey.0.fork.path.clone(),
+                    message: error.to_string(),
+                });
+            }
             outcome => outcome?,
         }
     }

@@ -11,6 +11,8 @@ pub struct Filesystem(u32);
 
 const BCACHEFS: u32 = 0xca45_1a4e;
 const BTRFS: u32 = 0x9123_683e;
+
+const FUSE: u32 = 0x6573_5546;
 const OVERLAY: u32 = 0x794c_7630;
 const ZFS: u32 = 0x2fc1_2fc1;
 
@@ -23,7 +25,7 @@ const LOCAL: &[(u32, &str)] = &[
     (0xf2f5_2010, "F2FS"),
     (ZFS, "ZFS"),
     (BCACHEFS, "bcachefs"),
-    (0x6573_5546, "FUSE"),
+    (FUSE, "FUSE"),
 ];
 
 /// Other hosts can't see our leases, locks and shared memory; FAT has no journal, owners or stable
@@ -63,6 +65,10 @@ impl Filesystem {
 
     pub fn is_btrfs(self) -> bool {
         self.0 == BTRFS
+    }
+
+    pub fn is_fuse(self) -> bool {
+        self.0 == FUSE
     }
 
     pub fn is_overlay(self) -> bool {

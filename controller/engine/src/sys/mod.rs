@@ -13,6 +13,8 @@ pub mod filesystem;
 pub mod identity;
 pub mod lease;
 pub mod lock;
+pub mod loop_device;
+pub mod mount;
 pub mod process;
 pub mod stat;
 pub mod thread;

@@ -29,6 +29,11 @@ pub fn sees_trusted_attributes() -> bool {
         && fs::read_link("/proc/self/ns/user").is_ok_and(|it| it == Path::new("user:[4026531837]"))
 }
 
+/// Whether owners and modes are no bar.
+pub fn overrides_permissions() -> bool {
+    capabilities(None).is_ok_and(|it| it.effective.contains(CapabilitySet::DAC_OVERRIDE))
+}
+
 pub fn user_name(uid: u32) -> Option<String> {
     User::from_uid(Uid::from_raw(uid)).ok().flatten().map(|user| user.name)
 }

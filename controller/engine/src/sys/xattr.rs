@@ -67,6 +67,14 @@ pub fn peek(path: &std::path::Path, name: &[u8]) -> Option<Vec<u8>> {
     fetch(|buffer| rustix::fs::lgetxattr(path, name, buffer)).ok().flatten()
 }
 
+/// All of them, as far as they can be read.
+pub fn peek_all(path: &std::path::Path) -> Xattrs {
+    let names =
+        fetch(|buffer| rustix::fs::llistxattr(path, buffer)).ok().flatten().unwrap_or_default();
+    let names = names.split(|&byte| byte == 0).filter(|name| !name.is_empty() && !is_derived(name));
+    names.filter_map(|name| Some((name.to_vec(), peek(path, name)?))).collect()
+}
+
 /// One attribute of an open file.
 pub fn get(file: &Fd, name: &[u8]) -> io::Result<Option<Vec<u8>>> {
     fetch(|buffer| fgetxattr(file, name, buffer))

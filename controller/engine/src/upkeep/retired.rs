@@ -9,7 +9,6 @@ use crate::error::Result;
 use crate::fault::Step;
 use crate::file::state::{Seen, Stamp};
 use crate::fork::copy::twin;
-use crate::fork::lazy;
 use crate::fork::tree::Relative;
 use crate::notice::{NoticeKind, Phase};
 use crate::store::Store;
@@ -221,11 +220,13 @@ impl<'t> Search<'t> {
         })?;
         operation.unmark()?;
         for (key, listed, version) in kept {
-            let is_kept = |now: Stat| {
-                let is_linked = listed.same_mount(&store.mount);
-                now.same_inode(listed) && (is_linked || Stamp::of(listed).matches(&now))
-            };
-            if site.stat(key)?.is_some_and(is_kept) {
+            if !listed.same_mount(&store.mount) {
+                // The version is a copy, so the file goes only if nobody has written to it since.
+                site.make_writable(&key.parent())?;
+                store.on_worker(|worker| {
+                    while_unused(worker, key, listed, || remove_if_as_listed(worker, key, listed))
+                })?;
+            } else if site.stat(key)?.is_some_and(|now| now.same_inode(listed)) {
                 site.make_writable(&key.parent()).and_then(|()| site.remove(key))?;
             }
             if version.retention == Retention::Late {

@@ -89,7 +89,7 @@ pub fn run(arguments: &Arguments) -> Result<bool> {
     let program =
         forkfs.file_name().and_then(|name| name.to_str()).context("a name is not UTF-8")?;
     let mut options = arguments.options.clone();
-    options.setup.with.extend([forkfs.clone(), "git".into()]);
+    options.setup.with.extend([forkfs.clone(), "git".into(), "btrfs".into(), "setpriv".into()]);
     let (effort, filesystems) = (arguments.scale.effort(), &arguments.options.filesystems);
     let mut names: Vec<_> = workloads::ALL.iter().map(|(name, _)| *name).collect();
     names.retain(|name| {

@@ -11,6 +11,8 @@ pub type Name = &'static str;
 pub enum Act {
     /// Forks of these files, or with none, one of the whole tree.
     Fork(Name, Vec<PathBuf>),
+    /// A fork of the second, which is that of a tree.
+    ForkFrom(Name, Name),
     Edit(Name, Vec<Change>),
     /// A git commit of everything, in a fork or in the base, with this subject.
     Git(Option<Name>, &'static str),
@@ -22,6 +24,10 @@ pub enum Act {
     /// Closes the undo window, so that versions may be collected.
     Expire,
     Collect,
+    /// Takes the mounts of lazy forks away, as a reboot does.
+    Unmount,
+    /// Asks for a fork's path, without the right to mount.
+    Fill(Name),
 }
 
 #[derive(Clone)]
@@ -45,6 +51,7 @@ pub struct World {
     /// Former contents that must be kept, with their paths.
     pub displaced: Vec<(PathBuf, Content)>,
     ancestors: BTreeMap<Name, Tree>,
+    parents: BTreeMap<Name, Name>,
     before_commit: Project,
 }
 
@@ -61,6 +68,21 @@ impl World {
                 self.ancestors.insert(name, fork.tree.clone());
                 self.forks.insert(name.to_owned(), fork);
             }
+            Act::ForkFrom(name, parent) => {
+                let fork = self.fork(parent).clone();
+                self.parents.insert(name, parent);
+                self.ancestors.insert(name, fork.tree.clone());
+                self.forks.insert(name.to_owned(), fork);
+            }
+            Act::Commit(name, _) if self.parents.contains_key(name) => {
+                let (fork, parent) = (self.forks.remove(name), self.parents[name]);
+                let mut inner = Self { base: self.fork(parent).clone(), ..Self::default() };
+                inner.carry_over(
+                    &self.ancestors[name],
+                    fork.expect("a workload commits its own forks"),
+                );
+                *self.fork(parent) = inner.base;
+            }
             Act::Edit(name, ref changes) => {
                 changes.iter().for_each(|change| change.apply(&mut self.fork(name).tree));
             }
@@ -75,7 +97,7 @@ impl World {
             Act::Reset(name) => self.fork(name).tree = self.ancestors[name].clone(),
             Act::Discard(name) => _ = self.forks.remove(name),
             Act::Expire => self.displaced.clear(),
-            Act::Collect => {}
+            Act::Collect | Act::Unmount | Act::Fill(_) => {}
         }
         self
     }

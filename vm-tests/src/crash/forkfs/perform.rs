@@ -16,8 +16,8 @@ use super::model::{Act, Change, Name};
 use super::scenario::{self, Scenario};
 use super::service;
 use super::stepper::{Ending, Stepper};
-use super::workloads::Workload;
-use crate::crash::inside::{Disk, WORK};
+use super::workloads::{Trees, Workload};
+use crate::crash::inside::{Disk, WORK, unmount_forks};
 use crate::crash::trial::{Fact, Mark};
 use crate::tool::Run;
 
@@ -29,6 +29,12 @@ impl Scenario {
         let workload = Workload::named(&self.workload)?;
         if workload.without_exchange {
             refuse_rename_flags()?;
+        }
+        if workload.trees == Trees::Instantly
+            && rustix::fs::statfs(WORK)?.f_type == libc::BTRFS_SUPER_MAGIC
+        {
+            fs::remove_dir(WORK)?;
+            Command::new("btrfs").args(["subvolume", "create", WORK]).run()?;
         }
         workload
             .base
@@ -68,16 +74,42 @@ impl Scenario {
         command
     }
 
+    fn method(&self) -> Result<&'static str> {
+        let filesystem = rustix::fs::statfs(WORK)?.f_type;
+        Ok(match Workload::named(&self.workload)?.trees {
+            Trees::Copied if filesystem == libc::EXT4_SUPER_MAGIC => "copy",
+            Trees::Copied => "reflink",
+            Trees::Instantly if filesystem == libc::BTRFS_SUPER_MAGIC => "snapshot",
+            Trees::Instantly | Trees::Lazily => "lazy",
+        })
+    }
+
     fn command(&self, act: &Act, service: &str) -> Result<Command> {
         let mut command = self.forkfs_with_service(service);
         match act {
+            Act::Fork(name, files) if files.is_empty() => {
+                command.args(["fork", name, "--method", self.method()?])
+            }
             Act::Fork(name, files) => command.arg("fork").args(files).arg(name),
+            Act::ForkFrom(name, parent) => command.args(["fork", name, "--from", parent]),
+            Act::Fill(name) => {
+                let mut confined = scenario::command("setpriv", Path::new(WORK));
+                confined.args([
+                    "--bounding-set=-sys_admin",
+                    "--inh-caps=-sys_admin",
+                    &self.program,
+                ]);
+                confined.env("FORKFS_UPKEEP", "inline").args(["--service", service, "path", name]);
+                return Ok(confined);
+            }
             Act::Commit(name, flags) => command.args(["commit", name]).args(*flags),
             Act::Undo => command.arg("undo"),
             Act::Reset(name) => command.args(["reset", name]),
             Act::Discard(name) => command.args(["discard", name]),
             Act::Collect => command.arg("gc"),
-            Act::Edit(..) | Act::Git(..) | Act::Expire => bail!("that act only prepares"),
+            Act::Edit(..) | Act::Git(..) | Act::Expire | Act::Unmount => {
+                bail!("that act only prepares")
+            }
         };
         Ok(command)
     }
@@ -102,6 +134,11 @@ impl Preparation<'_> {
                 self.forks
                     .extend(bases.map(|base| (*name, base)).zip(paths.lines().map(Into::into)));
             }
+            Act::ForkFrom(name, _) => {
+                let path = self.scenario.command(act, "off")?.run()?;
+                self.forks.insert((*name, PathBuf::new()), path.trim_end().into());
+            }
+            Act::Unmount => unmount_forks()?,
             Act::Edit(name, changes) => changes.iter().try_for_each(|it| self.edit(name, it))?,
             Act::Git(None, subject) => {
                 git(Path::new(WORK), &["init", "--template="])?;

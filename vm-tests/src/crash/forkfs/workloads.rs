@@ -19,13 +19,25 @@ pub struct Workload {
     /// As on a filesystem whose `rename` takes no flags.
     pub without_exchange: bool,
     pub through_service: bool,
+    pub trees: Trees,
     /// A pass of a step at which all is flushed and the machine crashes, so that recovery is tried.
     pub crash_at: Option<(&'static str, usize)>,
 }
 
+/// How trees are forked.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Trees {
+    /// By reflinks where there are any.
+    #[default]
+    Copied,
+    /// As snapshots on btrfs, and lazily elsewhere.
+    Instantly,
+    Lazily,
+}
+
 type Maker = fn() -> Workload;
 
-pub const ALL: [(&str, Maker); 16] = [
+pub const ALL: [(&str, Maker); 22] = [
     ("one-file", || commit_files(1, &[])),
     ("files", two_commits),
     // More than the engine flushes one by one.
@@ -43,6 +55,12 @@ pub const ALL: [(&str, Maker); 16] = [
     ("collect-tree", || collected(commit_tree())),
     ("recover-tree", || Workload { crash_at: Some(("commit.flush-dirs", 1)), ..commit_tree() }),
     ("recover-in-place", || Workload { crash_at: Some(("commit.rewrite", 2)), ..in_place() }),
+    ("instant-fork", instant_forks),
+    ("instant-tree", || instantly(collected(commit_tree()))),
+    ("instant-git", || instantly(git())),
+    ("instant-discard", || instantly(reset_and_discard_tree())),
+    ("instant-nested", || instantly(nested())),
+    ("fill", fill),
 ];
 
 impl Workload {
@@ -211,4 +229,42 @@ fn reset_and_discard_tree() -> Workload {
 fn collected(mut workload: Workload) -> Workload {
     workload.acts.push(Act::Collect);
     workload
+}
+
+fn instantly(workload: Workload) -> Workload {
+    Workload { trees: Trees::Instantly, ..workload }
+}
+
+/// The first makes the internal template, and the second adds to it what the commit has changed.
+fn instant_forks() -> Workload {
+    let files = files(5);
+    let acts = vec![
+        Act::Fork("first", Vec::new()),
+        Act::Commit("draft", &[]),
+        Act::Fork("second", Vec::new()),
+    ];
+    instantly(Workload {
+        base: base_of(&files),
+        prepare: fork_and_edit("draft", &files[..1]),
+        acts,
+        ..Workload::default()
+    })
+}
+
+/// A commit into a fork has its slots on that fork's shelf.
+fn nested() -> Workload {
+    let Workload { base, mut prepare, acts, .. } = commit_tree();
+    prepare.splice(..1, [Act::Fork("parent", Vec::new()), Act::ForkFrom("draft", "parent")]);
+    Workload { base, prepare, acts, ..Workload::default() }
+}
+
+fn fill() -> Workload {
+    let changes = vec![new(VICTIM, 100), new("d/added", 5000), Change::Remove("d/b")];
+    Workload {
+        base: base_of(&files(3)),
+        prepare: vec![Act::Fork("draft", Vec::new()), Act::Edit("draft", changes), Act::Unmount],
+        acts: vec![Act::Fill("draft"), Act::Collect],
+        trees: Trees::Lazily,
+        ..Workload::default()
+    }
 }

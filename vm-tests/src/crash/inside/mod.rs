@@ -92,7 +92,16 @@ fn mount(Case { trial, disk, .. }: &Case) -> Result<()> {
 }
 
 /// Processes that were killed take a moment to let go.
+/// Lazy forks have mounts of their own on the disk.
+pub fn unmount_forks() -> Result<()> {
+    let table = fs::read_to_string("/proc/thread-self/mountinfo")?;
+    let points = table.lines().rev().filter_map(|line| line.split(' ').nth(4));
+    let mut forks = points.filter(|point| point.starts_with(&format!("{WORK}/")));
+    Ok(forks.try_for_each(|point| rustix::mount::unmount(point, UnmountFlags::DETACH))?)
+}
+
 fn unmount() -> Result<()> {
+    unmount_forks()?;
     patiently(|| rustix::mount::unmount(MOUNT_POINT, UnmountFlags::empty()))
         .context("cannot unmount the disk; was a process left running?")
 }

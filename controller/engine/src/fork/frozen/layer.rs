@@ -3,11 +3,11 @@
 
 use std::collections::HashSet;
 
-use super::Source;
 use super::catalog::{self, Catalog};
 use super::signature::{holds_objects, is_in_git, ways_to_git};
+use super::{Source, fitness};
 use crate::error::Result;
-use crate::fork::method::{Attempt, Obstacle};
+use crate::fork::method::Attempt;
 use crate::fork::tree::copy::{Copied, detach_repositories};
 use crate::fork::tree::entry::{Job, Product};
 use crate::fork::tree::manifest::{self, Scope};
@@ -22,7 +22,6 @@ use crate::store::record::Frozen;
 use crate::store::site::Site;
 use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
-use crate::sys::xattr;
 
 /// The most layers that a work tree has. Each costs every first lookup of a name.
 pub const DEPTH: usize = forkfs_overlay::MOST_LAYERS - 1;
@@ -96,6 +95,9 @@ fn make(
     Delta { changed, mut replaced }: Delta,
     adapt: impl FnOnce(&Key) -> Result<Vec<Notice>>,
 ) -> Attempt<(Token, Vec<Notice>)> {
+    if let Some(obstacle) = fitness::find_obstacle(store, source.root, &changed)? {
+        return Ok(Err(obstacle));
+    }
     let (site, layer, mut copied) = (store.site(), Token::fresh(), Copied::default());
     let (tree, find) = (layer.layer_tree(), |path: &Relative| source.root.down(path));
     let mut job = Job::new(&find, &tree, Product::Layer)?;
@@ -110,20 +112,13 @@ fn make(
     }
     job.dress_dirs(store, &dirs, &mut copied)?;
 
-    let mut marked = None;
+    let mut unfit = None;
     let lines = manifest::decode(&copied.manifest).inspect(|line| {
-        if line.origin.meta.xattrs.keys().any(|name| xattr::overlay_mark(name).is_some()) {
-            marked = Some(site.path(&find(&line.path)));
-        }
+        let path = || site.path(&find(&line.path));
+        unfit = unfit.take().or_else(|| fitness::obstacle(path, &line.origin.meta.xattrs));
     });
     catalog::write(&site, layer, lines, &replaced)?;
-    Ok(match marked {
-        Some(path) => Err(Obstacle::new(
-            format!("{} has attributes that an overlay would act on", path.display()),
-            "leave it out with --exclude",
-        )),
-        None => Ok((layer, copied.notices)),
-    })
+    Ok(unfit.map_or(Ok((layer, copied.notices)), Err))
 }
 
 /// A whiteout hides all beneath it, and so does a file where a directory was.

@@ -4,6 +4,7 @@
 //! if the signatures agree. Otherwise it makes the next, flushes it, and only then records it.
 
 pub mod catalog;
+mod fitness;
 mod layer;
 pub mod signature;
 

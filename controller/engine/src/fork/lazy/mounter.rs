@@ -44,7 +44,12 @@ pub fn find(service: &Service, wanted: Marks) -> Result<Mounter, Obstacle> {
             return Ok(Mounter::Own { trusted: false });
         }
         _ if wanted == Marks::AnyOrLater => return Ok(Mounter::Later),
-        Some(mounts) => mounts.why_not,
+        Some(mounts) => {
+            return Err(Obstacle::new(
+                mounts.why_not,
+                "have root mend that; `forkfs run --method lazy` needs no service",
+            ));
+        }
         None => match permitted {
             Ok(()) => "in a user namespace an overlay can't rename directories".to_owned(),
             Err(cause) if sys::is(&cause, &[Errno::PERM]) => {
