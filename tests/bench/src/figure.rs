@@ -72,6 +72,10 @@ pub fn grouped(number: usize) -> String {
     }
 }
 
+pub fn median_time(times: &[Duration]) -> Duration {
+    Duration::from_secs_f64(median(times.iter().map(Duration::as_secs_f64)))
+}
+
 fn median(values: impl Iterator<Item = f64>) -> f64 {
     let values = sorted(values);
     values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])

@@ -51,6 +51,19 @@ impl Files {
         }
         Ok(())
     }
+
+    /// Fails unless `copy`, a copy of their directory, has the same content for these files.
+    pub fn verify_twins(&self, copy: &Path) -> Result<()> {
+        for path in &self.paths {
+            let twin = copy.join(path.strip_prefix(&self.dir)?);
+            let content =
+                fs::read(&twin).map_err(|error| format!("{}: {error}", twin.display()))?;
+            if content != fs::read(path)? {
+                return Err(format!("{} has the wrong content", twin.display()).into());
+            }
+        }
+        Ok(())
+    }
 }
 
 /// The edit of every workload: open, truncate, write, close.

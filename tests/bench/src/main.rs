@@ -1,13 +1,15 @@
 //! Measures forkfs against baselines taken in the same run. `tests/bench/run` starts it.
 //!
 //! A [`jobs::Job`] runs on a fresh [`volume::Volume`] and returns [`figure::Figure`]s, which
-//! [`report`] lays out as tables. To add a workload, add a file under `jobs/`.
+//! [`report`] lays out as tables and a plot. To add a workload, add a file under `jobs/`.
 
 mod baselines;
+mod children;
 mod figure;
 mod files;
 mod holder;
 mod jobs;
+mod method;
 mod report;
 mod site;
 mod tree;
@@ -20,7 +22,7 @@ use std::time::Instant;
 use clap::{Parser, ValueEnum};
 
 use jobs::Job;
-use report::Column;
+use report::{Column, Report, Section};
 use site::Site;
 use volume::{Filesystem, Volume};
 
@@ -43,17 +45,20 @@ struct Settings {
     /// Multiplies the size of every workload
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=100))]
     scale: u16,
-    /// The tree for the `tree-` rows, with no `.git` in it [default: Debian's linux-source-6.1]
+    /// The tree for the rows on trees, with no `.git` in it [default: Debian's linux-source-6.1]
     #[arg(long, value_name = "DIR")]
     source: Option<PathBuf>,
-    /// Rewrites this scale's tables in docs/performance.md
-    #[arg(long, conflicts_with_all = ["rows", "fs"])]
+    /// Puts what was measured into this scale's tables in docs/performance.md, and at scale 1
+    /// draws docs/performance.svg from them
+    #[arg(long)]
     update_docs: bool,
 
     #[arg(long, hide = true, default_value = "forkfs")]
     forkfs: PathBuf,
     #[arg(long, hide = true, default_value = "fstx")]
     fstx: PathBuf,
+    #[arg(long, hide = true, default_value = "branchfs")]
+    branchfs: PathBuf,
     #[arg(long, hide = true, default_value = ".")]
     images: PathBuf,
     #[arg(long, hide = true, default_value = "docs/performance.md")]
@@ -78,30 +83,47 @@ fn main() -> ExitCode {
 
 fn run(settings: &Settings) -> Result<()> {
     if settings.update_docs {
-        // Missing markers should not cost a whole run.
-        report::with_tables(&settings.page, settings.scale, "")?;
+        // A page that can't be updated should not cost a whole run.
+        Section::read(&settings.page, settings.scale)?;
     }
-    let columns = or_all(&settings.fs).iter().map(|&fs| measure(settings, fs));
-    let tables = report::tables(&columns.collect::<Result<Vec<_>>>()?);
-    print!("{tables}");
+    let filesystems = or_all(&settings.fs);
+    let columns = filesystems.iter().map(|&fs| measure(settings, fs));
+    let report = Report::of(&columns.collect::<Result<Vec<_>>>()?);
+    print!("{}", report.markdown(filesystems));
     if settings.update_docs {
-        let page = report::with_tables(&settings.page, settings.scale, &tables)?;
-        std::fs::write(&settings.page, page)?;
+        update_docs(settings, report)?;
+    }
+    Ok(())
+}
+
+/// A whole run starts the tables afresh, which drops the lines of rows that no longer exist.
+fn update_docs(settings: &Settings, report: Report) -> Result<()> {
+    let mut section = Section::read(&settings.page, settings.scale)?;
+    if settings.rows.is_empty() && settings.fs.is_empty() {
+        section.report = report;
+    } else {
+        section.report.update(report);
+    }
+    std::fs::write(&settings.page, section.page())?;
+    if settings.scale == 1
+        && let Some(plot) = report::plot(&section.report)?
+    {
+        std::fs::write(settings.page.with_extension("svg"), plot)?;
     }
     Ok(())
 }
 
 fn measure(settings: &Settings, filesystem: Filesystem) -> Result<Column> {
     let mut figures = Vec::new();
-    for job in or_all(&settings.rows) {
+    for batch in Job::batches(or_all(&settings.rows), filesystem) {
         let start = Instant::now();
         // A fresh volume, so that a row reads the same alone as after the others.
-        let bytes = job.volume_bytes() * u64::from(settings.scale);
+        let bytes = batch[0].volume_bytes() * u64::from(settings.scale);
         let volume = Volume::mount(filesystem, &settings.images, bytes)?;
-        let measured = job.run(&Site::new(settings, volume.path()));
-        figures.extend(measured.map_err(|error| format!("{job:?} on {filesystem}: {error}"))?);
+        let measured = Job::run(&batch, &Site::new(settings, filesystem, volume.path()));
+        figures.extend(measured.map_err(|error| format!("{batch:?} on {filesystem}: {error}"))?);
         drop(volume);
-        eprintln!("{filesystem}: {job:?} took {:.1?}", start.elapsed());
+        eprintln!("{filesystem}: {batch:?} took {:.1?}", start.elapsed());
     }
     Ok(Column { filesystem, figures })
 }

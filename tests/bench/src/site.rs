@@ -5,7 +5,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
+use crate::figure::median_time;
 use crate::files::Files;
+use crate::volume::Filesystem;
 use crate::{Result, Settings};
 
 /// The name of every fork.
@@ -16,16 +18,22 @@ pub type Side<'a> = &'a mut dyn FnMut() -> Result<Duration>;
 
 pub struct Site<'a> {
     settings: &'a Settings,
+    pub filesystem: Filesystem,
     root: PathBuf,
 }
 
 impl<'a> Site<'a> {
-    pub fn new(settings: &'a Settings, root: PathBuf) -> Self {
-        Self { settings, root }
+    pub fn new(settings: &'a Settings, filesystem: Filesystem, root: PathBuf) -> Self {
+        Self { settings, filesystem, root }
     }
 
     pub fn scaled(&self, size: usize) -> usize {
         size * usize::from(self.settings.scale)
+    }
+
+    /// Whether the workloads are larger than usual, so that slow sides should run less often.
+    pub fn is_enlarged(&self) -> bool {
+        self.settings.scale > 1
     }
 
     pub fn rounds(&self, default: usize) -> usize {
@@ -66,6 +74,14 @@ impl<'a> Site<'a> {
         command
     }
 
+    pub fn forkfs_program(&self) -> &Path {
+        &self.settings.forkfs
+    }
+
+    pub fn branchfs(&self) -> Command {
+        Command::new(&self.settings.branchfs)
+    }
+
     pub fn fstx(&self) -> Command {
         Command::new(&self.settings.fstx)
     }
@@ -81,6 +97,13 @@ impl<'a> Site<'a> {
     /// Flushes the volume, so that no side pays for what another left unwritten.
     pub fn settle(&self) -> Result<()> {
         Ok(rustix::fs::syncfs(File::open(&self.root)?)?)
+    }
+
+    /// The space in use on the volume, once all is written.
+    pub fn used_bytes(&self) -> Result<u64> {
+        self.settle()?;
+        let volume = rustix::fs::statvfs(&self.root)?;
+        Ok((volume.f_blocks - volume.f_bfree) * volume.f_frsize)
     }
 
     /// Times `work`, starting with a warm cache and nothing dirty.
@@ -107,9 +130,17 @@ impl<'a> Site<'a> {
 }
 
 pub fn stopwatch<T>(work: impl FnOnce() -> Result<T>) -> Result<Duration> {
+    Ok(timed(work)?.1)
+}
+
+pub fn timed<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, Duration)> {
     let start = Instant::now();
-    work()?;
-    Ok(start.elapsed())
+    Ok((work()?, start.elapsed()))
+}
+
+/// One round of a quick side. The median leaves out a first sample that met a cold cache.
+pub fn median_of(samples: u32, side: &dyn Fn() -> Result<Duration>) -> Result<Duration> {
+    Ok(median_time(&(0..samples).map(|_| side()).collect::<Result<Vec<_>>>()?))
 }
 
 /// Runs a command that must succeed, and returns what it printed.

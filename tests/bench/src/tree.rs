@@ -4,13 +4,13 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use rustix::io::Errno;
-use rustix::process::{WaitOptions, getpid, set_child_subreaper, wait};
-
 use crate::Result;
+use crate::children;
 use crate::figure::grouped;
 use crate::files::Files;
-use crate::site::{NAME, Site, succeed};
+use crate::method::Method;
+use crate::site::{NAME, Site, succeed, timed};
+use crate::volume::Filesystem;
 
 pub struct Tree<'a> {
     site: &'a Site<'a>,
@@ -20,13 +20,25 @@ pub struct Tree<'a> {
 
 impl<'a> Tree<'a> {
     pub fn create(site: &'a Site) -> Result<Self> {
-        // The command's detached processes become our children, so that we can wait for them.
-        set_child_subreaper(Some(getpid()))?;
         let base = site.path("base");
         std::fs::create_dir(&base)?;
-        for copy in 0..site.scaled(1) {
-            let target = base.join(format!("copy-{copy}"));
-            succeed(Command::new("cp").arg("-aH").arg(site.source()?).arg(target))?;
+        Self::fill(site, base)
+    }
+
+    /// As [`Self::create`], but on btrfs the base is a subvolume.
+    pub fn create_as_subvolume(site: &'a Site) -> Result<Self> {
+        if site.filesystem != Filesystem::Btrfs {
+            return Self::create(site);
+        }
+        let base = site.path("base");
+        succeed(Command::new("btrfs").args(["subvolume", "create"]).arg(&base))?;
+        Self::fill(site, base)
+    }
+
+    fn fill(site: &'a Site, base: PathBuf) -> Result<Self> {
+        children::adopt_orphans()?;
+        for top in tops(site) {
+            succeed(Command::new("cp").arg("-aH").arg(site.source()?).arg(base.join(top)))?;
         }
         let found = succeed(Command::new("find").arg(&base).args(["-type", "f", "-print0"]))?;
         let mut paths: Vec<_> = found.split_terminator('\0').map(PathBuf::from).collect();
@@ -36,6 +48,11 @@ impl<'a> Tree<'a> {
 
     pub fn base(&self) -> &Path {
         &self.files.dir
+    }
+
+    /// The names of the source's copies in the base: all of it but the store and the repository.
+    pub fn tops(&self) -> impl Iterator<Item = PathBuf> {
+        tops(self.site)
     }
 
     /// As in "a tree of 78,597 files".
@@ -55,8 +72,16 @@ impl<'a> Tree<'a> {
         succeed(&mut self.site.forkfs(&self.files, args))
     }
 
+    /// Makes the fork [`NAME`], with a copy or a reflink of every file.
     pub fn fork(&self) -> Result<PathBuf> {
-        Ok(self.forkfs(&["fork", ".", NAME])?.trim_end().into())
+        Ok(self.fork_by(self.site.filesystem.copying(), &[NAME])?.0)
+    }
+
+    /// Makes a fork with a name and flags from `args`, and returns its path and the command's time.
+    pub fn fork_by(&self, method: Method, args: &[&str]) -> Result<(PathBuf, Duration)> {
+        let args = [&["fork", "."], args, &["--method", method.name(), "--json"]].concat();
+        let (printed, time) = timed(|| self.forkfs(&args))?;
+        Ok((method.verified_path(&printed)?, time))
     }
 
     /// Gives the fork's twins of `files` new content, and returns it.
@@ -70,13 +95,7 @@ impl<'a> Tree<'a> {
 
     /// Compares a sample of `copy` with the base: work that was not done must not count as fast.
     pub fn verify_copy(&self, copy: &Path) -> Result<()> {
-        for path in &self.sample(100).paths {
-            let twin = copy.join(path.strip_prefix(self.base())?);
-            if std::fs::read(&twin)? != std::fs::read(path)? {
-                return Err(format!("{} has the wrong content", twin.display()).into());
-            }
-        }
-        Ok(())
+        self.sample(100).verify_twins(copy)
     }
 
     /// Times one `find` that stats everything in the base and in the fork, with a warm cache.
@@ -90,17 +109,15 @@ impl<'a> Tree<'a> {
 
     /// Waits for what the command left running, so that it slows no other side.
     pub fn await_upkeep(&self) -> Result<()> {
-        loop {
-            match wait(WaitOptions::empty()) {
-                Ok(_) | Err(Errno::INTR) => (),
-                Err(Errno::CHILD) => return Ok(()),
-                Err(error) => return Err(error.into()),
-            }
-        }
+        children::await_all()
     }
 
     pub fn discard(&self) -> Result<()> {
         self.forkfs(&["discard", NAME])?;
         self.await_upkeep()
     }
+}
+
+fn tops(site: &Site) -> impl Iterator<Item = PathBuf> {
+    (0..site.scaled(1)).map(|copy| format!("copy-{copy}").into())
 }

@@ -7,9 +7,10 @@ use std::process::Command;
 use tempfile::{NamedTempFile, TempDir};
 
 use crate::Result;
+use crate::method::Method;
 use crate::site::succeed;
 
-#[derive(Clone, Copy, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Filesystem {
     Ext4,
     Xfs,
@@ -17,6 +18,14 @@ pub enum Filesystem {
 }
 
 impl Filesystem {
+    /// The cheapest method that makes every file of a fork anew.
+    pub fn copying(self) -> Method {
+        match self {
+            Self::Ext4 => Method::Copy,
+            Self::Xfs | Self::Btrfs => Method::Reflink,
+        }
+    }
+
     fn mkfs(self) -> Command {
         let (program, flags): (_, &[_]) = match self {
             // Lazy initialisation would write in the background while we measure.
@@ -62,7 +71,8 @@ impl Volume {
 
 impl Drop for Volume {
     fn drop(&mut self) {
-        if let Err(error) = succeed(Command::new("umount").arg(self.mount_point.path())) {
+        // Lazy forks are mounts inside it.
+        if let Err(error) = succeed(Command::new("umount").arg("--recursive").arg(self.path())) {
             eprintln!("warning: {error}");
         }
     }

@@ -1,8 +1,11 @@
 //! What forkfs is measured against.
 
+pub mod branchfs;
 pub mod copies;
 pub mod floors;
 pub mod fstx;
+pub mod git;
+pub mod overlays;
 pub mod plain;
 
 use std::path::Path;

@@ -1,7 +1,6 @@
 //! The command's peak resident memory, over fork, commit and undo.
 
 use std::fs;
-use std::path::Path;
 
 use crate::Result;
 use crate::figure::{Figure, Unit, grouped};
@@ -35,8 +34,10 @@ pub fn on_a_tree(site: &Site) -> Result<Vec<Figure>> {
 }
 
 fn peak_on_a_tree(site: &Site, tree: &Tree, changed: &Files) -> Result<f64> {
-    let (fork, mut peak) = megabytes(site, changed, &["fork", ".", NAME])?;
-    let content = tree.edit(Path::new(fork.trim_end()), changed)?;
+    let method = site.filesystem.copying();
+    let fork = ["fork", ".", NAME, "--method", method.name(), "--json"];
+    let (printed, mut peak) = megabytes(site, changed, &fork)?;
+    let content = tree.edit(&method.verified_path(&printed)?, changed)?;
     for args in [&["list"][..], &["diff", NAME], &["commit", NAME], &["gc"]] {
         peak = peak.max(megabytes(site, changed, args)?.1);
     }
@@ -59,7 +60,7 @@ fn peak(site: &Site, files: &Files) -> Result<f64> {
 }
 
 /// A child's peak starts at its parent's, so the small GNU `time` has to be the parent.
-fn megabytes(site: &Site, files: &Files, args: &[&str]) -> Result<(String, f64)> {
+pub fn megabytes(site: &Site, files: &Files, args: &[&str]) -> Result<(String, f64)> {
     let report = site.path("rss").display().to_string();
     let time = ["/usr/bin/time", "--format=%M", "--output", &report];
     // A detached process would go unmeasured.

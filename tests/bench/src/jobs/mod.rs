@@ -1,9 +1,11 @@
-//! The workloads, one a file.
+//! The workloads, one a file or folder.
 
 mod big_store;
 mod busy;
 mod commit;
 mod file_by_file;
+mod instant;
+mod lazy_run;
 mod memory;
 mod recovery;
 mod transaction;
@@ -14,8 +16,9 @@ mod tree_fork;
 use crate::Result;
 use crate::figure::Figure;
 use crate::site::Site;
+use crate::volume::Filesystem;
 
-#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
 pub enum Job {
     /// One durable commit through the library, against the replace floor
     Commit,
@@ -45,11 +48,39 @@ pub enum Job {
     TreeDiscard,
     /// The command's peak memory on a tree
     TreeMemory,
+    /// A lazy fork from a template, against `cp -a` and `branchfs create`
+    LazyTemplate,
+    /// Second and later lazy forks of a live base, against `cp -a`
+    LazyLive,
+    /// A snapshot of a subvolume, against `cp -a`; on btrfs only
+    Snapshot,
+    /// Discarding a lazy fork, against `rm -rf`
+    LazyDiscard,
+    /// `commit` of 10 changes from a lazy fork, against `git status`
+    LazyCommit,
+    /// `find` and `grep -r` in a lazy fork, against overlayfs and fuse-overlayfs
+    LazyRead,
+    /// The disk and the processes that 100 live forks take
+    LazyMany,
+    /// The peak memory of a fork from a template
+    LazyMemory,
+    /// `run --method lazy` as an ordinary user, against `cp -a`
+    LazyRun,
 }
 
 impl Job {
-    pub fn run(self, site: &Site) -> Result<Vec<Figure>> {
-        match self {
+    /// Those of `rows` that apply to `filesystem`, in groups that each get a volume.
+    pub fn batches(rows: &[Self], filesystem: Filesystem) -> Vec<Vec<Self>> {
+        let mut rows = rows.to_vec();
+        rows.retain(|row| *row != Self::Snapshot || filesystem == Filesystem::Btrfs);
+        rows.sort();
+        rows.dedup();
+        rows.chunk_by(|a, b| a.shares_tree() && b.shares_tree()).map(Vec::from).collect()
+    }
+
+    /// Measures one of [`Self::batches`].
+    pub fn run(batch: &[Self], site: &Site) -> Result<Vec<Figure>> {
+        match batch[0] {
             Self::Commit => commit::run(site),
             Self::FileByFile => file_by_file::durable(site),
             Self::NoSync => file_by_file::without_flushes(site),
@@ -64,7 +95,20 @@ impl Job {
             Self::TreeBulk => tree_commit::many_changes(site),
             Self::TreeDiscard => tree_discard::run(site),
             Self::TreeMemory => memory::on_a_tree(site),
+            Self::LazyTemplate
+            | Self::LazyLive
+            | Self::Snapshot
+            | Self::LazyDiscard
+            | Self::LazyCommit
+            | Self::LazyRead
+            | Self::LazyMany
+            | Self::LazyMemory => instant::run(site, batch),
+            Self::LazyRun => lazy_run::run(site),
         }
+    }
+
+    fn shares_tree(self) -> bool {
+        (Self::LazyTemplate..=Self::LazyMemory).contains(&self)
     }
 
     /// The size of its volume at scale 1. A tree needs room for itself, a copy and their history.
@@ -76,6 +120,8 @@ impl Job {
             | Self::TreeBulk
             | Self::TreeDiscard
             | Self::TreeMemory => 6 << 30,
+            // Internal templates come on top.
+            _ if self == Self::LazyRun || self.shares_tree() => 10 << 30,
             _ => 4 << 30,
         }
     }

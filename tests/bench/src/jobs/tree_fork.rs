@@ -1,12 +1,12 @@
 //! A durable fork of a tree. Each copy goes before the next is made, so two trees fit the volume.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use crate::Result;
-use crate::baselines::copies;
+use crate::baselines::{copies, git};
 use crate::figure::Figure;
-use crate::site::Site;
+use crate::site::{NAME, Site};
 use crate::tree::Tree;
 
 type Baseline = fn(&Site, &Tree, &Path) -> Result<Duration>;
@@ -15,13 +15,15 @@ pub fn against_cp(site: &Site) -> Result<Vec<Figure>> {
     let tree = Tree::create(site)?;
     let [ours, theirs] = compare(site, &tree, copies::cp)?;
     let work = format!("fork {}", tree.label());
-    Ok(vec![Figure::ratio((&work, &ours), ("`cp -a`, `sync -f`", &theirs), 0.66)])
+    let note = "Rows on trees that name no lazy fork, template or live base use `--method copy` on \
+                ext4, and `--method reflink` elsewhere.";
+    Ok(vec![Figure::ratio((&work, &ours), (copies::CP, &theirs), 0.66).noting(note)])
 }
 
 pub fn against_worktree(site: &Site) -> Result<Vec<Figure>> {
     let tree = Tree::create(site)?;
-    copies::make_repository(site, &tree)?;
-    let [ours, theirs] = compare(site, &tree, copies::worktree)?;
+    git::make_repository(site, &tree)?;
+    let [ours, theirs] = compare(site, &tree, git::worktree)?;
     let work = format!("fork {} and its repository", tree.label());
     Ok(vec![Figure::ratio((&work, &ours), ("`git worktree add`, `sync -f`", &theirs), 0.5)])
 }
@@ -37,8 +39,8 @@ fn compare(site: &Site, tree: &Tree, baseline: Baseline) -> Result<[Vec<Duration
 }
 
 fn fork(site: &Site, tree: &Tree) -> Result<Duration> {
-    let mut fork = PathBuf::new();
-    let time = site.time(|| tree.fork().map(|path| fork = path))?;
+    site.settle()?;
+    let (fork, time) = tree.fork_by(site.filesystem.copying(), &[NAME])?;
     tree.verify_copy(&fork)?;
     tree.discard()?;
     Ok(time)
