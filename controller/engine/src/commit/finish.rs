@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 
 use super::rollback::version;
-use crate::error::{Context, Result};
+use crate::error::Result;
 use crate::fault::Step;
 use crate::file::state::{Kind, Seen, Stamp, State};
 use crate::fork::ancestor;

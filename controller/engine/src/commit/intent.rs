@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use super::changeset::{Hold, Refusal, Rules, held_by_others};
 use super::stage::{StagedChangeset, clear_slots};
 use super::{apply, finish, rollback, sweep};
-use crate::error::{Context, Error, Problem, Result};
+use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
 use crate::file::state::Kind;
 use crate::fork::select::{Selected, no_such_fork};

@@ -5,7 +5,7 @@ use super::directories::Directories;
 use super::finish;
 use super::recover::abandon;
 use super::rewrite::{self, Condition};
-use crate::error::{Context, Result};
+use crate::error::Result;
 use crate::fault::Step;
 use crate::file::state::{Kind, Seen, State};
 use crate::notice::{NoticeKind, Phase};

@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashSet};
 use super::select::Selected;
 use super::tree::{place, template};
 use super::{lazy, orphan};
-use crate::error::{Busy, BusyReason, Context, Error, Problem, Result};
+use crate::error::{Busy, BusyReason, Error, Problem, Result};
 use crate::fault::Step;
 use crate::notice::Phase;
 use crate::store::Store;

@@ -10,7 +10,7 @@ use super::create::open_locks;
 use super::key::Key;
 use super::site::Site;
 use super::slot::is_shelf;
-use crate::error::{Context, Result};
+use crate::error::Result;
 use crate::fault::Step;
 use crate::sys::dir::Access;
 use crate::sys::fd::{Fd, sync_filesystem};

@@ -52,8 +52,7 @@ pub enum Job {
     LazyTemplate,
     /// Second and later lazy forks of a live base, against `cp -a`
     LazyLive,
-    /// A snapshot of a subvolume, against `cp -a`; on btrfs only
-    Snapshot,
+
     /// Discarding a lazy fork, against `rm -rf`
     LazyDiscard,
     /// `commit` of 10 changes from a lazy fork, against `git status`
@@ -64,6 +63,8 @@ pub enum Job {
     LazyMany,
     /// The peak memory of a fork from a template
     LazyMemory,
+    /// A snapshot of a subvolume, against `cp -a`; on btrfs only
+    Snapshot,
     /// `run --method lazy` as an ordinary user, against `cp -a`
     LazyRun,
 }
@@ -121,7 +122,7 @@ impl Job {
             | Self::TreeDiscard
             | Self::TreeMemory => 6 << 30,
             // Internal templates come on top.
-            _ if self == Self::LazyRun || self.shares_tree() => 10 << 30,
+            _ if self >= Self::LazyTemplate => 10 << 30,
             _ => 4 << 30,
         }
     }

@@ -7,6 +7,7 @@ use crate::error::{Error, Result};
 use crate::store::key::Key;
 use crate::store::layout::{Layout, RESERVE};
 use crate::sys::Errno;
+use crate::sys::dir::is_mounted_read_only;
 use crate::sys::filesystem::{self, Filesystem};
 
 /// Twice the index of a log of 4,000 pages.
@@ -16,18 +17,28 @@ pub struct Room {
     dir: PathBuf,
     reserve: PathBuf,
     copies_on_write: bool,
+    was_writable: bool,
 }
 
 impl Room {
     pub fn of(layout: &Layout) -> Self {
         let copies_on_write = Filesystem::at(&layout.dir).is_ok_and(Filesystem::copies_on_write);
         let reserve = layout.path(&Key::new(RESERVE));
-        Self { dir: layout.dir.clone(), reserve, copies_on_write }
+        Self {
+            dir: layout.dir.clone(),
+            reserve,
+            copies_on_write,
+            was_writable: copies_on_write && !is_mounted_read_only(&layout.dir),
+        }
     }
 
     /// SQLite writes its log's index through a mapping, even to read. Where that takes new blocks, a
     /// full disk is a SIGBUS and not an error. So call this before any use of the registry.
     pub fn check(&self) -> Result<()> {
+        // So is a disk that has failed, after which btrfs takes no more writes.
+        if self.was_writable && is_mounted_read_only(&self.dir) {
+            return Err(Error::io("write to", &self.dir, Errno::ROFS.into()));
+        }
         match self.copies_on_write && filesystem::lacks_room(&self.dir, FOR_THE_INDEX) {
             true => Err(Error::io("write to", &self.dir, Errno::NOSPC.into())),
             false => Ok(()),

@@ -19,7 +19,10 @@ use crate::tree::Tree;
 const TEMPLATE: &str = "template";
 
 pub fn run(site: &Site, rows: &[Job]) -> Result<Vec<Figure>> {
-    let project = Project::create(site)?;
+    let project = Project::create(
+        site,
+        if rows == [Job::Snapshot] { Method::Snapshot } else { Method::Lazy },
+    )?;
     let if_asked = |row, measure: fn(&Project) -> Result<Vec<Figure>>| match rows.contains(&row) {
         true => measure(&project),
         false => Ok(Vec::new()),
@@ -45,11 +48,11 @@ struct Project<'a> {
 }
 
 impl<'a> Project<'a> {
-    fn create(site: &'a Site) -> Result<Self> {
+    fn create(site: &'a Site, method: Method) -> Result<Self> {
         let tree = Tree::create_as_subvolume(site)?;
         let (changed, mut unchanged) = (tree.sample(10), tree.sample(100));
         unchanged.paths.retain(|path| !changed.paths.contains(path));
-        tree.fork_by(Method::Lazy, &[TEMPLATE])?;
+        tree.fork_by(method, &[TEMPLATE])?;
         tree.forkfs(&["template", "promote", TEMPLATE])?;
         tree.await_upkeep()?;
         Ok(Self { site, tree, changed, unchanged })
