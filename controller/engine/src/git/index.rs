@@ -3,7 +3,9 @@
 //! A 12-byte header is followed by the entries, sorted by path, then extensions, then a checksum.
 //! An entry is ten 32-bit fields of `lstat` data, the object id, flags and the path.
 
+use std::collections::{BTreeSet, btree_set};
 use std::fmt::Write;
+use std::iter::Peekable;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
@@ -114,9 +116,25 @@ impl Index {
         &self.entries[start..start + count]
     }
 
-    pub fn has_files_in(&self, dir: &[u8]) -> bool {
-        let prefix = [dir, b"/"].concat();
-        self.paths.get(self.position(&prefix)).is_some_and(|path| path.starts_with(&prefix))
+    /// Those of `paths` that the index has, or has files in. It keeps no entry in memory.
+    pub fn tracked<'p>(repository: &Repository, paths: &[&'p [u8]]) -> Result<BTreeSet<&'p [u8]>> {
+        let both = |&path: &&'p [u8]| [(path.to_vec(), path), ([path, b"/"].concat(), path)];
+        let keys: BTreeSet<_> = paths.iter().flat_map(both).collect();
+        let (bytes, id_length) =
+            (files::read(&repository.index())?.unwrap_or_default(), repository.id_length()?);
+        let (mut search, mut found) = (keys.iter().peekable(), BTreeSet::new());
+        let mut meet = |search: &mut Peekable<btree_set::Iter<(Vec<u8>, &'p [u8])>>,
+                        entry: &[u8]| {
+            while let Some((key, path)) = search.next_if(|(key, _)| key.as_slice() <= entry) {
+                let is_hit = key == entry || key.ends_with(b"/") && entry.starts_with(key);
+                found.extend(is_hit.then_some(*path));
+            }
+        };
+        if scan(&bytes, id_length, |_, entry, _| meet(&mut search, entry)) != Some(Form::Whole) {
+            search = keys.iter().peekable();
+            Self::load(repository)?.paths().for_each(|entry| meet(&mut search, entry));
+        }
+        Ok(found)
     }
 
     fn position(&self, path: &[u8]) -> usize {

@@ -16,7 +16,7 @@ pub fn is_repository(dir: &Path) -> Result<bool> {
     Ok(Repository::open(dir)?.is_some_and(|repository| !repository.is_linked()))
 }
 
-/// For each directory or file, relative to `repo`, whether git ignores it and tracks nothing in it.
+/// For each directory or file, relative to `repo`, whether git ignores it and tracks nothing at or in it.
 pub fn ignored(repo: &Path, dirs: &[&[u8]]) -> Result<Vec<bool>> {
     let none = vec![false; dirs.len()];
     let Some(repository) = Repository::open(repo)? else { return Ok(none) };
@@ -25,14 +25,21 @@ pub fn ignored(repo: &Path, dirs: &[&[u8]]) -> Result<Vec<bool>> {
     // With the index, git would give up at the first path inside a submodule.
     let git = repository.git("check-ignore --no-index -z --stdin").input(input.collect());
     let Some(output) = git.attempt()? else { return Ok(none) };
-    if output.is_empty() {
+    let matched = BTreeSet::from_iter(fields(&output, 0));
+    let is_matched = |question: &Option<Vec<u8>>| {
+        question.as_ref().is_some_and(|path| matched.contains(&path[..]))
+    };
+    let suspects: Vec<_> =
+        dirs.iter().zip(&questions).filter(|it| is_matched(it.1)).map(|it| *it.0).collect();
+    if suspects.is_empty() {
         return Ok(none);
     }
-    let (matched, index) = (BTreeSet::from_iter(fields(&output, 0)), Index::load(&repository)?);
-    let answer = |(dir, question): (&&[u8], Option<Vec<u8>>)| {
-        question.is_some_and(|path| matched.contains(&path[..])) && !index.has_files_in(dir)
-    };
-    Ok(dirs.iter().zip(questions).map(answer).collect())
+    let tracked = Index::tracked(&repository, &suspects)?;
+    Ok(dirs
+        .iter()
+        .zip(&questions)
+        .map(|(dir, it)| is_matched(it) && !tracked.contains(dir))
+        .collect())
 }
 
 /// How to name a directory to git, which refuses paths through symlinks. `./` keeps a colon from

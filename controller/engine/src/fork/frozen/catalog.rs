@@ -16,12 +16,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Context, Error, Problem, Result};
 use crate::file::content::Digest;
+use crate::file::state::Stamp;
 use crate::fork::tree::Relative;
 use crate::fork::tree::manifest::{self, Line, Scope};
 use crate::store::layout::{Layout, Token};
-use crate::store::record::Origin;
+use crate::store::record::{Method, Origin};
 use crate::store::site::Site;
 use crate::sys::identity::Identity;
+use crate::sys::stat::Stat;
 use crate::sys::{ABSENT, unless};
 
 const BLOCK_SIZE: usize = 16 << 10;
@@ -29,11 +31,25 @@ const TRAILER: u64 = 40;
 
 /// `origin` is encoded, so that a row is cheap to pass over. It is empty for a path that the layer
 /// deletes.
-#[derive(Serialize, Deserialize)]
-struct Row<'a> {
-    path: &'a [u8],
+#[derive(Serialize)]
+pub struct Row<'a> {
+    pub path: &'a [u8],
     #[serde(with = "serde_bytes")]
     origin: &'a [u8],
+}
+
+impl Row<'_> {
+    /// Its block's digest has been checked.
+    fn decoded(&self) -> Result<Origin> {
+        Ok(postcard::from_bytes(self.origin).map_err(std::io::Error::other)?)
+    }
+
+    /// [`Origin::vouches_for_source`]. For most rows, the first two fields tell.
+    pub fn vouches_for_source(&self, stat: &Stat) -> Result<bool> {
+        let start = postcard::take_from_bytes::<(Method, Stamp)>(self.origin);
+        Ok(start.is_ok_and(|((_, stamp), _)| stamp.vouches_for(stat))
+            || self.decoded()?.vouches_for_source(stat))
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -92,8 +108,8 @@ impl Catalog {
     pub fn get(&mut self, path: &Relative) -> Result<Option<Origin>> {
         for cursor in &mut self.0 {
             cursor.seek(path.as_bytes())?;
-            if cursor.path() == Some(path.as_bytes()) {
-                return cursor.origin();
+            if let Some(row) = cursor.row().filter(|row| row.path == path.as_bytes()) {
+                return (!row.origin.is_empty()).then(|| row.decoded()).transpose();
             }
         }
         Ok(None)
@@ -108,28 +124,36 @@ impl Catalog {
         }
         for tree in &scope.trees {
             if !tree.ancestors().skip(1).any(|above| scope.trees.contains(&above)) {
-                self.visit_prefixed(tree.join("").as_bytes(), &mut take)?;
+                self.visit_rows(tree.join("").as_bytes(), |row| {
+                    let origin = row.decoded()?;
+                    take(Line { path: Relative::new(row.path), origin, shared: false });
+                    Ok(())
+                })?;
             }
         }
         Ok(())
     }
 
-    fn visit_prefixed(&mut self, prefix: &[u8], take: &mut impl FnMut(Line)) -> Result<()> {
+    /// Hands over the rows whose paths start with `prefix`, sorted, but for deleted paths.
+    pub fn visit_rows(
+        &mut self,
+        prefix: &[u8],
+        mut take: impl FnMut(&Row) -> Result<()>,
+    ) -> Result<()> {
         self.0.iter_mut().try_for_each(|cursor| cursor.seek(prefix))?;
+        let mut path = Vec::new();
         loop {
             // Of equals, this is the first.
-            let next = self.0.iter().filter_map(|it| Some((it.path()?, it))).min_by_key(|it| it.0);
-            let Some((path, cursor)) = next.filter(|(path, _)| path.starts_with(prefix)) else {
-                return Ok(());
-            };
-            let (path, origin) = (Relative::new(path), cursor.origin()?);
+            let next = self.0.iter().filter_map(Cursor::row).min_by_key(|row| row.path);
+            let Some(row) = next.filter(|row| row.path.starts_with(prefix)) else { return Ok(()) };
+            if !row.origin.is_empty() {
+                take(&row)?;
+            }
+            row.path.clone_into(&mut path);
             self.0
                 .iter_mut()
-                .filter(|it| it.path() == Some(path.as_bytes()))
+                .filter(|it| it.path() == Some(&path))
                 .try_for_each(Cursor::advance)?;
-            if let Some(origin) = origin {
-                take(Line { path, origin, shared: false });
-            }
         }
     }
 }
@@ -142,7 +166,8 @@ struct Cursor {
     /// Which block `bytes` is.
     block: Option<usize>,
     bytes: Vec<u8>,
-    offset: usize,
+    /// Where its present row has its path and its origin.
+    row: Option<[Range<usize>; 2]>,
 }
 
 impl Cursor {
@@ -152,7 +177,7 @@ impl Cursor {
             .ok_or_else(|| damaged(&name))?;
         let size = file.metadata().cannot("look at", &name)?.len();
         let mut cursor =
-            Self { file, name, index: Vec::new(), block: None, bytes: Vec::new(), offset: 0 };
+            Self { file, name, index: Vec::new(), block: None, bytes: Vec::new(), row: None };
         let end = size.checked_sub(TRAILER).ok_or_else(|| damaged(&cursor.name))?;
         let trailer = cursor.read(end..size)?;
         let (start, hash) = trailer.split_first_chunk().ok_or_else(|| damaged(&cursor.name))?;
@@ -178,7 +203,7 @@ impl Cursor {
             }
             (self.block, self.bytes) = (Some(block), bytes);
         }
-        self.offset = 0;
+        self.stand_at(0);
         Ok(())
     }
 
@@ -193,24 +218,30 @@ impl Cursor {
         Ok(())
     }
 
-    /// With the bytes after it.
-    fn row(&self) -> Option<(Row<'_>, &[u8])> {
-        postcard::take_from_bytes(&self.bytes[self.offset..]).ok()
+    fn stand_at(&mut self, offset: usize) {
+        // Each field is its length, then its bytes.
+        let field = |start: usize| {
+            let (length, rest) =
+                postcard::take_from_bytes::<usize>(self.bytes.get(start..)?).ok()?;
+            let start = self.bytes.len() - rest.len();
+            (length <= rest.len()).then(|| start..start + length)
+        };
+        self.row = field(offset).and_then(|path| Some([path.clone(), field(path.end)?]));
+    }
+
+    fn row(&self) -> Option<Row<'_>> {
+        let [path, origin] = self.row.clone()?;
+        Some(Row { path: &self.bytes[path], origin: &self.bytes[origin] })
     }
 
     fn path(&self) -> Option<&[u8]> {
-        self.row().map(|(row, _)| row.path)
-    }
-
-    fn origin(&self) -> Result<Option<Origin>> {
-        let bytes = self.row().map(|(row, _)| row.origin).filter(|bytes| !bytes.is_empty());
-        bytes.map(|bytes| postcard::from_bytes(bytes).map_err(|_| damaged(&self.name))).transpose()
+        self.row().map(|row| row.path)
     }
 
     fn advance(&mut self) -> Result<()> {
-        self.offset = self.bytes.len() - self.row().map_or(0, |(_, rest)| rest.len());
+        self.stand_at(self.row.as_ref().map_or(self.bytes.len(), |[_, origin]| origin.end));
         match self.block {
-            Some(block) if self.offset == self.bytes.len() => self.enter(block + 1),
+            Some(block) if self.row.is_none() => self.enter(block + 1),
             _ => Ok(()),
         }
     }
@@ -221,4 +252,73 @@ fn damaged(catalog: &Path) -> Error {
     Error::Store(
         problem.with_hint("copy out what you need, discard those forks, and run `forkfs gc`"),
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+    use crate::file::meta::Meta;
+    use crate::file::state::{Kind, Seen, State};
+
+    fn line(path: &Relative, size: u64) -> Line {
+        let meta = Meta { mode: 0, uid: 0, gid: 0, xattrs: BTreeMap::new() };
+        let state = State { kind: Kind::File, size, digest: Digest::default(), meta: meta.clone() };
+        let (stamp, identity) = (Stamp::default(), Identity::of_number(0));
+        let ancestor = Seen { stamp, state };
+        let origin = Origin {
+            method: Method::Copy,
+            ancestor,
+            offset: None,
+            stamp,
+            meta,
+            identity,
+            merged: false,
+        };
+        Line { path: path.clone(), origin, shared: false }
+    }
+
+    #[test]
+    fn stack_of_catalogs_reads_as_one_map() {
+        let (dir, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+        let layout = Layout::new(dir.path().to_owned(), false);
+        let (site, mut model) = (Site::new(&layout), BTreeMap::new());
+        // `-` and `0` sort on either side of `/`.
+        let mut path = || {
+            Relative::new(format!(
+                "{}/{}",
+                ["a", "a-", "a0", "a/b"][random.usize(..4)],
+                random.u16(..500)
+            ))
+        };
+        for (number, count) in [(1, 3000), (2, 0), (3, 700), (4, 5)] {
+            let mut paths = Vec::from_iter(
+                (0..count).map(|_| path()).collect::<std::collections::HashSet<_>>(),
+            );
+            let deleted = paths.split_off(paths.len() * 2 / 3);
+            site.make_dirs(&Token(number).layer()).unwrap();
+            write(&site, Token(number), paths.iter().map(|it| line(it, number as u64)), &deleted)
+                .unwrap();
+            model.extend(paths.into_iter().map(|it| (it, number as u64)));
+            model.retain(|it, _| !deleted.contains(it));
+        }
+
+        let mut catalog = Catalog::open(&layout, (1..=4).rev().map(Token)).unwrap();
+        for path in (0..500).map(|_| path()) {
+            let found = catalog.get(&path).unwrap().map(|it| it.ancestor.state.size);
+            assert_eq!(found, model.get(&path).copied());
+        }
+        for trees in [&[""][..], &["a", "a/b"], &["a-", "a0"], &["none"]] {
+            let (scope, mut found) =
+                (Scope::beneath(trees.iter().map(|it| Relative::new(*it))), Vec::new());
+            catalog
+                .visit(&scope, |it| found.push((it.path, it.origin.ancestor.state.size)))
+                .unwrap();
+            assert_eq!(
+                found,
+                Vec::from_iter(model.clone().into_iter().filter(|it| scope.has(&it.0)))
+            );
+        }
+    }
 }

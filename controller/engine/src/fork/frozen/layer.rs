@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::fork::method::Attempt;
 use crate::fork::tree::copy::{Copied, detach_repositories};
 use crate::fork::tree::entry::{Job, Product};
-use crate::fork::tree::manifest::{self, Scope};
+use crate::fork::tree::manifest::{self};
 use crate::fork::tree::survey::Survey;
 use crate::fork::tree::{Relative, sqlite};
 use crate::git;
@@ -137,14 +137,16 @@ impl Delta {
         let (mut differs, mut known, mut gone) =
             (vec![true; entries.len()], vec![false; entries.len()], Vec::new());
         let mut next = 0;
-        Catalog::open(&store.layout, layers.iter().copied())?.visit(&Scope::whole(), |line| {
-            next += entries[next..].iter().take_while(|(path, _)| *path < line.path).count();
+        Catalog::open(&store.layout, layers.iter().copied())?.visit_rows(b"", |row| {
+            next += entries[next..].iter().take_while(|it| it.0.as_bytes() < row.path).count();
             match entries.get(next) {
-                Some((path, stat)) if *path == line.path => {
-                    (known[next], differs[next]) = (true, !line.origin.vouches_for_source(stat))
+                Some((path, stat)) if path.as_bytes() == row.path => {
+                    (known[next], differs[next]) = (true, !row.vouches_for_source(stat)?);
+                    next += 1;
                 }
-                _ => gone.push(line.path),
+                _ => gone.push(Relative::new(row.path)),
             }
+            Ok(())
         })?;
         if !layers.is_empty() {
             widen(entries, &mut differs, &gone);

@@ -4,6 +4,9 @@
 //! must be made over whole when they do.
 
 use std::collections::HashSet;
+use std::sync::LazyLock;
+
+use memchr::memmem::Finder;
 
 use crate::error::Result;
 use crate::file::content::Digest;
@@ -19,7 +22,9 @@ pub const WORK_TREE: usize = 0;
 pub const GIT: usize = 1;
 
 pub fn is_in_git(path: &Relative) -> bool {
-    path.as_bytes().split(|&byte| byte == b'/').any(|name| name == b".git")
+    static GIT_NAME: LazyLock<Finder> = LazyLock::new(|| Finder::new(".git"));
+    let bytes = path.as_bytes();
+    GIT_NAME.find(bytes).is_some() && bytes.split(|&byte| byte == b'/').any(|name| name == b".git")
 }
 
 /// A directory of the root's repository in which a file, once there, never changes. Its own stamp
