@@ -185,7 +185,7 @@ fn try_features(
             "reflink",
             reflinks,
             "forks and versions share unchanged blocks",
-            "forks are copies; on XFS or btrfs they would share blocks",
+            "each copy of a file takes its full size; see `forkfs storage create`, or use XFS or btrfs",
         ),
         feature(
             "exchange",

@@ -79,3 +79,16 @@ fn as_root_subvolume_with_another_inside_is_not_snapshot_without_it() {
     let fork = forkfs("fork . try").ok().text();
     assert_eq!(p.read(format!("{}/inner/file", fork.trim_end())), "precious\n");
 }
+
+#[test]
+fn as_root_file_that_came_and_went_around_a_snapshot_is_in_no_later_fork() {
+    needs!(Mounts, Program("btrfs"));
+    let (p, _disk) = on_btrfs();
+    let forkfs = |arguments| p.forkfs(arguments).current_dir(p.path("disk/tree"));
+    let forking = forkfs("fork . first --exclude secret").stop_at("fork.copy");
+    p.edit("disk/tree", "touch passing secret");
+    let first = forking.resume().exits(0).text();
+    p.edit("disk/tree", "rm passing");
+    assert!(!p.path(first.trim_end()).join("secret").exists());
+    p.assert_tree(forkfs("fork . later --exclude secret").ok().text().trim_end(), &[SAMPLE]);
+}

@@ -122,3 +122,17 @@ fn check_reports_a_write_through_a_shared_link() {
     assert!(findings.contains("big.img"), "{findings}");
     assert_eq!(p.read("big.img"), "weights\n");
 }
+
+#[test]
+fn write_to_a_template_while_it_is_readied_for_sharing_is_kept() {
+    let p = Project::made_by("echo old >a; echo old >b");
+    let template = p.fork_tree(". built");
+    p.forkfs("template promote built").ok();
+    let holder = crate::holder::Holder::appending(&p, template.join("a"));
+    p.fork_tree(". try --from built --share b");
+    holder.write_and_exit("precious");
+    p.forkfs("gc").ok();
+    let mut places = p.late_versions();
+    places.push(p.read(template.join("a")));
+    assert!(places.contains(&"old\nprecious\n".to_owned()), "{places:?}");
+}

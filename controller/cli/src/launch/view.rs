@@ -14,6 +14,7 @@ use std::path::{Path, PathBuf};
 
 use forkfs::Fork;
 use forkfs_overlay::Overlay;
+use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::libc;
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
@@ -99,6 +100,8 @@ fn mount_overlay(dir: &Path, layers: &[PathBuf], point: &Path) -> io::Result<Fil
     let work = dir.join(forkfs_overlay::WORK);
     let lock = File::open(&work)?;
     lock.lock()?;
+    // The command inherits it, and so keeps it if it outlives its keeper.
+    fcntl(&lock, FcntlArg::F_SETFD(FdFlag::empty()))?;
     let (dir, layers) =
         (name(dir)?, layers.iter().map(|it| name(it)).collect::<io::Result<Vec<_>>>()?);
     let layers: Vec<_> = layers.iter().map(File::as_fd).collect();

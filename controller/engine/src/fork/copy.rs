@@ -3,6 +3,7 @@
 use std::io;
 use std::path::Path;
 
+use super::lazy::listing::View;
 use super::method::{self, Draft};
 use super::tree::copy::Recipe;
 use crate::error::{Error, Problem, Result};
@@ -77,7 +78,9 @@ pub fn copy(
                 refuse_filesystem(&site.path(&order.source))?;
             }
             let Draft { mut origin, copied, why, backing } =
-                method::draft(store, token, order, &token.overlay(index))?;
+                View::while_mounted(store, &order.source, || {
+                    method::draft(store, token, order, &token.overlay(index))
+                })?;
             let offset =
                 writer.add_bytes(pack, &copied.manifest).map_err(site.cannot("write", &key))?;
             origin.vouch_for(&copied.manifest, offset);

@@ -19,11 +19,12 @@ use crate::store::key::Key;
 use crate::store::layout::Token;
 use crate::store::pack::read_index;
 use crate::store::record::{ForkRecord, Frozen, Overlay, Retired};
+use crate::store::slot::retired_fork;
 use crate::store::{Store, exchange};
 use crate::sys::dir::Access;
 use crate::sys::stat::Nanos;
 
-/// What becomes of the upper directory of a lazy fork that is replaced.
+/// What becomes of a snapshot or a lazy fork that is replaced.
 #[derive(Clone, Copy)]
 pub enum Former {
     Dropped,
@@ -75,7 +76,7 @@ pub fn swap_in(store: &Store, token: Token, fresh: &[ForkRecord], former: Former
         }
     }
     flush_dirs(store, token, fresh)?;
-    record(store, fresh, former)
+    record(store, token, &Vec::from_iter(fresh.iter().enumerate()), former)
 }
 
 fn flush_dirs(store: &Store, token: Token, forks: &[ForkRecord]) -> Result<()> {
@@ -83,22 +84,27 @@ fn flush_dirs(store: &Store, token: Token, forks: &[ForkRecord]) -> Result<()> {
     store.flush(Step::ResetRecord, &[], &dirs.chain([token.draft_resets()]).collect())
 }
 
-fn record(store: &Store, fresh: &[ForkRecord], fate: Former) -> Result<()> {
+fn retired_place(token: Token, index: usize) -> Key {
+    retired_fork(&token.slot(index, &Key::new("")))
+}
+
+/// Each fork comes with the index of its draft.
+fn record(store: &Store, token: Token, fresh: &[(usize, &ForkRecord)], fate: Former) -> Result<()> {
     store.db.write_urgently(Durability::Now, |tables| {
         let mut former = Vec::new();
-        for fork in fresh {
+        for &(index, fork) in fresh {
             let Some(old) = tables.fork_at(&fork.file)? else { continue };
-            match (fate, old.overlay()) {
-                (Former::Dropped, _) => {
+            match fate {
+                Former::Dropped => {
                     tables.update_fork(fork)?;
                     tables.set_orphan(&fork.file, false)?;
                     release_backing(tables, &old)?;
                 }
-                (Former::Retired { scanned }, overlay) => {
+                Former::Retired { scanned } => {
                     tables
                         .update_fork(&ForkRecord { parent: old.parent.clone(), ..fork.clone() })?;
-                    let retire = |overlay: &Overlay| Retired {
-                        dir: overlay.dir.join("pad"),
+                    let retired = Retired {
+                        dir: retired_place(token, index),
                         target: fork.file.clone(),
                         scanned,
                         set_aside: Vec::new(),
@@ -106,7 +112,7 @@ fn record(store: &Store, fresh: &[ForkRecord], fate: Former) -> Result<()> {
                         backing: old.backing.clone(),
                         shelved: Vec::new(),
                     };
-                    overlay.map(|overlay| tables.add_retired(&retire(overlay))).transpose()?;
+                    old.backing.is_some().then(|| tables.add_retired(&retired)).transpose()?;
                 }
             }
             former.push(Selected::of(tables, old)?);
@@ -122,10 +128,18 @@ pub fn resume(store: &Store, token: Token) -> Result<()> {
         store.db.overrule_failed_write()?;
         let forks = store.on_worker(|worker| exchange_back(worker, token))?;
         flush_dirs(store, token, &forks)?;
-        record_those_in_use(store, forks)?;
+        record_those_in_use(store, token, &forks)?;
     }
-    for draft in site.list(&token.draft_resets())? {
-        site.throw_away(&draft)?;
+    let drafts = site.list(&token.draft_resets())?;
+    let retired =
+        if drafts.is_empty() { Vec::new() } else { store.db.read(|tables| tables.retired())? };
+    for draft in drafts {
+        let index = str::from_utf8(draft.split().1).ok().and_then(|name| name.parse().ok());
+        let place = index.map(|index| retired_place(token, index));
+        match place.filter(|place| retired.iter().any(|tree| tree.dir == *place)) {
+            Some(place) => site.rename(&draft, &place)?,
+            None => site.throw_away(&draft)?,
+        }
     }
     site.remove(&token.draft_resets())?;
     create::resume(store, token)?;
@@ -136,16 +150,20 @@ pub fn resume(store: &Store, token: Token) -> Result<()> {
 }
 
 /// An old record says nothing true of a fresh fork if either rests on a frozen tree.
-fn record_those_in_use(store: &Store, forks: Vec<ForkRecord>) -> Result<()> {
+fn record_those_in_use(store: &Store, token: Token, forks: &[ForkRecord]) -> Result<()> {
     let (site, mut fresh) = (store.site(), Vec::new());
-    for fork in forks {
+    for (index, fork) in forks.iter().enumerate() {
         let old = store.db.read(|tables| tables.fork_at(&fork.file))?;
         let backed = old.is_some_and(|old| old.backing.is_some() || fork.backing.is_some());
         if backed && site.identity(&fork.file)?.as_ref() == Some(&fork.origin.identity) {
-            fresh.push(fork);
+            fresh.push((index, fork));
         }
     }
-    if fresh.is_empty() { Ok(()) } else { record(store, &fresh, Former::Retired { scanned: 0 }) }
+    if fresh.is_empty() {
+        Ok(())
+    } else {
+        record(store, token, &fresh, Former::Retired { scanned: 0 })
+    }
 }
 
 /// Returns the forks of the reset. A fresh file that someone has opened or changed stays, under its

@@ -3,12 +3,14 @@
 //! A fork is a snapshot of a frozen snapshot of its source. All three agree in the number and the
 //! times of every inode, so the frozen one serves as the manifest, and as the ancestor of each file.
 
+use std::collections::HashSet;
 use std::path::Path;
 use std::rc::Rc;
 
 use super::frozen::Source;
 use super::method::{Attempt, Obstacle};
 use super::tree::copy::detach_repositories;
+use super::tree::globs::Globs;
 use super::tree::manifest::{Line, Scope};
 use super::tree::survey::Survey;
 use super::tree::walk::walk;
@@ -78,6 +80,29 @@ pub fn freeze(store: &Store, source: &Source, survey: &Survey) -> Attempt<(Froze
         detach_repositories(store, &survey.repositories, [source.root, &tree, source.home], &[])?;
     let unflushed_in = Some(process::boot_id());
     Ok(Ok((Frozen { layers: vec![layer], git: None, unflushed_in }, notices)))
+}
+
+/// Whether the snapshot's root has names that came after the survey, of which the signatures say
+/// nothing. Those that are excluded are removed.
+pub fn check_newcomers(
+    store: &Store,
+    source: &Source,
+    survey: &Survey,
+    frozen: &Frozen,
+) -> Result<bool> {
+    let (site, exclude) = (store.site(), Globs::new(source.exclude)?);
+    let top = survey.entries.iter().map(|it| it.0.as_bytes()).take_while(|it| !it.contains(&b'/'));
+    let (known, mut found): (HashSet<_>, _) = (top.collect(), false);
+    for layer in frozen.all() {
+        for key in site.list(&layer.layer_tree())?.iter().filter(|it| !known.contains(it.split().1))
+        {
+            match exclude.matches(&Relative::new(key.split().1)) {
+                true => leave_out(&site, key)?,
+                false => found = true,
+            }
+        }
+    }
+    Ok(found)
 }
 
 pub fn take(site: &Site, source: &Key, snapshot: &Key) -> Result<()> {

@@ -91,7 +91,9 @@ fn survey(store: &Store, forks: &[Selected]) -> Result<Vec<Survey>> {
             // Another command has just ended it, or is starting it anew.
             Err(Error::Busy) => survey.0.changes = Changes::default(),
             // One fork that can't be read does not keep the others from being listed.
-            Err(error @ Error::Unsupported(_)) if tree.fork.overlay().is_some() => {
+            Err(
+                error @ (Error::Unsupported(_) | Error::Exists(_) | Error::Io(_) | Error::Store(_)),
+            ) if tree.fork.overlay().is_some() => {
                 survey.0.changes = Changes { modified: 1, ..Changes::default() };
                 store.post(Notice {
                     kind: NoticeKind::Unmounted,
@@ -110,8 +112,7 @@ fn survey_tree(
     Selected { fork, target, .. }: &Selected,
     (status, paths): &mut Survey,
 ) -> Result<()> {
-    let is_lazy = fork.overlay().is_some() && fork.file.is_in_store();
-    if !is_lazy && store.site().stat_dir(&fork.file)?.is_none() {
+    if fork.overlay().is_none() && store.site().stat_dir(&fork.file)?.is_none() {
         status.changes.deleted = 1;
         return Ok(());
     }

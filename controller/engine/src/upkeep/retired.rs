@@ -136,7 +136,8 @@ impl<'t> Search<'t> {
         }
         // No walk enters a store.
         let in_store = path.ancestors().any(|above| above.split().1 == STORE_NAME.as_bytes());
-        let late = self.may_be_late(key, stat);
+        // No commit has seen what is in a pad.
+        let late = self.root != self.tree.root() || self.may_be_late(key, stat);
         let set_aside = self.tree.set_aside.binary_search(&path).is_ok();
         let wanted = in_store || late || set_aside;
         let Some(seen) = wanted.then(|| worker.look_any(key, None)).transpose()?.flatten() else {

@@ -108,14 +108,51 @@ fn as_root_owner_who_cannot_see_the_marks_is_not_left_to_guess_wrongly() {
     };
     let (p, fork) = after_a_reboot("echo new >src/lib");
     unable(&p, "commit try").exits(1).says("forkfs path");
-    unable(&p, "path try").ok().says("removed and made again");
+    unable(&p, "path try").ok().says("replaced by another");
     p.assert_tree(&fork, &[SAMPLE, "echo new >src/lib"]);
 
-    let (p, fork) = after_a_reboot(DIRECTORY_CHANGES);
-    for command in ["commit try", "path try"] {
-        unable(&p, command).exits(1).says("forkfs daemon");
+    for change in [DIRECTORY_CHANGES, "rm -r docs; mv src docs"] {
+        let (p, fork) = after_a_reboot(change);
+        for command in ["commit try", "path try"] {
+            unable(&p, command).exits(1).says("forkfs daemon");
+        }
+        unable(&p, "list").ok();
+        p.forkfs("path try").ok();
+        p.assert_tree(&fork, &[SAMPLE, change]);
     }
-    unable(&p, "list").ok();
-    p.forkfs("path try").ok();
-    p.assert_tree(&fork, &[SAMPLE, DIRECTORY_CHANGES]);
+}
+
+#[test]
+fn as_root_fork_of_one_that_loses_its_mount_meanwhile_is_refused() {
+    needs!(Mounts);
+    let p = Project::made_by(SAMPLE);
+    p.fork_edited(LAZY, "echo new >a");
+    let forking = p.forkfs("fork . child --from try --method copy").stop_at("fork.copy");
+    p.unmount_forks();
+    forking.resume().exits(3);
+    assert_eq!(p.fork_names(), ["try"]);
+}
+
+#[test]
+fn as_root_shell_beneath_the_new_mount_is_told_and_its_write_is_kept() {
+    needs!(Mounts);
+    let (p, fork) = after_a_reboot("true");
+    let script =
+        format!("{} path try 2>&1; echo precious >mine", crate::project::binary().display());
+    assert!(p.edit(&fork, &script).contains("enter it again"));
+    p.forkfs("commit try").ok();
+    assert_eq!(p.late_versions(), ["precious\n"]);
+}
+
+#[test]
+fn as_root_removing_its_empty_place_loses_nothing() {
+    needs!(Mounts);
+    for tidying in ["rmdir ../place", "rmdir ../place; mkdir ../place"] {
+        let p = Project::made_by(SAMPLE);
+        p.fork_edited(&format!("{LAZY} --at place"), EVERY_CHANGE);
+        p.unmount_forks();
+        p.edit("src", tidying);
+        p.forkfs("commit try").ok();
+        p.assert_tree("", &[SAMPLE, EVERY_CHANGE]);
+    }
 }

@@ -97,3 +97,16 @@ fn as_root_service_mounts_and_unmounts_nothing_that_is_not_the_clients() {
         );
     }
 }
+
+#[test]
+fn as_root_template_that_becomes_a_copy_to_share_its_files_stays_as_it_was() {
+    needs!(Mounts);
+    let scene = Scene::new();
+    let template = scene.fork();
+    scene.sh(&template, DIRECTORY_CHANGES).ok();
+    scene.forkfs("template promote try").ok();
+    let fork = scene.forkfs("fork . child --from try --share docs").ok().text();
+    for tree in [&template, fork.trim_end()] {
+        assert_eq!(scene.p.edit(tree, "ls docs moved"), "docs:\nother\n\nmoved:\nleaf\n");
+    }
+}

@@ -13,6 +13,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use self::signature::{GIT, WORK_TREE, holds_objects};
+use super::lazy::listing::View;
 use super::method::Attempt;
 use super::snapshot;
 use super::tree::survey::Survey;
@@ -23,6 +24,7 @@ use crate::store::Store;
 use crate::store::db::Durability;
 use crate::store::db::templates::Lineage;
 use crate::store::key::Key;
+use crate::store::operation::Lock;
 use crate::store::record::{ForkRecord, Frozen, InternalTemplate, Method, Remark};
 use crate::sys::{process, stat};
 
@@ -64,11 +66,24 @@ impl Source<'_> {
 
     /// Returns a template that is as the source is now, and what a fork of it is to be told.
     pub fn freeze(&self, store: &Store) -> Attempt<(InternalTemplate, Vec<Notice>)> {
+        // The next to come finds this template recorded, and makes none.
+        let mut turn = None;
+        match View::while_mounted(store, self.root, || self.bring_up_to_date(store, &mut turn))? {
+            Ok((template, notices)) => self.adopt(store, template, notices).map(Ok),
+            Err(obstacle) => Ok(Err(obstacle)),
+        }
+    }
+
+    fn bring_up_to_date(
+        &self,
+        store: &Store,
+        turn: &mut Option<Option<Lock>>,
+    ) -> Attempt<(InternalTemplate, Vec<Notice>)> {
         let fork = store.db.read(|tables| tables.fork_at(self.root))?;
         let promoted = fork.as_ref().filter(|fork| fork.template).map(|fork| fork.pack);
-        let (mut known, mut turn) = (self.template(store)?, None);
+        let mut known = self.template(store)?;
         if let Some(template) = known.take_if(|it| promoted.is_some() && it.promoted == promoted) {
-            return self.adopt(store, template, Vec::new()).map(Ok);
+            return Ok(Ok((template, Vec::new())));
         }
         loop {
             let survey = Survey::of(store, [self.root, self.base], self.exclude, |path| {
@@ -81,7 +96,7 @@ impl Source<'_> {
             };
             let holds = [holds(&known, WORK_TREE), holds(&known, GIT)];
             if holds != [true; 2] && turn.is_none() {
-                turn = Some(store.freezer(PATIENCE)?);
+                *turn = Some(store.freezer(PATIENCE)?);
                 let waited_for = std::mem::replace(&mut known, self.template(store)?);
                 if waited_for != known {
                     continue;
@@ -101,11 +116,15 @@ impl Source<'_> {
                 Ok(made) => made,
                 Err(obstacle) => return Ok(Err(obstacle)),
             };
+            let is_new_snapshot = self.method == Method::Snapshot && holds != [true; 2];
+            let drifted =
+                is_new_snapshot && snapshot::check_newcomers(store, self, &survey, &frozen)?;
+            let signatures = if drifted { [None; 2] } else { signatures };
             let (remarks, once) =
                 self.remarks(store, &former, &frozen, [survey.notices, notices].concat());
             let repositories = survey.repositories;
             let template = InternalTemplate { frozen, signatures, promoted, repositories, remarks };
-            return self.adopt(store, template, once).map(Ok);
+            return Ok(Ok((template, once)));
         }
     }
 

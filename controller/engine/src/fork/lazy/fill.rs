@@ -1,7 +1,7 @@
 //! Making an ordinary copy of a lazy fork or a snapshot, in its place.
 //!
-//! It is a reset whose draft is the fork itself, and whose manifest keeps every ancestor. The upper
-//! directory is then retired as a committed tree is, so a write that came too late for the copy is
+//! It is a reset whose draft is the fork itself, and whose manifest keeps every ancestor. The former
+//! fork is then retired as a committed tree is, so a write that came too late for the copy is
 //! kept.
 
 use std::collections::HashMap;
@@ -42,7 +42,7 @@ pub fn instead_of_mounting(
 }
 
 pub fn fill(store: &Store, fork: &ForkRecord, why: String) -> Result<ForkRecord> {
-    let _turn = fork.overlay().map(|overlay| overlay.park(store, &fork.file)).transpose()?;
+    let turn = fork.overlay().map(|overlay| overlay.turn(store)).transpose()?;
     match store.db.read(|tables| tables.fork_at(&fork.file))? {
         Some(now) if now.pack == fork.pack => {}
         Some(now) if now.backing.is_none() => return Ok(now),
@@ -56,7 +56,7 @@ pub fn fill(store: &Store, fork: &ForkRecord, why: String) -> Result<ForkRecord>
     store
         .db
         .write(Durability::Eventually, |tables| replace::hold(store, tables, token, [fork]))??;
-    let filled = copy_and_swap(store, token, fork, why);
+    let filled = copy_and_swap(store, token, fork, why, turn.as_ref());
     store.tolerate(replace::resume(store, token).and_then(|()| store.empty_garbage().map(drop)));
     filled
 }
@@ -80,6 +80,7 @@ fn copy_and_swap(
     token: Token,
     fork: &ForkRecord,
     why: String,
+    turn: Option<&mount::Turn>,
 ) -> Result<ForkRecord> {
     let (site, key, draft) = (store.site(), token.draft_pack(), replace::draft(token, 0));
     Step::ForkFill.pass().map_err(site.cannot("fill in", &fork.file))?;
@@ -98,10 +99,12 @@ fn copy_and_swap(
     stat::next_tick();
     store.flush_all(Step::ForkFlush)?;
 
-    replace::swap_in(store, token, &filled, Former::Retired { scanned })?;
-    if fork.overlay().is_some() {
-        mount::rescue_strays(store, &draft)?;
+    scan.confirm(store, fork)?;
+    if let Some((overlay, turn)) = fork.overlay().zip(turn) {
+        overlay.park_in(turn, store, &fork.file)?;
     }
+    replace::swap_in(store, token, &filled, Former::Retired { scanned })?;
+
     let [filled] = filled;
     Ok(filled)
 }
@@ -109,9 +112,14 @@ fn copy_and_swap(
 /// Returns the origin of the copy's root too. The shelf is copied along.
 fn copy(store: &Store, fork: &ForkRecord, scan: &Scan, draft: &Key) -> Result<(Origin, Copied)> {
     let (site, top) = (store.site(), Relative::new(""));
-    let (root, mut places) =
-        (fork.overlay().map_or_else(|| fork.file.clone(), Overlay::upper), HashMap::new());
-    let entries = match &scan.view {
+    let unmounted = scan.view.as_ref().filter(|view| !view.is_mounted());
+    let root = match &scan.view {
+        Some(view) if view.is_mounted() => view.root.clone(),
+        Some(view) => view.overlay.upper(),
+        None => fork.file.clone(),
+    };
+    let mut places = HashMap::new();
+    let entries = match unmounted {
         Some(view) => {
             let note_place = |(path, node): (Relative, super::union::Node)| {
                 places.insert(path.clone(), node.key);

@@ -15,8 +15,9 @@ use crate::fork::frozen::catalog::Catalog;
 use crate::fork::tree::listing::Listing;
 use crate::fork::tree::manifest::{Header, Manifest};
 use crate::fork::tree::walk::walk;
-use crate::fork::tree::{Relative, is_git_dir};
+use crate::fork::tree::{Relative, is_git_dir, is_within};
 use crate::store::Store;
+use crate::store::db::Sql;
 use crate::store::key::Key;
 use crate::store::layout::{STORE_NAME, WAVE};
 use crate::store::record::{Backing, ForkRecord, Frozen, Overlay};
@@ -27,26 +28,52 @@ use crate::sys::{ABSENT, unless};
 /// The way to a lazy fork's files.
 pub struct View {
     pub overlay: Overlay,
-    root: Key,
+    file: Key,
+    /// Where it is mounted, if it is.
+    pub root: Key,
     pub union: Union,
     /// While this is open, no other mount can have its id.
     mount: Option<(File, u64)>,
 }
 
 impl View {
-    /// Through the mount if that is there.
+    /// Through the mount, if that is at its path or parked.
     pub fn of(store: &Store, fork: &ForkRecord) -> Result<Option<Self>> {
         let Some(Backing { frozen, overlay: Some(overlay) }) = fork.backing.as_deref() else {
             return Ok(None);
         };
-        let (site, path) = (store.site(), store.layout.path(&fork.file));
+        let site = store.site();
+        let is_parked = !overlay.is_mounted_at(&site, &fork.file)?
+            && overlay.is_mounted_at(&site, &overlay.parked())?;
+        let root = if is_parked { overlay.parked() } else { fork.file.clone() };
+        let path = site.path(&root);
         let pinned = File::options().read(true).custom_flags(libc::O_PATH).open(&path);
         let pinned = unless(ABSENT, pinned).cannot("open", &path)?;
         let id = pinned.as_ref().map(Stat::of_file).transpose().cannot("look at", &path)?;
         let mount = pinned.zip(id.map(|stat| stat.mount));
-        let mount = if overlay.is_mounted_at(&site, &fork.file)? { mount } else { None };
+        let mount = if overlay.is_mounted_at(&site, &root)? { mount } else { None };
         let union = Union::of(&site, frozen, overlay)?;
-        Ok(Some(Self { overlay: overlay.clone(), root: fork.file.clone(), union, mount }))
+        Ok(Some(Self { overlay: overlay.clone(), file: fork.file.clone(), root, union, mount }))
+    }
+
+    /// Calls `read`, and fails if `source` is in a lazy fork that was not mounted at its path
+    /// throughout.
+    pub fn while_mounted<T>(
+        store: &Store,
+        source: &Key,
+        read: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        let above = store.db.read(|tables| {
+            source.ancestors().map(|dir| tables.fork_at(&dir)).collect::<Sql<Vec<_>>>()
+        })?;
+        let Some(fork) = above.into_iter().flatten().find(|fork| fork.overlay().is_some()) else {
+            return read();
+        };
+        let view =
+            Self::of(store, &fork)?.filter(|view| view.is_mounted() && view.root == fork.file);
+        let view = view.ok_or_else(|| mount::changed_meanwhile(store, &fork))?;
+        let outcome = read();
+        if view.holds(store)? { outcome } else { Err(mount::changed_meanwhile(store, &fork)) }
     }
 
     pub fn is_mounted(&self) -> bool {
@@ -57,7 +84,7 @@ impl View {
     /// would once it has been discarded.
     pub fn holds(&self, store: &Store) -> Result<bool> {
         let now = store.site().stat(&self.root)?.map(|stat| stat.mount);
-        let recorded = store.db.read(|tables| tables.fork_at(&self.root))?;
+        let recorded = store.db.read(|tables| tables.fork_at(&self.file))?;
         Ok(self.mount.as_ref().is_none_or(|(_, id)| Some(*id) == now)
             && recorded.is_some_and(|fork| fork.overlay() == Some(&self.overlay)))
     }
@@ -143,15 +170,16 @@ impl View {
                     _ if !enter(&path) => listing.git_touched = true,
                     Some((_, ino)) if was_dir.as_ref().is_some_and(|it| it.stamp.ino == ino) => {
                         doubts.merged = true;
+                        doubts.dirs.push(path.clone());
                         level.push(path.clone());
                     }
                     Some(_) => {
-                        doubts.new = true;
+                        doubts.dirs.push(path.clone());
                         listing.entries.extend(self.beneath(store, &path, &enter)?);
                         listing.scope.trees.insert(path.clone());
                     }
                     None if was_dir.is_some() => {
-                        doubts.hidden = true;
+                        doubts.hidden.push(path.clone());
                         listing.scope.trees.insert(path.clone());
                     }
                     None => {}
@@ -187,16 +215,20 @@ fn is_store(path: &Relative) -> bool {
 /// The directories that were met, for a reader who can't see the marks.
 #[derive(Default)]
 struct Doubts {
+    /// Those of the upper directory.
+    dirs: Vec<Relative>,
+    /// One of them has the path of a directory of the layers.
     merged: bool,
-    new: bool,
-    hidden: bool,
+    /// Those of the layers that are gone.
+    hidden: Vec<Relative>,
 }
 
 impl Doubts {
-    /// Whether the listing rests on a guess: that no directory was removed and made again, in which
-    /// case its old files are taken to be there still. A rename can't be guessed at.
+    /// Whether the listing rests on a guess: that no directory was replaced by another. A wrong one
+    /// only brings old files back. But one that is gone may live on under another name, and its
+    /// files must not be taken for deleted.
     fn judge(&self, store: &Store, fork: &ForkRecord) -> Result<bool> {
-        if self.new && self.hidden {
+        if self.hidden.iter().any(|gone| self.dirs.iter().any(|dir| !is_within(gone, dir))) {
             return Err(unreadable(store, fork));
         }
         Ok(self.merged)

@@ -61,12 +61,14 @@ pub fn prepare(site: &Site, overlay: &Overlay, order: &Order) -> Result<()> {
     [&overlay.upper(), &overlay.work(), &overlay.parked(), &order.draft]
         .into_iter()
         .try_for_each(|dir| site.make_dirs(dir))?;
-    if order.file.is_in_store() {
-        return Ok(());
-    }
+    if order.file.is_in_store() { Ok(()) } else { name_store(site, &order.draft) }
+}
+
+/// For a pad outside the store, so that commands work inside it.
+fn name_store(site: &Site, pad: &Key) -> Result<()> {
     let store = site.layout.dir.as_os_str().as_bytes();
-    let named = site.open_dir(&order.draft).and_then(|pad| xattr::set(&pad, STORE_XATTR, store));
-    unless(&[Errno::OPNOTSUPP], named).map(drop).map_err(site.cannot("make", &order.draft))
+    let named = site.open_dir(pad).and_then(|pad| xattr::set(&pad, STORE_XATTR, store));
+    unless(&[Errno::OPNOTSUPP], named).map(drop).map_err(site.cannot("make", pad))
 }
 
 /// Puts a fork's files at its path: mounts it, or failing that fills it in. Returns its record as it

@@ -5,6 +5,7 @@
 //! other. Whoever moves or makes it holds a lock on the overlay's directory.
 
 use std::os::fd::AsFd;
+use std::path::Path;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -21,7 +22,8 @@ use crate::store::record::{Backing, ForkRecord, Overlay};
 use crate::store::site::Site;
 use crate::sys::dir::Dir;
 use crate::sys::fd::Fd;
-use crate::sys::{ABSENT, lock, process, unless};
+use crate::sys::stat::Stat;
+use crate::sys::{ABSENT, Errno, lock, process, unless};
 
 const PAD_MODE: u32 = 0o500;
 /// The lock is held for as long as a fork takes to be filled in.
@@ -82,7 +84,12 @@ impl Overlay {
 
     /// Takes the mount off the pad, so that the pad can be renamed. Those who are in it stay there.
     pub fn park(&self, store: &Store, pad: &Key) -> Result<Turn> {
-        let (turn, site, parked) = (self.turn(store)?, store.site(), self.parked());
+        let turn = self.turn(store)?;
+        self.park_in(&turn, store, pad).map(|()| turn)
+    }
+
+    pub fn park_in(&self, _: &Turn, store: &Store, pad: &Key) -> Result<()> {
+        let (site, parked) = (store.site(), self.parked());
         if self.is_mounted_at(&site, pad)? {
             let (mounter, root) = (mounter::of(self.trusted), open(&site, pad)?);
             let moved = match self.is_mounted_at(&site, &parked)? {
@@ -91,7 +98,7 @@ impl Overlay {
             };
             moved.map_err(|obstacle| super::stuck(store, "unmount", pad, &obstacle))?;
         }
-        Ok(turn)
+        Ok(())
     }
 
     /// Ends the parked mount, if there is one. The kernel then flushes the filesystem, so this is
@@ -188,10 +195,20 @@ fn clear_pad(store: &Store, pad: &Key) -> Result<()> {
         return Err(Error::Exists(problem.with_hint("unmount that")));
     } else if pad.is_in_store() {
         site.make_dirs(pad)?;
-    } else if !site.exists(pad)? {
-        let problem =
-            Problem::about(&site.path(pad), "is missing, and a fork can't delete its base whole");
-        return Err(Error::Unsupported(problem.with_hint("reset or discard the fork")));
+    } else {
+        // After a reboot it looks like a leftover, and may have been removed.
+        unless(&[Errno::EXIST], site.at(pad, Dir::make_dir))
+            .map_err(site.cannot("make", pad))
+            .map_err(|error| {
+                error.hinting("make the directory above it again; the fork's changes are safe")
+            })?;
+        site.make_writable(pad).and_then(|()| super::name_store(&site, pad))?;
+    }
+    let here = Stat::of_path(Path::new(".")).ok();
+    if site.stat(pad)?.zip(here).is_some_and(|(pad, here)| pad.same_inode(&here)) {
+        let predicate =
+            "was not mounted when your shell entered it; enter it again with `cd \"$PWD\"`";
+        store.notify(NoticeKind::Unmounted, pad, predicate);
     }
     rescue_strays(store, pad)?;
     site.at(pad, |dir, name| dir.set_mode(name, PAD_MODE))
@@ -199,7 +216,7 @@ fn clear_pad(store: &Store, pad: &Key) -> Result<()> {
 }
 
 /// Root can write to a pad. A mount would hide what it wrote.
-pub fn rescue_strays(store: &Store, pad: &Key) -> Result<()> {
+fn rescue_strays(store: &Store, pad: &Key) -> Result<()> {
     let site = store.site();
     let strays = site.list(pad)?;
     if strays.is_empty() {

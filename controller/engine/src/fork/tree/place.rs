@@ -24,6 +24,13 @@ pub fn is_taken(site: &Site, fork: &ForkRecord) -> Result<bool> {
         // Within the project it is moved or copied along, with the old store's name on it.
         Some(store) if store == site.layout.dir || anchor == Anchor::Root => false,
         Some(store) if store.exists() => true,
+        // Any empty directory will do as a lazy fork's pad.
+        _ if fork.overlay().is_some()
+            && site.stat_dir(&fork.file)?.is_some()
+            && site.list(&fork.file)?.is_empty() =>
+        {
+            false
+        }
         _ => identity != fork.origin.identity,
     })
 }

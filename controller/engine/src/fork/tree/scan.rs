@@ -91,7 +91,7 @@ impl Scan {
             None => Listing::of(store, &fork.file, enter)?,
         };
         if guessed {
-            let predicate = "is read without its mount: where a directory was removed and made again, its old files seem to be there";
+            let predicate = "is read without its mount: where a directory was replaced by another, it seems to have its old files";
             store.notify(NoticeKind::Unmounted, &fork.file, predicate);
         }
         let mut present = by_path(entries.iter());
@@ -146,7 +146,8 @@ impl Scan {
             moved: false,
         }));
         suspects.sort_by(|one, other| one.path.cmp(&other.path));
-        let (root, stand_in) = (fork.file.clone(), OnceLock::new());
+        let root = view.as_ref().map_or(&fork.file, |view| &view.root).clone();
+        let stand_in = OnceLock::new();
         Ok(Self { manifest, suspects, repositories, git_touched, guessed, view, root, stand_in })
     }
 
