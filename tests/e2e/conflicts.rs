@@ -113,7 +113,7 @@ fn base_replaced_by_a_fifo_is_a_conflict_and_does_not_hang() {
 #[test]
 fn directory_replaced_by_a_symlink_is_a_conflict_and_nothing_is_written_outside() {
     let (p, _) = edited_fork("d/a");
-    fs::rename(p.path("d"), p.outside("elsewhere")).unwrap();
+    p.edit("", "mv d ../elsewhere");
     symlink(p.outside("elsewhere"), p.path("d")).unwrap();
     p.forkfs("commit draft").exits(4);
     p.forkfs("commit draft --overwrite").exits(4);

@@ -92,7 +92,7 @@ fn store_is_private_whatever_the_umask() {
 fn store_flag_beats_its_variable_which_beats_discovery() {
     let p = Project::with(&[("a", "old\n")]);
     p.fork("a", "near");
-    let (by_flag, by_variable) = (p.outside("flag"), p.outside("variable"));
+    let (by_flag, by_variable) = (p.path("flag"), p.path("variable"));
     let forkfs = |arguments| p.forkfs(arguments).env("FORKFS_STORE", &by_variable);
     assert_forks_into(forkfs("fork a draft"), by_variable.clone());
     assert_forks_into(forkfs("fork a draft --store").arg(&by_flag), by_flag);

@@ -85,7 +85,9 @@ fn project_moved_after_a_crash_recovers_in_its_new_place() {
     for point in POINTS {
         let _case = Case(point.into());
         let ((project, _), moved) = (crashed("commit draft", point), Project::new());
-        fs::rename(project.root(), moved.root()).unwrap();
+        fs::remove_dir(moved.root())
+            .and_then(|()| fs::rename(project.root(), moved.root()))
+            .unwrap();
         assert_recovers_and_commits(&moved);
         assert!(!project.root().exists());
     }

@@ -1,20 +1,22 @@
 //! Forks that are btrfs snapshots.
 //!
 //! A fork is a snapshot of a frozen snapshot of its source. All three agree in the number and the
-//! times of every inode, so the frozen one serves as the manifest, and as the ancestor of each file.
+//! times of nearly every inode, so the frozen one serves as the manifest, and as the ancestor of each file.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::path::Path;
 use std::rc::Rc;
 
 use super::frozen::Source;
+use super::frozen::signature::holds_objects;
 use super::method::{Attempt, Obstacle};
-use super::tree::copy::detach_repositories;
+use super::tree::copy::{Copied, detach_repositories};
+use super::tree::entry::{Job, Product};
 use super::tree::globs::Globs;
 use super::tree::manifest::{Line, Scope};
 use super::tree::survey::Survey;
-use super::tree::walk::walk;
-use super::tree::{Relative, is_within};
+use super::tree::walk::{is_store, walk, walk_all};
+use super::tree::{Relative, is_within, sqlite};
 use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
 use crate::file::content::Digest;
@@ -76,8 +78,13 @@ pub fn freeze(store: &Store, source: &Source, survey: &Survey) -> Attempt<(Froze
     for (path, _) in &survey.left_out {
         leave_out(&site, &tree.down(path))?;
     }
-    let notices =
-        detach_repositories(store, &survey.repositories, [source.root, &tree, source.home], &[])?;
+    let mut notices = copy_busy_files(store, source, layer)?;
+    notices.extend(detach_repositories(
+        store,
+        &survey.repositories,
+        [source.root, &tree, source.home],
+        &[],
+    )?);
     let unflushed_in = Some(process::boot_id());
     Ok(Ok((Frozen { layers: vec![layer], git: None, unflushed_in }, notices)))
 }
@@ -111,15 +118,60 @@ pub fn take(site: &Site, source: &Key, snapshot: &Key) -> Result<()> {
     taken.map_err(site.cannot("take a snapshot of", source))
 }
 
-/// Removes `key`, and leaves its directory's mode and times as they were.
+/// A snapshot has what was written before it began. Of later writes it has whichever pages reached the
+/// disk, so those files are copied into it, with the care that any copy takes.
+fn copy_busy_files(store: &Store, source: &Source, layer: Token) -> Result<Vec<Notice>> {
+    let (site, tree, exclude) = (store.site(), layer.layer_tree(), Globs::new(source.exclude)?);
+    let is_recent = |stat: &Stat| stat.ctime >= layer.time() - TICK;
+    let own = store.mount;
+    let wanted = |path: &Relative, stat: &Stat| {
+        (stat.is_dir() || is_recent(stat)) && !is_store(path, stat, &own) && !exclude.matches(path)
+    };
+    let is_quiet = |path: &Relative| {
+        holds_objects(path)
+            && site
+                .stat(&source.root.down(path))
+                .is_ok_and(|it| it.is_some_and(|it| !is_recent(&it)))
+    };
+    let recent = walk_all(store, source.root, wanted, |path| !is_quiet(path))?;
+
+    let mut busy = BTreeSet::new();
+    for (path, _) in recent.into_iter().filter(|(_, stat)| stat.is_file()) {
+        let unit = sqlite::database_of(&path).unwrap_or_else(|| path.clone());
+        busy.extend(
+            sqlite::COMPANIONS.map(|suffix| unit.with_suffix(suffix)).into_iter().chain([unit]),
+        );
+    }
+    let (mut dirs, mut entries) = (BTreeMap::new(), Vec::new());
+    for path in busy.into_iter().filter(|path| !exclude.matches(path)) {
+        let (key, dir) = (tree.down(&path), tree.down(&path.parent()));
+        let Some(stat) = site.stat_dir(&dir)? else { continue };
+        let (there, now) = (site.stat(&key)?, site.stat(&source.root.down(&path))?);
+        if there.iter().chain(&now).all(Stat::is_file) && there.or(now).is_some() {
+            site.make_writable(&dir).and_then(|()| site.remove(&key))?;
+            dirs.entry(dir).or_insert(stat);
+            entries.extend(now.map(|stat| (path, stat)));
+        }
+    }
+    let (find, mut copied) = (|path: &Relative| source.root.down(path), Copied::default());
+    Job::new(&find, &tree, Product::Layer)?.copy_entries(store, entries, &mut copied)?;
+    dirs.iter().try_for_each(|(dir, before)| restore(&site, dir, before))?;
+    Ok(copied.notices)
+}
+
+/// Removes `key`, and leaves its directory as it was otherwise.
 fn leave_out(site: &Site, key: &Key) -> Result<()> {
     let dir = key.parent();
     let Some(before) = site.stat_dir(&dir)? else { return Ok(()) };
     site.make_writable(&dir).and_then(|()| site.remove(key))?;
+    restore(site, &dir, &before)
+}
+
+fn restore(site: &Site, dir: &Key, before: &Stat) -> Result<()> {
     let restore = |dir: Fd| {
         dir.set_mtime(before.mtime, Some(before.atime)).and_then(|()| dir.set_mode(before.mode))
     };
-    site.open_dir(&dir).and_then(restore).map_err(site.cannot("set the mode of", &dir))
+    site.open_dir(dir).and_then(restore).map_err(site.cannot("set the mode of", dir))
 }
 
 /// [`Manifest::sift`](super::tree::manifest::Manifest::sift) for a frozen snapshot.
