@@ -18,7 +18,7 @@ use crate::store::db::{Durability, Sql, Tables};
 use crate::store::key::Key;
 use crate::store::layout::Token;
 use crate::store::pack::read_index;
-use crate::store::record::{ForkRecord, Frozen, Overlay, Retired};
+use crate::store::record::{ForkRecord, Frozen, Retired};
 use crate::store::slot::retired_fork;
 use crate::store::{Store, exchange};
 use crate::sys::dir::Access;

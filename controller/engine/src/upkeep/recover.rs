@@ -4,7 +4,7 @@
 use crate::commit::recover::{self as commits, Outcome};
 use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
-use crate::fork::replace;
+use crate::fork::{lazy, replace};
 use crate::notice::{Notice, NoticeKind};
 use crate::store::Store;
 use crate::store::layout::Token;
@@ -54,7 +54,8 @@ fn recover(store: &Store, recovery: &mut Recovery) -> Result<Vec<Error>> {
 
 /// For a caller who asked for recovery itself.
 pub fn recover_fully(store: &Store, recovery: &mut Recovery) -> Result<()> {
-    recover(store, recovery)?.into_iter().next().map_or(Ok(()), Err)
+    recover(store, recovery)?.into_iter().next().map_or(Ok(()), Err)?;
+    lazy::wake_shelves(store)
 }
 
 /// Before any other operation.

@@ -26,7 +26,7 @@ use crate::store::key::Key;
 use crate::store::layout::Token;
 use crate::store::operation::Operation;
 use crate::store::pack::PackWriter;
-use crate::store::record::{ForkRecord, Method, Origin, Overlay};
+use crate::store::record::{ForkRecord, Method, Origin};
 use crate::sys::identity::Identity;
 use crate::sys::{Errno, stat};
 
