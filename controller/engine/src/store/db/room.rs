@@ -1,4 +1,4 @@
-//! What the registry does about a full disk.
+//! What the registry does about a full or failed disk.
 
 use std::fs;
 use std::path::PathBuf;
@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use crate::error::{Error, Result};
 use crate::store::key::Key;
 use crate::store::layout::{Layout, RESERVE};
-use crate::sys::Errno;
 use crate::sys::dir::is_mounted_read_only;
 use crate::sys::filesystem::{self, Filesystem};
+use crate::sys::{self, Errno};
 
 /// Twice the index of a log of 4,000 pages.
 const FOR_THE_INDEX: usize = 64 << 10;
@@ -35,7 +35,12 @@ impl Room {
     /// SQLite writes its log's index through a mapping, even to read. Where that takes new blocks, a
     /// full disk is a SIGBUS and not an error. So call this before any use of the registry.
     pub fn check(&self) -> Result<()> {
-        // So is a disk that has failed, after which btrfs takes no more writes.
+        // So is a disk that has failed: XFS then answers nothing, and btrfs takes no more writes.
+        if let Err(cause) = fs::metadata(&self.dir)
+            && sys::is(&cause, &[Errno::IO])
+        {
+            return Err(Error::io("use", &self.dir, cause));
+        }
         if self.was_writable && is_mounted_read_only(&self.dir) {
             return Err(Error::io("write to", &self.dir, Errno::ROFS.into()));
         }
