@@ -54,6 +54,7 @@ pub use diff::{DiffStatus, FileDiff};
 pub use doctor::{Diagnosis, Feature};
 pub use error::{Busy, BusyReason, Conflict, ConflictReason, Error, Problem, Result};
 pub use fault::crash_points;
+pub use file::mark::FileState;
 pub use fork::Fork;
 pub use fork::create::ForkOptions;
 pub use fork::select::{Bases, MAX_PATHS, check_name};
@@ -66,12 +67,24 @@ pub use notice::{Notice, NoticeKind, Observer, Phase};
 pub use open::Options;
 pub use path_lock::PathLock;
 pub use registry::{DiscardOptions, ForkRegistry, ResetOptions};
+pub use store::placeholder::states;
 pub use store::record::{CommitKind, Method};
 pub use upkeep::check::{Finding, FindingKind};
 pub use upkeep::collect::Collected;
 pub use upkeep::recover::Recovery;
 pub use upkeep::storage::Storage;
 pub use volume::{Volume, VolumeChange, VolumeOptions, VolumeState, Volumes};
+
+/// What `forkfs-mount` and the command share with the engine. It is not for other programs.
+#[doc(hidden)]
+pub mod mount {
+    pub use crate::file::mark::{MARK, Mark};
+    pub use crate::history::keeper::{Fate, Keeper, Kept, Numbered};
+    pub use crate::store::layout::STORE_NAME;
+    pub use crate::store::mounted::{
+        ASK_FILL, ASK_LOWER, ASK_SETTLE, Mounted, PROGRAM, SUBTYPE, lower_path,
+    };
+}
 
 /// Compiles the manual's example.
 #[cfg(doctest)]

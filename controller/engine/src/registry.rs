@@ -317,7 +317,9 @@ impl ForkRegistry {
     pub fn recover(&mut self) -> Result<Recovery> {
         self.store.db.verify_in_place()?;
         let mut recovery = Recovery::default();
-        recover::recover_fully(&self.store, &mut recovery).map(|()| recovery)
+        let outcome = recover::recover_fully(&self.store, &mut recovery);
+        self.store.layout.settle_mounts();
+        outcome.map(|()| recovery)
     }
 
     /// Reads everything that the store keeps, and reports late writes and damage.
@@ -343,6 +345,7 @@ impl ForkRegistry {
 
     pub(crate) fn ready(&self) -> Result<&Store> {
         self.store.db.verify_in_place()?;
+        self.store.layout.settle_mounts();
         recover::recover_in_passing(&self.store).map(|()| &self.store)
     }
 
@@ -352,7 +355,9 @@ impl ForkRegistry {
         if self.store.is_read_only() {
             return Err(Error::io("write to", self.store_path(), Errno::ROFS.into()));
         }
-        let value = operation(self.ready()?)?;
+        let outcome = operation(self.ready()?);
+        self.store.layout.settle_mounts();
+        let value = outcome?;
         let busy = self.store.busy();
         self.store.tolerate(collect::step(&self.store));
         if !self.defer_upkeep && trash::is_waiting(&self.store).unwrap_or(true) {

@@ -1,5 +1,6 @@
 //! What commits leave behind: the log and the versions, and the ways back through them.
 
+pub mod keeper;
 pub mod limit;
 pub mod log;
 pub mod purge;

@@ -12,6 +12,7 @@ use forkfs_proto as proto;
 
 use crate::error::Result;
 use crate::open::Options;
+use crate::store::mounted;
 use crate::store::resolve::Resolver;
 use crate::store::service::Service;
 use crate::sys::fd::Fd;
@@ -78,7 +79,15 @@ pub fn holders<P: AsRef<Path>>(paths: &[P]) -> Result<Vec<Holder>> {
 }
 
 pub fn find<P: AsRef<Path>>(service: &Service, paths: &[P]) -> Result<Vec<Holder>> {
-    ask(service, paths).map_or_else(|| scan::holders(paths), Ok)
+    let mut holders = ask(service, paths).map_or_else(|| scan::holders(paths), Ok)?;
+    // A mount holds files on behalf of others, whom only a scan finds.
+    if holders.iter().any(|holder| holder.command == mounted::PROGRAM) {
+        let clients = scan::holders_in_mounts(paths)?;
+        let is_served = |it: &Holder| clients.iter().any(|client| client.path == it.path);
+        holders.retain(|it| it.command != mounted::PROGRAM || !is_served(it));
+        holders.extend(clients);
+    }
+    Ok(holders)
 }
 
 /// `None` unless it has the whole answer.

@@ -9,12 +9,29 @@ use std::path::{Path, PathBuf};
 
 use super::{Holder, HolderAccess};
 use crate::error::{Context, Error, Problem, Result};
+use crate::store::mounted;
 use crate::store::resolve::Resolver;
 use crate::sys::stat::Stat;
 use crate::sys::{ABSENT, process, unless};
 
 pub fn holders<P: AsRef<Path>>(paths: &[P]) -> Result<Vec<Holder>> {
-    let wanted = Wanted::of(paths)?;
+    let mut resolver = Resolver::default();
+    let places = paths.iter().map(|path| resolver.followed(path.as_ref()));
+    scan(&Wanted::of(places.collect::<Result<_>>()?)?)
+}
+
+/// Those who hold `paths` through forkfs mounts. The files have their lower paths.
+pub fn holders_in_mounts<P: AsRef<Path>>(paths: &[P]) -> Result<Vec<Holder>> {
+    let (mut resolver, mut places) = (Resolver::default(), Vec::new());
+    for path in paths {
+        places.extend(mounted::shown(&resolver.followed(path.as_ref())?));
+    }
+    places.retain(|place| place.exists());
+    let lower = |it: Holder| Ok(Holder { path: mounted::lower_path(it.path)?, ..it });
+    scan(&Wanted::of(places)?)?.into_iter().map(lower).collect()
+}
+
+fn scan(wanted: &Wanted) -> Result<Vec<Holder>> {
     let proc = Path::new("/proc");
     let mut holders = Vec::new();
     for entry in fs::read_dir(proc).cannot("list", proc)? {
@@ -46,10 +63,9 @@ struct Wanted {
 }
 
 impl Wanted {
-    fn of<P: AsRef<Path>>(paths: &[P]) -> Result<Self> {
-        let (mut wanted, mut resolver) = (Self::default(), Resolver::default());
+    fn of(paths: Vec<PathBuf>) -> Result<Self> {
+        let mut wanted = Self::default();
         for path in paths {
-            let path = resolver.followed(path.as_ref())?;
             match unless(ABSENT, Stat::of_path(&path)).cannot("look at", &path)? {
                 Some(stat) if stat.is_dir() => {
                     // Finding nobody in a place that is closed to the caller would mean nothing.

@@ -17,7 +17,9 @@ use super::key::Key;
 use super::layout::{Layout, WAVE};
 use super::service::{Line, Service};
 use super::site::Site;
+use super::{mounted, placeholder};
 use crate::error::{Error, Result};
+use crate::file::mark::FileState;
 use crate::file::state::Seen;
 use crate::notice::Phase;
 use crate::sys::dir::Access;
@@ -84,6 +86,24 @@ impl<'a> Worker<'a> {
 
     /// The same, for a caller that has just looked.
     pub fn open_found(&self, key: &Key, found: Option<Stat>, access: Access) -> Result<Found> {
+        let is_placeholder = |found: &Found| match found {
+            Found::File(open) => placeholder::state_of(&open.file, || Ok(open.stat))
+                .map(|state| state == Some(FileState::Placeholder))
+                .map_err(self.cannot("read", key)),
+            _ => Ok(false),
+        };
+        let opened = self.open_as_it_is(key, found, access)?;
+        if !is_placeholder(&opened)? {
+            return Ok(opened);
+        }
+        drop(opened);
+        mounted::fill(&self.path(key))?;
+        mounted::settle(&self.path(key));
+        let opened = self.open_as_it_is(key, found, access)?;
+        Ok(if is_placeholder(&opened)? { Found::Busy } else { opened })
+    }
+
+    fn open_as_it_is(&self, key: &Key, found: Option<Stat>, access: Access) -> Result<Found> {
         match found {
             None => return Ok(Found::Nothing),
             Some(stat) if !stat.is_file() => return Ok(Found::Other(stat)),

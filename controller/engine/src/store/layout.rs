@@ -13,6 +13,7 @@
 //! versions/<0-7>/…           slots: staged content, and after the exchange what it displaced
 //! work/<token>[.…]           exists while that operation has files that the registry may lack
 //! trash/                     trees that are being deleted
+//! mounts/<inode>.log         the log of a lower directory's mount, which keeps it locked
 //! lost/                      what a rebuild could not place
 //! ```
 
@@ -26,6 +27,7 @@ use serde::{Deserialize, Serialize};
 use super::key::{Anchor, Key, anchor_of};
 use crate::sys::stat::{self, Nanos};
 
+/// The name of a store that nobody has named.
 pub const STORE_NAME: &str = ".forkfs";
 pub const FORMAT: u32 = 1;
 

@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use super::layout::{FORKS, FORMAT_FILE, LOCKS, STORE_NAME, STORE_XATTR};
+use super::mounted::lower_path;
 use super::resolve::{Resolver, common_dir};
 use crate::error::{Context, Error, Problem, Result};
 use crate::sys::stat::Stat;
@@ -66,7 +67,7 @@ impl Places {
     /// The root of their git work tree, else the current directory if they lie under it, else the
     /// deepest directory that holds them all.
     pub fn new_store(&self) -> Result<PathBuf> {
-        let current = std::env::current_dir().ok();
+        let current = std::env::current_dir().ok().and_then(|dir| lower_path(dir).ok());
         let common = common_dir(self.0.iter().map(PathBuf::as_path)).or(current.as_deref());
         let above = on_one_mount(common.unwrap_or(Path::new("/")))?;
         let git_root = above.iter().find(|(dir, _)| dir.join(".git").exists());
@@ -109,7 +110,7 @@ fn on_one_mount(dir: &Path) -> Result<Vec<(&Path, Stat)>> {
     Ok(found)
 }
 
-fn nearest(dir: &Path) -> Result<Option<PathBuf>> {
+pub fn nearest(dir: &Path) -> Result<Option<PathBuf>> {
     let mine = |stat: &Stat| stat.is_dir() && stat.uid == process::user_id();
     let mut below = dir;
     for (above, stat) in on_one_mount(dir)? {

@@ -1,4 +1,4 @@
-//! From paths as users spell them to absolute ones without symlinks.
+//! From paths as users spell them to absolute ones without symlinks, and not in a forkfs mount.
 
 use std::collections::HashMap;
 use std::ffi::OsString;
@@ -6,6 +6,7 @@ use std::fs;
 use std::io;
 use std::path::{Component, Path, PathBuf};
 
+use super::mounted::lower_path;
 use crate::error::{Context, Error, Problem, Result};
 use crate::sys::{ABSENT, Errno, unless};
 
@@ -21,14 +22,14 @@ pub struct Resolver {
 impl Resolver {
     /// The file that opening `path` would reach.
     pub fn followed(&mut self, path: &Path) -> Result<PathBuf> {
-        let mut place = self.literal(path)?;
+        let mut place = self.spelled(path)?;
         for _ in 0..MOST_LINKS {
             let not_a_link = &[Errno::INVAL, Errno::NOENT, Errno::NOTDIR];
             match unless(not_a_link, fs::read_link(&place)).cannot("resolve", path)? {
                 Some(target) => {
-                    place = self.literal(&place.parent().unwrap_or(&place).join(target))?
+                    place = self.spelled(&place.parent().unwrap_or(&place).join(target))?
                 }
-                None => return Ok(place),
+                None => return lower_path(place),
             }
         }
         Err(Error::io("resolve", path, Errno::LOOP.into()))
@@ -36,6 +37,10 @@ impl Resolver {
 
     /// The entry that `path` names, even if that is a symlink.
     pub fn literal(&mut self, path: &Path) -> Result<PathBuf> {
+        lower_path(self.spelled(path)?)
+    }
+
+    fn spelled(&mut self, path: &Path) -> Result<PathBuf> {
         if path.as_os_str().is_empty() || path.as_os_str().as_encoded_bytes().contains(&0) {
             return Err(Error::Usage(Problem::at(
                 path,

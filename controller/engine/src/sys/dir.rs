@@ -69,9 +69,13 @@ impl Dir {
     }
 
     pub fn names(&self) -> io::Result<Vec<Vec<u8>>> {
-        let listing = self.reopen()?;
+        Self::names_in(&self.reopen()?)
+    }
+
+    /// `listing` has just come from [`reopen`](Self::reopen).
+    pub fn names_in(listing: &Fd) -> io::Result<Vec<Vec<u8>>> {
         let mut buffer = Vec::with_capacity(16 << 10);
-        let mut entries = fs::RawDir::new(&listing, buffer.spare_capacity_mut());
+        let mut entries = fs::RawDir::new(listing, buffer.spare_capacity_mut());
         let mut names = Vec::new();
         while let Some(entry) = entries.next() {
             match entry?.file_name().to_bytes() {

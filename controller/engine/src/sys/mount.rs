@@ -1,9 +1,10 @@
 //! Mounting by descriptor, and what is asked of a whole filesystem.
 
+use std::ffi::OsString;
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::{IFlags, Mode, OFlags};
 use rustix::ioctl::opcode;
@@ -47,20 +48,46 @@ pub fn unmount(parent: &Dir, name: &[u8]) -> io::Result<()> {
     Ok(mount::unmount(path, UnmountFlags::NOFOLLOW)?)
 }
 
+/// One mount of this thread's namespace.
+pub struct Line {
+    pub device: (u32, u32),
+    /// The directory of its filesystem that it shows.
+    pub root: PathBuf,
+    pub point: PathBuf,
+    pub kind: Vec<u8>,
+    pub source: Vec<u8>,
+}
+
+/// The mount table, which asks no filesystem. The newest is last.
+pub fn table() -> io::Result<Vec<Line>> {
+    let parse = |line: &[u8]| {
+        let mut fields = line.split(|&byte| byte == b' ').map(unescaped);
+        let device = String::from_utf8(fields.nth(2)?).ok()?;
+        let (major, minor) = device.split_once(':')?;
+        let mut path = || Some(PathBuf::from(OsString::from_vec(fields.next()?)));
+        let (root, point) = (path()?, path()?);
+        let mut rest = fields.skip_while(|field| field != b"-").skip(1);
+        let (kind, source) = (rest.next()?, rest.next()?);
+        Some(Line { device: (major.parse().ok()?, minor.parse().ok()?), root, point, kind, source })
+    };
+    let table = std::fs::read("/proc/thread-self/mountinfo")?;
+    Ok(table.split(|&byte| byte == b'\n').filter_map(parse).collect())
+}
+
+/// The table writes white space and backslashes in octal.
+fn unescaped(field: &[u8]) -> Vec<u8> {
+    let mut parts = field.split(|&byte| byte == b'\\');
+    let mut bytes = parts.next().unwrap_or_default().to_vec();
+    for (digits, rest) in parts.filter_map(<[u8]>::split_first_chunk::<3>) {
+        bytes.push(digits.iter().fold(0, |value: u8, digit| value << 3 | digit & 7));
+        bytes.extend(rest);
+    }
+    bytes
+}
+
 /// The device that is mounted at `path`, without asking its filesystem, which may have shut down.
 pub fn device_at(path: &Path) -> io::Result<Option<(u32, u32)>> {
-    let escape = |&byte: &u8| match byte {
-        b' ' | b'\t' | b'\n' | b'\\' => format!("\\{byte:03o}").into_bytes(),
-        _ => vec![byte],
-    };
-    let wanted: Vec<u8> = path.as_os_str().as_bytes().iter().flat_map(escape).collect();
-    let table = std::fs::read("/proc/thread-self/mountinfo")?;
-    Ok(table.rsplit(|&byte| byte == b'\n').find_map(|line| {
-        let mut fields = line.split(|&byte| byte == b' ');
-        let (device, place) = (fields.nth(2)?, fields.nth(1)?);
-        let (major, minor) = str::from_utf8(device).ok()?.split_once(':')?;
-        (place == wanted).then_some((major.parse().ok()?, minor.parse().ok()?))
-    }))
+    Ok(table()?.into_iter().rfind(|line| line.point == path).map(|line| line.device))
 }
 
 /// The bytes of a filesystem.

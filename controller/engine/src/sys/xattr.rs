@@ -16,9 +16,13 @@ pub const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 pub const CAPABILITIES: &[u8] = b"security.capability";
 pub const SELINUX_LABEL: &[u8] = b"security.selinux";
 
-/// The kernel derives these from one inode, so they would be wrong on another.
+/// See `file::mark`.
+pub const MARK: &str = "user.forkfs.state";
+
+/// These describe one inode, so they would be wrong on another.
 fn is_derived(name: &[u8]) -> bool {
     matches!(name, b"security.ima" | b"security.evm")
+        || name == MARK.as_bytes()
         || matches!(overlay_mark(name), Some(b"origin" | b"impure" | b"nlink" | b"uuid"))
 }
 
@@ -78,4 +82,10 @@ pub fn peek_all(path: &std::path::Path) -> Xattrs {
 /// One attribute of an open file.
 pub fn get(file: &Fd, name: &[u8]) -> io::Result<Option<Vec<u8>>> {
     fetch(|buffer| fgetxattr(file, name, buffer))
+}
+
+/// One attribute of the entry at `path`, by a single call: a mount acts on each.
+pub fn ask(path: &std::path::Path, name: &str) -> io::Result<Vec<u8>> {
+    let mut buffer = [std::mem::MaybeUninit::uninit(); 2 * libc::PATH_MAX as usize];
+    Ok(rustix::fs::lgetxattr(path, name, &mut buffer)?.0.to_vec())
 }

@@ -8,6 +8,9 @@ use crate::error::Result;
 use crate::file::content;
 use crate::store::crew::{Open, Worker};
 use crate::store::key::Key;
+use crate::store::mounted;
+use crate::sys::dir::{Access, Dir};
+use crate::sys::fd::Fd;
 use crate::sys::lock;
 
 const MAGIC: &[u8] = b"SQLite format 3\0";
@@ -44,17 +47,28 @@ pub fn is_database(worker: &Worker, key: &Key) -> Result<bool> {
 /// Takes the locks of a reader, until the result is dropped. Meanwhile the database's file stands
 /// still and its log only grows, so a copy of the one and then the other is consistent. Writers in WAL
 /// mode go on. `None` if a writer keeps the locks.
-pub fn hold_still(worker: &Worker, key: &Key) -> Result<Option<Vec<Open>>> {
+pub fn hold_still(worker: &Worker, key: &Key) -> Result<Option<Vec<Fd>>> {
     let (start, mut held) = (Instant::now(), Vec::new());
     for (key, range) in [(key.clone(), READERS), (key.with_suffix(SHARED_MEMORY), READ_MARKS)] {
         let Some(open) = worker.open(&key)? else { continue };
-        while !lock::try_share(&open.file, range.clone()).map_err(worker.cannot("lock", &key))? {
-            if start.elapsed() > PATIENCE {
-                return Ok(None);
+        for file in [open.file].into_iter().chain(in_mounts(worker, &key)) {
+            while !lock::try_share(&file, range.clone()).map_err(worker.cannot("lock", &key))? {
+                if start.elapsed() > PATIENCE {
+                    return Ok(None);
+                }
+                std::thread::sleep(Duration::from_micros(200));
             }
-            std::thread::sleep(Duration::from_micros(200));
+            held.push(file);
         }
-        held.push(open);
     }
     Ok(Some(held))
+}
+
+/// A mount has locks of its own. One that can't open the file has no users of it to wait for.
+fn in_mounts(worker: &Worker, key: &Key) -> impl Iterator<Item = Fd> {
+    let shown = worker.layout.may_be_mounted().then(|| mounted::shown(&worker.path(key)));
+    shown.into_iter().flatten().filter_map(|path| {
+        let dir = Dir::open(path.parent()?).ok()?;
+        dir.open_file(path.file_name()?.as_encoded_bytes(), Access::Read).ok()
+    })
 }

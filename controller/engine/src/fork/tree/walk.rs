@@ -2,10 +2,14 @@
 
 use super::Relative;
 use crate::error::Result;
-use crate::store::Store;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crate::file::mark::FileState;
 use crate::store::crew::Worker;
 use crate::store::key::Key;
 use crate::store::layout::STORE_NAME;
+use crate::store::{Store, mounted, placeholder};
+use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
 use crate::sys::{ABSENT, unless};
 
@@ -13,7 +17,7 @@ use crate::sys::{ABSENT, unless};
 const SHARE: usize = 16;
 
 /// Every entry under `root` that `wanted` accepts, each directory before its entries. Stores are left
-/// out. So is what lies under a mount point, or a directory that `enter` refuses.
+/// out. So is what lies under a mount point, or a directory that `enter` refuses. Placeholders are filled.
 pub fn walk(
     store: &Store,
     root: &Key,
@@ -38,11 +42,13 @@ pub fn walk_all(
 ) -> Result<Vec<(Relative, Stat)>> {
     let mount = store.site().stat_dir(root)?.map(|stat| stat.mount);
     let (mut found, mut level) = (Vec::new(), vec![Relative::new("")]);
+    let filled = AtomicBool::new(false);
     while !level.is_empty() {
         let listed = store.share(SHARE, None, &level, |worker, _, dirs| {
             let mut entries = Vec::new();
-            dirs.iter().try_for_each(|dir| list(worker, root, dir, &mut entries))?;
-            entries.retain(|(path, stat)| wanted(path, stat));
+            for dir in dirs {
+                filled.fetch_or(list(worker, root, dir, &wanted, &mut entries)?, Ordering::Relaxed);
+            }
             Ok::<_, crate::Error>(entries)
         })?;
         let deeper = listed
@@ -51,21 +57,44 @@ pub fn walk_all(
         level = deeper.map(|(path, _)| path.clone()).collect();
         found.extend(listed);
     }
+    if filled.into_inner() {
+        mounted::settle(&store.layout.path(root));
+    }
     Ok(found)
 }
 
+/// Adds the wanted entries of a directory. True if it had a placeholder filled.
 fn list(
     worker: &Worker,
     root: &Key,
     path: &Relative,
+    wanted: &impl Fn(&Relative, &Stat) -> bool,
     entries: &mut Vec<(Relative, Stat)>,
-) -> Result<()> {
+) -> Result<bool> {
     let key = root.down(path);
-    let listed = worker.dir(key.as_bytes()).and_then(|dir| {
-        for name in &dir.names()? {
-            entries.extend(unless(ABSENT, dir.stat(name))?.map(|stat| (path.join(name), stat)));
+    let failed = worker.cannot("list", &key);
+    let opened = worker.dir(key.as_bytes()).and_then(|dir| Ok((dir.reopen()?, dir)));
+    let Some((mut listing, dir)) = unless(ABSENT, opened).map_err(&failed)? else {
+        return Ok(false);
+    };
+    let state = placeholder::state_of(&listing, || listing.stat()).map_err(&failed)?;
+    let mut filled = state == Some(FileState::Placeholder);
+    if filled {
+        mounted::fill(&worker.path(&key))?;
+        // btrfs lists only what was there when the directory was opened.
+        listing = dir.reopen().map_err(&failed)?;
+    }
+    for name in &unless(ABSENT, Dir::names_in(&listing)).map_err(&failed)?.unwrap_or_default() {
+        let (path, look) = (path.join(name), || unless(ABSENT, dir.stat(name)).map_err(&failed));
+        let mut stat = look()?.filter(|stat| wanted(&path, stat));
+        // A snapshot takes files without opening them, so this is its only look.
+        if let Some(suspect) = stat.filter(|it| state.is_some() || it.allocated < it.size)
+            && placeholder::is_at(&worker.path(&key.join(name)), &suspect)
+        {
+            mounted::fill(&worker.path(&key.join(name)))?;
+            (stat, filled) = (look()?, true);
         }
-        Ok(())
-    });
-    unless(ABSENT, listed).map(drop).map_err(worker.cannot("list", &key))
+        entries.extend(stat.map(|stat| (path, stat)));
+    }
+    Ok(filled)
 }

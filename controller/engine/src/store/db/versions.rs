@@ -38,9 +38,14 @@ fn decode_limit(row: &Row) -> Sql<(Key, u32)> {
 impl Tables<'_> {
     /// Adds the newest version of its path.
     pub fn add_version(&self, version: &VersionRecord) -> Sql<()> {
+        self.add_version_from(version, 0)
+    }
+
+    /// The same, with a number of at least `least`.
+    fn add_version_from(&self, version: &VersionRecord, least: u64) -> Sql<()> {
         let VersionRecord { path, file, source, kept, retention, fingerprint, .. } = version;
         let (commit, entry) = source.unzip();
-        let number = self.live_number(path)?;
+        let number = self.live_number(path)?.max(least);
         let values =
             params![path, number, file, commit, entry, Time(*kept), retention, Packed(fingerprint)];
         self.run("INSERT INTO versions VALUES (?, ?, ?, ?, ?, ?, ?, ?)", values).map(drop)
@@ -122,6 +127,56 @@ impl Tables<'_> {
         let shelved = select!("WHERE path > ?1 AND path < ?2 AND file > ?1 AND file < ?2");
         let versions = self.all(shelved, bounds.clone(), decode)?;
         self.run(sql, bounds).map(|_| versions)
+    }
+
+    /// The versions of all paths under `dir`, each path's in order.
+    pub fn versions_beneath(&self, dir: &Key) -> Sql<Vec<VersionRecord>> {
+        let mut all = match dir.as_bytes() {
+            b"" | b"/" => self.all(select!("ORDER BY path, number"), [], decode)?,
+            _ => {
+                let sql = select!("WHERE path > ? AND path < ? ORDER BY path, number");
+                self.all(sql, [dir.with_suffix("/"), dir.with_suffix("0")], decode)?
+            }
+        };
+        all.retain(|version| version.path.beneath(dir.as_bytes()).is_some());
+        Ok(all)
+    }
+
+    /// Whether [`move_history`](Self::move_history) may have anything to take from `dirs`.
+    pub fn has_history_in<'k>(&self, dirs: impl Iterator<Item = &'k Key>) -> Sql<bool> {
+        for dir in dirs {
+            let sql = "SELECT 1 FROM limits WHERE dir >= ?1 AND dir < ?2
+                UNION ALL SELECT 1 FROM versions WHERE path > ?1 AND path < ?2";
+            if self.any(sql, [dir, &dir.with_suffix("0")])? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Takes limits and versions from the first directory of each pair to the second. A commit's
+    /// versions stay where its undo looks for them.
+    pub fn move_history(&self, moves: &[(&Key, &Key)]) -> Sql<()> {
+        let (mut versions, mut limits) = (Vec::new(), Vec::new());
+        for &(from, to) in moves {
+            let moved = |key: &Key| match key.beneath(from.as_bytes()) {
+                None => (key == from).then(|| to.clone()),
+                rest => rest.map(|rest| to.join(rest)),
+            };
+            for (dir, most) in self.limits()? {
+                let Some(new) = moved(&dir) else { continue };
+                self.run("DELETE FROM limits WHERE dir = ?", [&dir])?;
+                limits.push((new, most));
+            }
+            for it in self.versions_beneath(from)?.into_iter().filter(|it| it.source.is_none()) {
+                let Some(path) = moved(&it.path) else { continue };
+                let sql = "DELETE FROM versions WHERE path = ? AND number = ?";
+                self.run(sql, params![it.path, it.number])?;
+                versions.push(VersionRecord { path, ..it });
+            }
+        }
+        limits.iter().try_for_each(|(dir, most)| self.set_limit(dir, *most))?;
+        versions.iter().try_for_each(|version| self.add_version_from(version, version.number))
     }
 
     pub fn renumber_versions(&self, path: &Key) -> Sql<()> {
