@@ -114,11 +114,16 @@ fn new_bar() -> ProgressBar {
 /// Names that the service did not give take a scan, which is worth it only for a person. They only add
 /// to a refusal, which stands without them.
 pub fn holders_of(busy: &[Busy]) -> Vec<Holder> {
-    let mut holders: Vec<_> = busy.iter().flat_map(|it| it.holders.clone()).collect();
-    let unnamed = |it: &&Busy| it.reason == BusyReason::Held && it.holders.is_empty();
-    let paths = busy.iter().filter(unnamed).map(|it| &it.path);
-    let paths: Vec<_> = paths.filter(|path| path.exists()).collect();
-    if !paths.is_empty() && std::io::stderr().is_terminal() {
+    let may_scan = std::io::stderr().is_terminal();
+    // The service sees only the mount that holds a file on another's behalf.
+    let is_unnamed = |it: &&Busy| {
+        let is_mount = |holder: &Holder| holder.command == forkfs::mount::PROGRAM;
+        may_scan && it.reason == BusyReason::Held && it.holders.iter().all(is_mount)
+    };
+    let (unnamed, named): (Vec<_>, Vec<_>) = busy.iter().partition(is_unnamed);
+    let mut holders: Vec<_> = named.iter().flat_map(|it| it.holders.clone()).collect();
+    let paths: Vec<_> = unnamed.iter().map(|it| &it.path).filter(|path| path.exists()).collect();
+    if !paths.is_empty() {
         holders.extend(Options::new().service(false).holders(&paths).unwrap_or_default());
     }
     holders

@@ -76,6 +76,10 @@ pub enum Report {
         limit: u32,
         was_set: bool,
     },
+    /// The lower directory, and the mount point.
+    Shown(PathBuf, PathBuf),
+    Unmounted(PathBuf, PathBuf),
+    States(Vec<(PathBuf, forkfs::FileState)>),
     Holders(Vec<Holder>),
     Recovered(Recovery),
     Checked(Vec<Finding>),

@@ -2,6 +2,7 @@
 
 mod daemon;
 mod groups;
+mod mount;
 mod run;
 mod storage;
 
@@ -13,6 +14,7 @@ use forkfs::{CommitMode, Purge};
 
 pub use self::daemon::{Daemon, DaemonAction};
 pub use self::groups::{Commit, Forks, MethodChoice, Source, Transaction};
+pub use self::mount::{Backend, Mount};
 pub use self::run::{Keeper, Run};
 pub use self::storage::StorageAction;
 
@@ -282,7 +284,7 @@ Examples:
         /// The file, which may have been deleted
         file: PathBuf,
     },
-    /// Print or set how many versions the files under a directory keep past the undo window
+    /// Print or set how many versions the files under a directory keep, in a mount and past the undo window
     #[command(after_help = "\
 Examples:
   forkfs dirmaxv -s 10 etc     # the live file and nine former versions
@@ -294,6 +296,34 @@ Examples:
         /// The directory
         dir: PathBuf,
     },
+    /// Show a directory through a filesystem that keeps versions, and can fill it on demand
+    #[command(after_help = "\
+Examples:
+  forkfs mount ~/notes.lower ~/notes && forkfs dirmaxv -s 10 ~/notes
+  cat ~/notes/todo.txt#0
+  forkfs mount lower linux --git ~/src/linux --rev v6.1
+  forkfs mount lower view --provider './provider.py /srv/data'")]
+    Mount(Mount),
+
+    /// Take a mount away, also one whose process has died
+    #[command(after_help = "\
+Examples:
+  forkfs unmount ~/notes")]
+    Unmount {
+        /// Where it is mounted
+        mountpoint: PathBuf,
+    },
+
+    /// Say of each path whether it is a placeholder, hydrated or full
+    #[command(after_help = "\
+Examples:
+  forkfs state linux/Makefile linux/drivers")]
+    State {
+        /// In a mount, or in its lower directory
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<PathBuf>,
+    },
+
     /// Name the processes that have a file open or mapped, or are running it
     #[command(after_help = "\
 Examples:

@@ -2,6 +2,7 @@
 
 mod forks;
 mod history;
+mod mount;
 mod options;
 mod run;
 mod selection;
@@ -97,6 +98,12 @@ impl<'a> Invocation<'a> {
                 self.purge(&file, delete.unwrap_or(Purge::Keep(keep.unwrap_or(1))))
             }
             Command::Dirmaxv { set, dir } => self.dirmaxv(&dir, set),
+            Command::Mount(mount) => self.mount(&mount),
+            Command::Unmount { mountpoint } => self.unmount(&mountpoint),
+            Command::State { paths } => {
+                let states = forkfs::states(&paths)?;
+                Ok(Report::States(paths.into_iter().zip(states).collect()))
+            }
             Command::Holders { path } => {
                 Ok(Report::Holders(self.global.options().holders(&[path])?))
             }

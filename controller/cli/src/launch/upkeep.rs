@@ -33,7 +33,7 @@ pub fn detach(store: &Path, no_sync: bool, no_service: bool) -> io::Result<()> {
 }
 
 /// Those above the standard three.
-fn descriptors() -> io::Result<Vec<RawFd>> {
+pub fn descriptors() -> io::Result<Vec<RawFd>> {
     let mut open = Vec::new();
     for entry in fs::read_dir("/proc/self/fd")? {
         let number = entry?.file_name().to_str().and_then(|name| name.parse::<RawFd>().ok());

@@ -57,13 +57,16 @@ impl View {
                 "run from a directory of the base that is neither excluded nor a mount point";
             return Err(Failure::new(Kind::Usage, message).at(&here).hint(hint));
         }
+        // A base that was named through a forkfs mount is covered there, where the command looks for it.
+        let is_mounted = forkfs::mount::lower_path(source.into())? == fork.base;
+        let base = if is_mounted { source } else { &fork.base };
         Ok(Self {
             name: fork.name.clone(),
             fork: fork.path.clone(),
-            base: fork.base.clone(),
+            base: base.to_owned(),
             store: store.to_owned(),
             overlay,
-            directory: if inside.is_some() { under(&fork.base) } else { here.clone() },
+            directory: if inside.is_some() { under(base) } else { here.clone() },
             plain_directory,
         })
     }

@@ -114,6 +114,10 @@ fn result(document: &mut Document, report: &Report) -> io::Result<()> {
         }
         Report::Purged(count) => document.fields(json!({ "removed": count })),
         Report::Limit { dir, limit, .. } => document.fields(json!({ "path": path(dir), "limit": limit })),
+        Report::Shown(lower, point) | Report::Unmounted(lower, point) => {
+            document.fields(json!({ "lower": path(lower), "mountpoint": path(point) }))
+        }
+        Report::States(all) => document.array("paths", all, |(it, state)| json!({ "path": paths([it])[0], "state": state.as_str() })),
         Report::Holders(holders) => document.array("holders", holders, holder),
         Report::Recovered(it) => document.fields(json!({
             "rolled_forward": it.rolled_forward,

@@ -39,6 +39,7 @@ impl Screen {
         let coloured =
             terminal && set("NO_COLOR").is_none() && set("TERM").is_none_or(|term| term != "dumb");
         let here = std::env::current_dir().ok().filter(|dir| dir.parent().is_some());
+        let here = here.and_then(|dir| forkfs::mount::lower_path(dir).ok());
         Self { out: BufWriter::new(out), terminal, coloured, here }
     }
 

@@ -52,6 +52,18 @@ pub fn write(screen: &mut Screen, report: &Report, quiet: bool) -> io::Result<()
         }
         Report::Limit { was_set: true, .. } if quiet => Ok(()),
         Report::Limit { limit, .. } => screen.line(limit.to_string()),
+        Report::Shown(lower, point) => confirm(
+            screen,
+            [b"mounted ", screen.short(lower), b" at ", screen.short(point)].concat(),
+        ),
+        Report::Unmounted(_, point) => {
+            confirm(screen, [b"unmounted ", screen.short(point)].concat())
+        }
+        Report::States(all) => all.iter().try_for_each(|(path, state)| {
+            screen.line(
+                [format!("{:13}", state.as_str()).as_bytes(), path.as_os_str().as_bytes()].concat(),
+            )
+        }),
         Report::Holders(all) if all.is_empty() => Ok(()),
         Report::Holders(all) => holders(screen, all),
         Report::Recovered(recovery) => confirm(screen, recovered(recovery).into()),

@@ -1,0 +1,92 @@
+//! What has been filled, and is still marked as a placeholder.
+//!
+//! A flush for each file would cost ten times its fetch. So they are used at once, and marked in
+//! batches: flush the filesystem, change the marks, flush it again.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use forkfs::mount::Mark;
+use parking_lot::Mutex;
+use rustix::fs::XattrFlags;
+use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit};
+
+use super::set_mark;
+use crate::error::unless;
+use crate::lower::{Inode, Lower, Place};
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// Each takes a descriptor.
+const MOST: u64 = 16_384;
+
+pub struct Pending {
+    pub durable: bool,
+    lower: Arc<Lower>,
+    most: usize,
+    waiting: Mutex<HashMap<Inode, Arc<(Place, Mark)>>>,
+    flushing: Mutex<()>,
+}
+
+impl Pending {
+    pub fn start(lower: Arc<Lower>, durable: bool) -> io::Result<Arc<Self>> {
+        let most =
+            getrlimit(Resource::Nofile).current.map_or(MOST, |limit| MOST.min(limit / 4)) as usize;
+        let (waiting, flushing) = Default::default();
+        let pending = Arc::new(Self { durable, lower, most, waiting, flushing });
+        let weak = Arc::downgrade(&pending);
+        std::thread::Builder::new().spawn(move || flush_regularly(&weak)).map(|_| pending)
+    }
+
+    pub fn has(&self, place: &Place) -> bool {
+        self.waiting.lock().contains_key(&place.stat.inode())
+    }
+
+    pub fn add(&self, place: &Place, mark: Mark) -> io::Result<()> {
+        let mut waiting = self.waiting.lock();
+        waiting.insert(place.stat.inode(), Arc::new((place.clone(), mark)));
+        let is_full = waiting.len() >= self.most;
+        drop(waiting);
+        if is_full { self.flush() } else { Ok(()) }
+    }
+
+    /// After a failure the kernel may have dropped their pages, so they are placeholders again.
+    pub fn flush(&self) -> io::Result<()> {
+        let _flushing = self.flushing.lock();
+        let batch: Vec<_> = self.waiting.lock().values().cloned().collect();
+        if batch.is_empty() {
+            return Ok(());
+        }
+        let mark = |entry: &Arc<(Place, Mark)>| {
+            let (place, mark) = &**entry;
+            let set =
+                || unless(&[Errno::NODATA], set_mark(&place.link(), mark, XattrFlags::REPLACE));
+            self.lower.with_rights(place, set).map(drop)
+        };
+        let outcome =
+            self.sync().and_then(|()| batch.iter().try_for_each(mark)).and_then(|()| self.sync());
+        let mut waiting = self.waiting.lock();
+        for entry in &batch {
+            waiting.remove(&entry.0.stat.inode());
+        }
+        waiting.shrink_to_fit();
+        outcome
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        if self.durable { Ok(rustix::fs::syncfs(self.lower.root())?) } else { Ok(()) }
+    }
+}
+
+fn flush_regularly(pending: &Weak<Pending>) {
+    loop {
+        std::thread::sleep(INTERVAL);
+        match pending.upgrade().map(|pending| pending.flush()) {
+            None => return,
+            Some(Ok(())) => {}
+            Some(Err(cause)) => tracing::warn!("cannot flush what was filled: {cause}"),
+        }
+    }
+}
