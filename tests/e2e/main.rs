@@ -43,6 +43,7 @@ mod races;
 mod run;
 mod service;
 mod shell;
+mod stacked;
 mod storage;
 mod store;
 mod syscalls;

@@ -19,6 +19,8 @@ pub enum Need {
     Root,
     /// Root, and the right to mount, which a container may withhold.
     Mounts,
+    /// The FUSE device, and for all but root `fusermount3`.
+    Fuse,
     /// strace, and the right to trace.
     Strace,
     Program(&'static str),
@@ -32,6 +34,9 @@ impl Need {
         let (what, met) = match self {
             Need::Root => ("root", is_root()),
             Need::Mounts => ("root, to mount", is_root() && succeeds("unshare -m true")),
+            Need::Fuse => {
+                ("FUSE", succeeds("test -w /dev/fuse") && (is_root() || succeeds("fusermount3 -V")))
+            }
             Need::Strace => ("strace", succeeds("strace -o /dev/null true")),
             Need::Program(name) => (name, succeeds(&format!("command -v {name}"))),
             Need::Probed(what, met) => (what, met),

@@ -5,18 +5,21 @@ use std::process::Command;
 use std::time::Duration;
 
 use crate::Result;
-use crate::site::{Site, succeed};
+use crate::site::{Site, stopwatch, succeed};
 use crate::tree::Tree;
 
 /// `git worktree add`, then `sync -f`. The tree must have been through [`make_repository`].
 pub fn worktree(site: &Site, tree: &Tree, copy: &Path) -> Result<Duration> {
+    worktree_in_steps(site, tree, copy).map(|(added, flushed)| added + flushed)
+}
+
+/// The same, with the two times apart.
+pub fn worktree_in_steps(site: &Site, tree: &Tree, copy: &Path) -> Result<(Duration, Duration)> {
     succeed(git(tree).args(["worktree", "prune"]))?;
-    let time = site.time(|| {
-        succeed(git(tree).args(["worktree", "add", "--quiet", "--detach"]).arg(copy))?;
-        site.settle()
-    })?;
-    tree.verify_copy(copy)?;
-    Ok(time)
+    let added = site
+        .time(|| succeed(git(tree).args(["worktree", "add", "--quiet", "--detach"]).arg(copy)))?;
+    let flushed = stopwatch(|| site.settle())?;
+    tree.verify_copy(copy).map(|()| (added, flushed))
 }
 
 /// `git status`, which must find `modified` files. An untimed one first refreshes the index.

@@ -7,6 +7,7 @@ mod file_by_file;
 mod instant;
 mod lazy_run;
 mod memory;
+mod mount;
 mod recovery;
 mod transaction;
 mod tree_commit;
@@ -67,6 +68,14 @@ pub enum Job {
     Snapshot,
     /// `run --method lazy` as an ordinary user, against `cp -a`
     LazyRun,
+    /// `find` and `grep -r` in a mount, against fuse-overlayfs, and its memory
+    MountWalk,
+    /// Sequential reads and writes in a mount, against the lower directory
+    MountStream,
+    /// Keeping a version among 100,000 entries, against 10
+    MountVersion,
+    /// A checkout that is filled on demand, against `git worktree add`
+    MountGit,
 }
 
 impl Job {
@@ -105,6 +114,10 @@ impl Job {
             | Self::LazyMany
             | Self::LazyMemory => instant::run(site, batch),
             Self::LazyRun => lazy_run::run(site),
+            Self::MountWalk => mount::walking(site),
+            Self::MountStream => mount::streaming(site),
+            Self::MountVersion => mount::versioning(site),
+            Self::MountGit => mount::checkout(site),
         }
     }
 

@@ -3,7 +3,7 @@
 mod commit;
 mod footprint;
 mod fork;
-mod read;
+pub mod read;
 
 use std::path::PathBuf;
 use std::time::Duration;

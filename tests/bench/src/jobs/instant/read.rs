@@ -9,17 +9,18 @@ use crate::Result;
 use crate::baselines::overlays::Overlay;
 use crate::figure::Figure;
 use crate::site::{Site, timed};
+use crate::tree::Tree;
 
 /// The parts of Linux that `grep` reads. In a tree without them it reads everything.
 const SEARCHED: [&str; 3] = ["fs", "net", "kernel"];
 
-pub fn run(project: &Project) -> Result<Vec<Figure>> {
+pub(super) fn run(project: &Project) -> Result<Vec<Figure>> {
     let Project { site, tree, .. } = project;
     let (fork, _) = project.fork_template()?;
     let overlays = [Overlay::kernel(site, tree.base())?, Overlay::fuse(site, tree.base())?];
     let views = [&*fork, &overlays[0].path, &overlays[1].path];
     let mut figures = Vec::new();
-    for (name, reader) in [("`find` with stat", find(project)), ("`grep -r`", grep(project))] {
+    for (name, reader) in [("`find` with stat", find(tree)), ("`grep -r`", grep(tree))] {
         let [ours, kernel, fuse] = reader.compare(site, tree.base(), views)?;
         let work = format!("{name} in a lazy fork, {}", tree.label());
         figures.push(Figure::ratio((&work, &ours), ("overlayfs", &kernel), 1.1));
@@ -35,13 +36,13 @@ pub fn run(project: &Project) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
-fn find(project: &Project) -> Reader {
-    let mut args: Vec<_> = project.tree.tops().collect();
+pub fn find(tree: &Tree) -> Reader {
+    let mut args: Vec<_> = tree.tops().collect();
     args.extend(["-size", "+100k", "-type", "f"].map(PathBuf::from));
     Reader { program: "find", args, statuses: &[0] }
 }
 
-fn grep(Project { tree, .. }: &Project) -> Reader {
+pub fn grep(tree: &Tree) -> Reader {
     let parts = tree.tops().flat_map(|top| SEARCHED.map(|part| top.join(part)));
     let mut dirs: Vec<_> = parts.filter(|part| tree.base().join(part).is_dir()).collect();
     if dirs.is_empty() {
@@ -53,14 +54,19 @@ fn grep(Project { tree, .. }: &Project) -> Reader {
 }
 
 /// A command that must print the same lines in every view of the tree.
-struct Reader {
+pub struct Reader {
     program: &'static str,
     args: Vec<PathBuf>,
     statuses: &'static [i32],
 }
 
 impl Reader {
-    fn compare(&self, site: &Site, base: &Path, views: [&Path; 3]) -> Result<[Vec<Duration>; 3]> {
+    pub fn compare(
+        &self,
+        site: &Site,
+        base: &Path,
+        views: [&Path; 3],
+    ) -> Result<[Vec<Duration>; 3]> {
         let (expected, _) = self.run(base)?;
         let side = |view: &Path| -> Result<Duration> {
             site.settle()?;
