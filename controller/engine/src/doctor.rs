@@ -14,6 +14,7 @@ use crate::fork::method::Obstacle;
 use crate::fork::{method, snapshot};
 use crate::store::layout::Token;
 use crate::store::record::Method;
+use crate::store::resolve::Resolver;
 use crate::store::service::{PATIENCE, Service};
 use crate::sys::dir::{Dir, NO_RENAME_FLAGS};
 use crate::sys::filesystem::Filesystem;
@@ -66,6 +67,7 @@ pub fn doctor(dir: &Path, store: Option<PathBuf>, service: &Service) -> Result<D
             Problem::about(dir, "is not a directory").with_hint("check the path"),
         ));
     }
+    let dir = &Resolver::default().followed(dir)?;
     let filesystem = Filesystem::at(dir).cannot("look at", dir)?;
     let mut features = vec![feature(
         "filesystem",

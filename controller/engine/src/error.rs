@@ -158,6 +158,7 @@ fn usual_hint(cause: &io::Error) -> Option<&'static str> {
         Errno::ROFS => "remount the filesystem for writing",
         Errno::IO => "the disk may be failing: see the kernel's log",
         Errno::MFILE => "raise the descriptor limit with `ulimit -n`",
+        Errno::NOTCONN => "a mount on the path has died; clear it with `forkfs unmount`",
         Errno::AGAIN => "try again",
         Errno::LOOP => "the symlinks on the path form a loop; mend one of them",
         Errno::NAMETOOLONG => "use a shorter path",

@@ -79,7 +79,7 @@ pub use volume::{Volume, VolumeChange, VolumeOptions, VolumeState, Volumes};
 #[doc(hidden)]
 pub mod mount {
     pub use crate::file::mark::{MARK, Mark};
-    pub use crate::history::keeper::{Fate, Keeper, Kept, Numbered};
+    pub use crate::history::keeper::{Fate, Keeper, Kept, Moving, Numbered};
     pub use crate::store::layout::STORE_NAME;
     pub use crate::store::mounted::{
         ASK_FILL, ASK_LOWER, ASK_SETTLE, Mounted, PROGRAM, SUBTYPE, lower_path,

@@ -24,7 +24,7 @@ fn checkout_is_clean_without_hydrating_and_shows_each_edit() {
         let v = with_repository(flags).mounted(&["--git", "repo"]);
         let describe = "find . -name .git -prune -o ! -type d -printf '%p %s %M %l\\n' | sort";
         assert_eq!(v.sh(describe), v.sh(&format!("cd ../repo; {describe}")));
-        assert_eq!(v.sh("git status --short --branch; git diff"), "## main\n");
+        assert_eq!(v.sh("git status --short --branch; git diff"), "## main...origin/main\n");
         assert_eq!(v.states("a tool d/1 d/e/1"), ["placeholder"; 4].join(" "));
 
         assert_eq!(v.sh("./tool; cat link; git status --short"), "ran\n1\n");
@@ -64,7 +64,7 @@ fn checkout_stays_at_its_revision_from_mount_to_mount() {
     v.mount(&["--git", "repo", "--rev", "main"]).exits(2).says("another provider or revision");
     v = v.mounted(&["--git", "repo"]);
     assert_eq!(v.sh("cat a; git status --short --branch"), "old\n## HEAD (no branch)\n");
-    assert_eq!(v.sh("git fetch -q; git switch -q main; cat a"), "new\n");
+    assert_eq!(v.sh("git switch -q main; git tag; cat a"), "first\nnew\n");
 }
 
 #[test]
@@ -77,7 +77,18 @@ fn partial_clone_fetches_a_directory_or_all_the_rest_at_a_time() {
     let v = v.mounted(&["--git", "part"]);
     assert_eq!((v.sh("cat d/1 d/2 d/3"), packs(&v)), ("1\n2\n3\n".into(), 3));
     assert_eq!((v.sh("git status --short; cat d/e/1 d.x/x"), packs(&v)), ("e1\nx\n".into(), 4));
-    v.sh("echo NEW >a; git commit -qam three");
+    assert_eq!(v.sh("echo NEW >a; git commit -qam three; git show first:a"), "old\n");
+}
+
+#[test]
+fn same_command_mounts_again_after_a_push() {
+    needs!(Fuse, Program("git"));
+    let (v, flags) = (with_repository(""), ["--git", "bare", "--rev", "main"]);
+    v.sh("git clone -q --bare ../repo ../bare");
+    let mut v = v.mounted(&flags);
+    v.sh("echo NEW >a; git commit -qam three; git push -q");
+    v.unmount();
+    assert_eq!(v.mounted(&flags).sh("git status --short; cat a d/1"), "NEW\n1\n");
 }
 
 #[test]

@@ -173,6 +173,17 @@ fn changes_made_below_show_by_themselves() {
 }
 
 #[test]
+fn directory_that_was_only_looked_at_or_is_made_anew_below_stays_fresh() {
+    needs!(Fuse);
+    let v = View::of(&[("seen/a", ""), ("remade/a", "1")]);
+    v.sh("stat seen; cat remade/a; cd ../project; touch seen/b; rm -r remade; mkdir remade; printf 22 >remade/a");
+    eventually(|| v.p.mtime(v.path("seen")) == v.p.mtime("seen"));
+    assert_eq!(v.read("remade/a"), "22");
+    v.p.append("remade/a", "333");
+    eventually(|| v.p.stat(v.path("remade/a")).len() == 5);
+}
+
+#[test]
 fn files_stay_reachable_while_their_directory_is_renamed() {
     needs!(Fuse);
     let v = View::versioned(3, &[("d/a", "0")]);

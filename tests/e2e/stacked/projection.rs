@@ -72,12 +72,19 @@ fn file_goes_from_placeholder_to_hydrated_to_full() {
 #[test]
 fn deleted_file_stays_deleted_and_a_renamed_placeholder_keeps_its_content() {
     needs!(Fuse, Program("python3"));
-    let mut v = projected(&[("gone", "1"), ("a", "2"), ("d/e/b", "3"), ("kept/c", "4")]);
+    let mut v = projected(&[
+        ("gone", "1"),
+        ("a", "2"),
+        ("d/e/b", "3"),
+        ("kept/c", "4"),
+        ("last/emptied", "5"),
+    ]);
     v.sh("rm gone; mv a z; mv d y; mkdir empty");
     assert_eq!(errno(fs::remove_dir(v.path("kept"))), libc::ENOTEMPTY);
     assert!(
         [libc::ENOTEMPTY, libc::EEXIST].contains(&errno(fs::rename(v.path("empty"), v.path("y"))))
     );
+    v.write("last/emptied", "");
     v.kill();
     v = v.mounted(&PROVIDER);
     assert_eq!(v.sh("grep -r . | sort"), "kept/c:4\ny/e/b:3\nz:2\n");
@@ -132,6 +139,7 @@ fn provider_is_told_of_changes_and_can_refuse_some() {
     let v = projected(&[("precious", "1"), ("d/a", "2")]);
     assert_eq!(errno(fs::remove_file(v.path("precious"))), libc::EPERM);
     assert_eq!(errno(fs::rename(v.path("precious"), v.path("b"))), libc::EPERM);
+    assert_eq!(errno(fs::rename(v.path("d/a"), v.path("precious"))), libc::EPERM);
     v.sh("echo x >>d/a");
     eventually(|| requests(&v, "notify") == ["modify d/a"]);
     v.sh("mkdir e; mv d/a e/b; rm e/b");
@@ -169,12 +177,8 @@ fn forks_and_versions_have_content_and_not_zeros() {
     let tree = v.p.fork(v.path("d"), "tree");
     assert_eq!([v.p.read(tree.join("e/b")), v.p.read(tree.join("c"))], ["two", "three"]);
     v.p.write(tree.join("c"), "edited");
-    assert_eq!(items_of(&v.forkfs("commit tree").json(0)["committed"]), 1);
+    assert_eq!(crate::project::items(&v.forkfs("commit tree").json(0)["committed"]).len(), 1);
     assert_eq!((v.read("d/c"), v.states("d/c d/e/b")), ("edited".into(), "full hydrated".into()));
-}
-
-fn items_of(array: &serde_json::Value) -> usize {
-    crate::project::items(array).len()
 }
 
 #[test]
@@ -238,6 +242,35 @@ fn threads_that_open_write_and_rename_one_placeholder_lose_nothing() {
         assert!(v.p.read(&paths[1]) == format!("xxxxxx{}", &content[6..]));
     }
     assert_eq!(requests(&v, "read").len(), names.len());
+}
+
+#[test]
+fn filling_does_not_look_like_a_change() {
+    needs!(Fuse, Program("python3"));
+    let v = projected(&[("d/e/a", "one"), ("d/b", "two")]);
+    let look = || v.sh("stat -c '%s %z' d/b");
+    v.sh("tar cf ../home/a.tar d/e");
+    let before = look();
+    assert_eq!((v.read("d/b"), v.states("d/b"), look()), ("two".into(), "hydrated".into(), before));
+}
+
+#[test]
+fn as_root_mark_that_another_user_forged_fetches_nothing() {
+    needs!(Fuse, Root, Program("python3"));
+    let v = projected(&[("secret", "hidden")]);
+    v.sh("touch forged; truncate -s 6 forged");
+    v.forkfs("dirmaxv -s 5 .").ok();
+    let mut mark = [0; 99];
+    let length = rustix::fs::getxattr(v.p.path("secret"), "user.forkfs.state", &mut mark).unwrap();
+    v.p.give_away("forged");
+    rustix::fs::setxattr(
+        v.p.path("forged"),
+        "user.forkfs.state",
+        &mark[..length],
+        rustix::fs::XattrFlags::empty(),
+    )
+    .unwrap();
+    assert_eq!([v.refusal("forged"), v.refusal("forged#0")], [libc::EIO; 2]);
 }
 
 #[test]

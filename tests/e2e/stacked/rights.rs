@@ -64,6 +64,11 @@ fn as_root_others_see_only_their_own_versions() {
     stranger(&v, "rm open/d/a#0").exits(1).says("No such file");
     assert_eq!(stranger(&v, "cd open; echo 1 >own; echo 2 >own; cat own#0").ok().text(), "1\n");
     assert_eq!(v.read("open/d/a#0"), "secret\n");
+    v.p.forkfs_locally("versions open/own")
+        .current_dir(v.path(""))
+        .by_stranger(&[])
+        .exits(1)
+        .says("belongs to root");
 }
 
 #[test]

@@ -5,6 +5,9 @@ use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 
 use nix::libc;
+use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{Id, WaitPidFlag, waitid};
+use nix::unistd::Pid;
 use rustix::fs::{CWD, RenameFlags};
 
 use super::{View, errno};
@@ -196,7 +199,7 @@ fn real_file_wins_over_a_version_in_lookups_and_listings() {
 fn restore_and_purge_work_on_both_sides_and_on_deleted_files() {
     needs!(Fuse);
     let v = View::versioned(9, &[("d/a", "0")]);
-    v.sh("printf 1 >d/a; printf 2 >d/a; rm d/a");
+    v.sh("printf 1 >d/a; printf 2 >d/a; rm -r d");
     v.forkfs("restore d/a 1").ok();
     assert_eq!(v.read("d/a"), "1");
     v.p.forkfs("restore d/a 0").ok();
@@ -218,13 +221,45 @@ fn history_and_limit_follow_a_renamed_directory() {
 }
 
 #[test]
-fn project_with_a_store_of_its_own_has_its_history_there() {
+fn project_with_a_store_of_its_own_inherits_the_limit_and_has_its_history_there() {
     needs!(Fuse);
-    let v = View::unmounted(&[("inner/a", "0")]);
-    v.p.forkfs("dirmaxv -s 9 .").current_dir(v.p.path("inner")).ok();
+    let v = View::unmounted(&[("inner/a", "0"), ("d/b", "0")]);
+    v.p.forkfs("fork a draft").current_dir(v.p.path("inner")).ok();
     let v = v.mounted(&[]);
+    v.forkfs("dirmaxv -s 9 .").ok();
+    assert_eq!(v.forkfs("dirmaxv inner").ok().text(), "9\n");
+    v.write("d/b", "1");
+    assert_eq!(errno(fs::rename(v.path("d"), v.path("inner/d"))), libc::EXDEV);
     assert_eq!(v.sh("ls -A inner; printf 1 >inner/a"), "a\n");
     assert_eq!(v.versions("inner/a"), ["0", "1"]);
+}
+
+#[test]
+fn directory_keeps_its_limit_if_the_mount_dies_during_its_rename() {
+    needs!(Fuse);
+    let mut v = View::unmounted(&[("d/a", "0")]);
+    v.p.forkfs("dirmaxv -s 9 d").ok();
+    v.start(v.mount(&[]).fault("commit.flush-dirs=kill"));
+    assert!(fs::rename(v.path("d"), v.path("e")).is_err());
+    assert_eq!(v.p.forkfs("dirmaxv e").ok().text(), "9\n");
+}
+
+#[test]
+fn what_happens_while_a_version_is_kept_is_not_lost() {
+    needs!(Fuse);
+    for script in ["rm a", "mv b a"] {
+        let mut v = View::unmounted(&[("a", "old"), ("b", "new")]);
+        v.p.forkfs("dirmaxv -s 9 .").ok();
+        let step = if script == "rm a" { 1 } else { 2 };
+        v.start(v.mount(&[]).fault(&format!("commit.flush-content:{step}=stop")));
+        let (server, loser) =
+            (Pid::from_raw(v.server.as_ref().unwrap().id().cast_signed()), v.shell(script).spawn());
+        waitid(Id::Pid(server), WaitPidFlag::WSTOPPED).unwrap();
+        v.p.save_by_rename("a", "saved below");
+        kill(server, Signal::SIGCONT).unwrap();
+        loser.wait().exits(0);
+        assert!(v.versions("a").contains(&"saved below".into()), "{script}");
+    }
 }
 
 #[test]

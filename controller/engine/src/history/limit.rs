@@ -5,8 +5,11 @@ use std::path::Path;
 
 use crate::error::{Error, Problem, Result};
 use crate::store::Store;
+use crate::store::db::Db;
 use crate::store::db::Durability;
 use crate::store::key::Key;
+use crate::store::layout::Layout;
+use crate::store::locate;
 use crate::store::resolve::Resolver;
 
 /// The limit that `key` has, or inherits from the nearest directory that has one.
@@ -19,7 +22,28 @@ pub fn inherited(limits: &HashMap<Key, u32>, key: &Key) -> u32 {
 
 pub fn get(store: &Store, dir: &Path) -> Result<u32> {
     let key = directory(store, dir)?;
-    Ok(inherited(&store.db.read(|tables| tables.limits())?, &key))
+    Ok(inherited(&all(store)?, &key))
+}
+
+/// The store's limits. A project that has a store of its own inside a mount inherits the mount's limit.
+pub fn all(store: &Store) -> Result<HashMap<Key, u32>> {
+    with_outer(&store.layout, store.db.read(|tables| tables.limits())?)
+}
+
+fn with_outer(layout: &Layout, mut limits: HashMap<Key, u32>) -> Result<HashMap<Key, u32>> {
+    let root = Key::new("");
+    let above =
+        layout.root.parent().filter(|_| !limits.contains_key(&root) && layout.may_lie_in_a_mount());
+    if let Some(dir) =
+        above.map(locate::nearest).transpose()?.flatten().filter(|dir| *dir != layout.dir)
+    {
+        let outer = Layout::new(dir, layout.durable);
+        if layout.root.starts_with(&outer.root) && layout.root != outer.root {
+            let theirs = with_outer(&outer, Db::open(&outer)?.read(|tables| tables.limits())?)?;
+            limits.insert(root, inherited(&theirs, &outer.key(&layout.root)));
+        }
+    }
+    Ok(limits)
 }
 
 pub fn set(store: &Store, dir: &Path, limit: u32) -> Result<()> {

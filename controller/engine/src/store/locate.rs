@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use super::layout::{FORKS, FORMAT_FILE, LOCKS, STORE_NAME, STORE_XATTR};
-use super::mounted::lower_path;
+use super::mounted::{lower_path, shown};
 use super::resolve::{Resolver, common_dir};
 use crate::error::{Context, Error, Problem, Result};
 use crate::sys::stat::Stat;
@@ -56,12 +56,16 @@ impl Places {
         }
     }
 
-    /// A store right beside them that is not the caller's.
+    /// A store that is not the caller's: right beside them, or above them in a mount.
     pub fn strangers_store(&self) -> Option<PathBuf> {
         let is_strangers = |store: &PathBuf| {
             Stat::of_path(store).is_ok_and(|it| it.is_dir() && it.uid != process::user_id())
         };
-        self.0.iter().map(|dir| dir.join(STORE_NAME)).find(is_strangers)
+        let above = |dir: &PathBuf| {
+            let store = dir.ancestors().map(|it| it.join(STORE_NAME)).find(is_strangers)?;
+            (store.parent() == Some(dir) || !shown(dir).is_empty()).then_some(store)
+        };
+        self.0.iter().find_map(above)
     }
 
     /// The root of their git work tree, else the current directory if they lie under it, else the

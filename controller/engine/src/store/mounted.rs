@@ -150,8 +150,12 @@ pub fn settle(lower: &Path) {
 impl Layout {
     /// False if no mount has ever shown the store's files, which saves reading the mount table.
     pub fn may_be_mounted(&self) -> bool {
-        let above = self.root.ancestors().skip(1).map(|dir| dir.join(STORE_NAME));
-        [self.dir.clone()].into_iter().chain(above).any(|store| store.join(MOUNTS).exists())
+        self.dir.join(MOUNTS).exists() || self.may_lie_in_a_mount()
+    }
+
+    /// Whether a store above this one has served a mount.
+    pub fn may_lie_in_a_mount(&self) -> bool {
+        self.root.ancestors().skip(1).any(|dir| dir.join(STORE_NAME).join(MOUNTS).exists())
     }
 
     pub fn settle_mounts(&self) {

@@ -90,6 +90,11 @@ impl Dir {
         Ok(fs::mkdirat(&self.0, name, Mode::RWXU)?)
     }
 
+    /// As `mkdir` makes one: the umask decides.
+    pub fn make_usual_dir(&self, name: &[u8]) -> io::Result<()> {
+        Ok(fs::mkdirat(&self.0, name, Mode::from_raw_mode(0o777))?)
+    }
+
     /// The mode is exact, whatever the umask.
     pub fn make_dir_as(&self, name: &[u8], mode: u32) -> io::Result<()> {
         self.make_dir(name).and_then(|()| self.set_mode(name, mode))

@@ -1,6 +1,6 @@
 //! Versions whose undo window has ended.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use super::collect::Collected;
 use crate::commit::late::Care;
@@ -10,6 +10,7 @@ use crate::history::limit;
 use crate::notice::{NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::db::{Durability, Sql, Tables};
+use crate::store::key::Key;
 use crate::store::operation::Lock;
 use crate::store::record::{Retention, VersionRecord};
 use crate::sys::stat::{self, Nanos};
@@ -33,7 +34,8 @@ pub fn expire(
             return Ok(());
         }
         most -= due.len();
-        let (within, surplus) = store.db.read(|tables| split_by_limit(tables, due))?;
+        let limits = limit::all(store)?;
+        let (within, surplus) = store.db.read(|tables| split_by_limit(tables, &limits, due))?;
         let verdicts = store.each(Phase::Upkeep, &surplus, |worker, _, version| {
             judge(worker, version, Care::Thorough, |_| Ok(()))
         })?;
@@ -61,16 +63,16 @@ pub fn expire(
 /// paths that the limit no longer keeps.
 fn split_by_limit(
     tables: &Tables,
+    limits: &HashMap<Key, u32>,
     due: Vec<VersionRecord>,
 ) -> Sql<(Vec<VersionRecord>, Vec<VersionRecord>)> {
-    let limits = tables.limits()?;
     let mut by_path: BTreeMap<_, Vec<_>> = BTreeMap::new();
     for version in due {
         by_path.entry(version.path.clone()).or_default().push(version);
     }
     let (mut within, mut surplus) = (Vec::new(), Vec::new());
     for (path, due) in by_path {
-        let room = limit::inherited(&limits, &path).saturating_sub(1) as usize;
+        let room = limit::inherited(limits, &path).saturating_sub(1) as usize;
         let mut former = if room > 0 { tables.versions_of(&path)? } else { Vec::new() };
         former.retain(|version| version.retention != Retention::Late);
         let kept = former.split_off(former.len().saturating_sub(room));

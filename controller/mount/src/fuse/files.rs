@@ -27,6 +27,9 @@ use crate::provider::nanos_of;
 
 /// Longer than a tick of the clock that stamps files, in nanoseconds.
 const TICK: i64 = 50_000_000;
+/// A smaller file that is only read is cached in the mount. Passthrough would cost it more than it saves:
+/// the kernel asks for the attributes again after each read.
+const LARGEST_CACHED: u64 = 128 << 10;
 /// How often an open follows a file that is being renamed.
 const ATTEMPTS: usize = 16;
 
@@ -58,6 +61,7 @@ pub struct Opened {
     place: Place,
     file: File,
     writing: Option<Writing>,
+    suits_cache: bool,
 }
 
 impl Files {
@@ -112,15 +116,18 @@ impl Tree {
             let (place, way) = self.find(id)?;
             if matches!(way, Some(Nameless::Version(_))) && !is_shown_to(&place, caller.ids.0) {
                 return Err(Errno::ACCESS.into());
-            } else if self.hooks.projection.fill(&place)? {
-                self.expire_attributes(id);
             }
-            return Ok(Opened { id, file: place.open(lower)?, place, writing: None });
+            // What has not changed since it was last opened is no placeholder.
+            let is_known =
+                self.nodes.lock().get(id).is_some_and(|it| it.cached_at == place.stat.ctime());
+            let is_new = !is_known && self.fill(id, &place)?;
+            let suits_cache = !is_new && place.stat.size() <= LARGEST_CACHED;
+            return Ok(Opened { id, file: place.open(lower)?, place, writing: None, suits_cache });
         }
         let lower = if lower.intersects(OFlags::ACCMODE) { lower } else { lower | OFlags::RDWR };
         let (place, file, writing) = self.open_to_write(id, lower, empties)?;
         match if empties { file.set_len(0) } else { Ok(()) } {
-            Ok(()) => Ok(Opened { id, place, file, writing: Some(writing) }),
+            Ok(()) => Ok(Opened { id, place, file, writing: Some(writing), suits_cache: false }),
             Err(cause) => {
                 drop(file);
                 self.hooks.close(writing);
@@ -188,25 +195,25 @@ impl Tree {
         };
         let writing = Some(self.hooks.created(&place, caller.thread));
         let id = described.attributes.ino.0;
-        Ok((described, Opened { id, place, file, writing }))
+        Ok((described, Opened { id, place, file, writing, suits_cache: false }))
     }
 
     /// Returns the handle, and how the kernel is to use it. `register` makes a backing file of one.
     pub(super) fn hand_over(
         &self,
-        Opened { id, place, file, writing }: Opened,
+        Opened { id, place, file, writing, suits_cache }: Opened,
         register: impl FnOnce(&File) -> io::Result<BackingId>,
     ) -> (u64, Arc<Shared>, FopenFlags) {
         let mut inodes = self.files.inodes.lock();
         let (shared, count) = inodes.entry(id).or_insert_with(|| {
-            let backing =
-                self.files.may_pass_through.load(Ordering::Relaxed).then(|| match writing {
-                    None => register(&file),
-                    // The kernel holds it until the last reader has gone, and would count as a writer.
-                    Some(_) => {
-                        place.open(OFlags::RDONLY | OFlags::NONBLOCK).and_then(|it| register(&it))
-                    }
-                });
+            let passes = !suits_cache && self.files.may_pass_through.load(Ordering::Relaxed);
+            let backing = passes.then(|| match writing {
+                None => register(&file),
+                // The kernel holds it until the last reader has gone, and would count as a writer.
+                Some(_) => {
+                    place.open(OFlags::RDONLY | OFlags::NONBLOCK).and_then(|it| register(&it))
+                }
+            });
             if backing
                 .as_ref()
                 .is_some_and(|it| it.as_ref().is_err_and(|it| is(it, &[Errno::PERM])))

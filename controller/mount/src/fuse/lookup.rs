@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use rustix::fs::{self, StatxTimestamp};
 use rustix::io::Errno;
 
-use super::nodes::{Id, Nameless, Nodes, ROOT};
+use super::nodes::{Id, Nameless, Nodes, ROOT, Unfilled, Watching};
 use super::{Caller, Tree};
 use crate::error::unless;
 use crate::hooks::versions::Versions;
@@ -132,7 +132,10 @@ impl Tree {
 
     /// Before a change. A version is read-only, and a deleted file that has become one must leave a copy.
     pub(super) fn spare_version(&self, id: Id) -> io::Result<()> {
-        let way = self.nodes.lock().get(id).and_then(|node| node.nameless.clone());
+        let way = self.nodes.lock().get_mut(id).and_then(|node| {
+            node.unfilled = None;
+            node.nameless.clone()
+        });
         match way.as_deref() {
             Some(Nameless::Version(_)) => Err(Errno::ROFS.into()),
             Some(Nameless::Moved(_, moved)) => self.hooks.versions.separate(moved),
@@ -140,13 +143,23 @@ impl Tree {
         }
     }
 
+    /// True if it was a placeholder.
+    pub(super) fn fill(&self, id: Id, place: &Place) -> io::Result<bool> {
+        let filled = self.hooks.projection.fill(place)?;
+        if filled {
+            if let Some(node) = self.nodes.lock().get_mut(id) {
+                node.unfilled.get_or_insert_with(|| Unfilled::of(&place.stat).into());
+            }
+            self.expire_attributes(id);
+        }
+        Ok(filled)
+    }
+
     /// A directory whose entries are about to be used.
     pub(super) fn enter(&self, id: Id) -> io::Result<Place> {
         let dir = self.place(id)?;
         if !self.is_entered(id) {
-            if self.hooks.projection.fill(&dir)? {
-                self.expire_attributes(id);
-            }
+            self.fill(id, &dir)?;
             self.watch_directory(id, &dir);
         }
         Ok(dir)
@@ -215,17 +228,22 @@ impl Tree {
     }
 
     pub(super) fn describe(&self, nodes: &Nodes, id: Id, stat: &Stat) -> Described {
-        let mut attributes = attributes(id, stat);
-        let (name_lasts, links) = match nodes.get(id).and_then(|node| node.nameless.as_deref()) {
+        let (node, mut shown) = (nodes.get(id), *stat);
+        node.and_then(|node| node.unfilled.as_ref()).inspect(|it| it.apply(&mut shown));
+        let mut attributes = attributes(id, &shown);
+        let (name_lasts, links) = match node.and_then(|node| node.nameless.as_deref()) {
             Some(Nameless::Version(_)) => (Duration::ZERO, 1),
             Some(Nameless::Moved(..)) => (Duration::ZERO, 0),
             _ if nodes.is_watched(id) => (WATCHED, attributes.nlink),
             _ => (UNWATCHED, attributes.nlink),
         };
         attributes.nlink = links;
-        // Another link may be where nothing is watched.
-        let attributes_last =
-            if links > 1 && !stat.is_dir() { name_lasts.min(UNWATCHED) } else { name_lasts };
+        // Only a directory's own watch tells of its entries, and another link may be where nothing is watched.
+        let is_doubtful = match stat.is_dir() {
+            true => node.is_some_and(|node| node.watching == Watching::NotEntered),
+            false => links > 1,
+        };
+        let attributes_last = if is_doubtful { name_lasts.min(UNWATCHED) } else { name_lasts };
         let generation = Generation(self.numbering.generation(stat).into());
         Described { attributes, generation, attributes_last, name_lasts }
     }

@@ -8,7 +8,10 @@ use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use rustix::fs::StatxTimestamp;
+
 use crate::hooks::versions::Moved;
+use crate::lower::Stat;
 
 /// The kernel's name for an inode, and the number that `stat` shows.
 pub type Id = u64;
@@ -23,9 +26,33 @@ pub struct Node {
     pub watching: Watching,
     /// Its ctime when the kernel began to cache its content.
     pub cached_at: i64,
+    pub unfilled: Option<Box<Unfilled>>,
     /// The newest last.
     pub names: Vec<(Id, Box<OsStr>)>,
     pub nameless: Option<Box<Nameless>>,
+}
+
+/// How an inode looked before it was filled. It goes on looking so until something else changes it, since
+/// tar and others take a new ctime or size for someone's write.
+pub struct Unfilled {
+    ctime: StatxTimestamp,
+    size: u64,
+    /// What filling leaves as it is.
+    constant: (i64, u32, u32, u32, u32),
+}
+
+impl Unfilled {
+    pub fn of(stat: &Stat) -> Self {
+        let links = if stat.is_dir() { 0 } else { stat.0.stx_nlink };
+        let constant = (stat.mtime(), stat.mode(), stat.0.stx_uid, stat.0.stx_gid, links);
+        Self { ctime: stat.0.stx_ctime, size: stat.size(), constant }
+    }
+
+    pub fn apply(&self, stat: &mut Stat) {
+        if self.constant == Self::of(stat).constant && (stat.is_dir() || stat.size() == self.size) {
+            (stat.0.stx_ctime, stat.0.stx_size) = (self.ctime, self.size);
+        }
+    }
 }
 
 /// Whether changes to a directory's entries are noticed.
@@ -140,6 +167,7 @@ impl Nodes {
         let id = self.named.remove(&self.key(dir, name))?;
         let node = self.all.get_mut(&id)?;
         node.names.retain(|it| (it.0, &*it.1) != (dir, name));
+        node.unfilled = None;
         Some((id, node))
     }
 
@@ -172,7 +200,9 @@ impl Nodes {
 
     pub fn set_watching(&mut self, dir: Id, watching: Watching) {
         let Some(node) = self.all.get_mut(&dir) else { return };
-        node.watching = watching;
+        if let Watching::By(former) = std::mem::replace(&mut node.watching, watching) {
+            self.watched.remove(&former);
+        }
         if let Watching::By(watch) = watching {
             self.watched.insert(watch, dir);
         }

@@ -142,8 +142,13 @@ impl Tree {
             if event.events().contains(ReadFlags::QUEUE_OVERFLOW) {
                 self.doubt_all(&mut doubts);
             }
-            let nodes = self.nodes.lock();
+            let mut nodes = self.nodes.lock();
             let Some(dir) = nodes.watched_by(event.wd()) else { continue };
+            // It was deleted. Its successor may not be told from it, and needs a watch of its own.
+            if event.events().contains(ReadFlags::IGNORED) {
+                nodes.set_watching(dir, Watching::NotEntered);
+                doubts.listings.insert(dir);
+            }
             let name = event.file_name().map(|name| OsStr::from_bytes(name.to_bytes()));
             let id = name.map_or(Some(dir), |name| nodes.at(dir, name));
             doubts.inodes.extend(id);

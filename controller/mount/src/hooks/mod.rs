@@ -204,7 +204,9 @@ impl Hooks {
             to: Some(to),
         });
         let changes = &changes[..1 + usize::from(exchanges)];
-        changes.iter().try_for_each(|change| self.projection.permit(change))?;
+        let replaced =
+            target.as_ref().filter(|_| !exchanges).map(|_| Change::of(Event::Delete, &paths[1]));
+        changes.iter().chain(&replaced).try_for_each(|change| self.projection.permit(change))?;
         let is_draft =
             !exchanges && target.is_some() && self.saves.is_draft(source.stat.inode(), pid);
         let leaves = || if exchanges { Fate::Changed } else { Fate::RenamedAway };

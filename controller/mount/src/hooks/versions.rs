@@ -5,6 +5,7 @@
 
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
+use std::fs::File;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -12,6 +13,7 @@ use std::sync::Arc;
 
 use forkfs::mount::{Fate, Keeper, Kept};
 use parking_lot::{Mutex, RwLock};
+use rustix::fs::OFlags;
 use rustix::io::Errno;
 
 use crate::error::{errno_of, is, unless};
@@ -156,11 +158,26 @@ impl Versions {
         });
         let moved = all.iter().find(|it| it.1.is_moved);
         let moved = moved.map(|(path, kept)| Moved(path.to_path_buf(), kept.clone()).into());
-        let outcome = kept.and_then(|()| change(moved));
+        let outcome = kept.and_then(|()| {
+            let held = losses
+                .iter()
+                .filter(|loss| loss.1.stat.is_file() && !all.is_empty())
+                .map(|loss| self.hold(loss));
+            let _held = held.collect::<io::Result<Vec<_>>>()?;
+            change(moved)
+        });
         for (path, kept) in &all {
             self.conclude(path, outcome.is_err().then_some(kept));
         }
         outcome
+    }
+
+    /// Keeping a version takes time, in which a commit may have given the name to another file. While this
+    /// one is open, none can.
+    fn hold(&self, (name, file, _): &Loss) -> io::Result<File> {
+        let held = self.lower.with_rights(file, || file.open(OFlags::RDONLY))?;
+        let is_there = name.find()?.is_some_and(|now| now.stat.inode() == file.stat.inode());
+        if is_there { Ok(held) } else { Err(Errno::STALE.into()) }
     }
 
     /// The same for a rename that moves a directory, whose history goes with it.
@@ -172,11 +189,12 @@ impl Versions {
         rename: impl FnOnce(Option<Arc<Moved>>) -> io::Result<()>,
     ) -> io::Result<()> {
         let _alone = self.directories.write();
-        let (from, to) = (self.path_of(from), self.path_of(to));
-        self.keep_while_still(losses, rename)?;
-        // The rename is made, and so has not failed. The history then stays at the old path.
-        self.keeper.follow(&from, &to, exchanges).map_err(errno_of).ok();
-        Ok(())
+        let paths = [from, to].map(|name| self.path_of(name));
+        let moving = self.keeper.prepare_move(paths, exchanges).map_err(errno_of)?;
+        let outcome = self.keep_while_still(losses, rename);
+        // The rename has succeeded or failed by now, whatever comes of this. Both paths keep the limits.
+        moving.map(|moving| self.keeper.end_move(&moving, outcome.is_ok()).map_err(errno_of));
+        outcome
     }
 
     /// Before a change to an inode that was moved, by someone who had found it earlier.

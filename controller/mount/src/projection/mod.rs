@@ -90,7 +90,9 @@ impl Projection {
         let provider =
             self.provider.get().ok_or_else(|| failure(&place.path, "there is no provider"))?;
         // Anyone can mark a file of their own below, and would get whatever the provider can read.
-        if place.stat.0.stx_uid != OWN_IDS.0 && !place.path.as_os_str().is_empty() {
+        if place.stat.0.stx_uid != OWN_IDS.0
+            && place.stat.inode() != Stat::of(self.lower.root())?.inode()
+        {
             return Err(failure(&place.path, "it belongs to another user"));
         }
         let item = Item { id: &mark.id, path: &place.path, size: mark.size };
@@ -108,15 +110,13 @@ impl Projection {
     /// Fills it, and waits until it is marked so for good. Only then may it change.
     pub fn fill_durably(&self, place: &Place) -> io::Result<()> {
         self.fill(place)?;
-        self.await_mark(place)?;
+        if self.pending.has(place) {
+            self.pending.flush()?;
+        }
         match self.unfilled(&place.refreshed()?)? {
             Some(_) => Err(failure(&place.path, "it could not be flushed")),
             None => Ok(()),
         }
-    }
-
-    fn await_mark(&self, place: &Place) -> io::Result<()> {
-        if self.pending.has(place) { self.pending.flush() } else { Ok(()) }
     }
 
     /// Makes a file full, before it is written to. One that is to be emptied is not fetched.
@@ -127,7 +127,8 @@ impl Projection {
             return self.fill_durably(file).and_then(|()| self.unmark(file));
         }
         let _turn = self.filling.take(vec![file.stat.inode()]);
-        self.await_mark(file)?;
+        // Its directory's mark too: filling that again would take an empty file for its own leftover.
+        self.pending.flush()?;
         if self.unfilled(&file.refreshed()?)?.is_none() {
             return self.unmark(file);
         }

@@ -66,14 +66,12 @@ pub struct Kept {
     stamp: Stamp,
 }
 
-pub fn keep(store: &Store, key: Key, ino: u64, fate: Fate) -> Result<Kept> {
-    let stale = || store.site().cannot("keep", &key)(Errno::STALE.into());
-    let stat = store.site().stat(&key)?.filter(|stat| stat.ino == ino).ok_or_else(stale)?;
-    if let Some(version) = newest_apart_from(store, &key, &stat)?
+pub fn keep(store: &Store, key: Key, stat: &Stat, fate: Fate) -> Result<Kept> {
+    if let Some(version) = newest_apart_from(store, &key, stat)?
         && version.fingerprint.size == stat.size
         && store.on_worker(|worker| is_same(worker, &key, &version))?
     {
-        return Ok(Kept { is_new: false, is_moved: false, version, stamp: Stamp::of(&stat) });
+        return Ok(Kept { is_new: false, is_moved: false, version, stamp: Stamp::of(stat) });
     }
     let operation = store.begin()?;
     operation.mark()?;
@@ -122,7 +120,7 @@ fn add(store: &Store, operation: &Operation, path: Key, fate: Fate) -> Result<Ke
         retention: Retention::Window,
         fingerprint: Fingerprint::of(&seen),
     };
-    store.db.write(Durability::Now, |tables| tables.add_version(&version))?;
+    store.db.write_urgently(Durability::Now, |tables| tables.add_version(&version))?;
     Ok(Kept { is_new: true, is_moved, version, stamp: seen.stamp })
 }
 

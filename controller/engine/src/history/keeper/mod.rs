@@ -3,6 +3,7 @@
 //! Paths are absolute, free of symlinks, and in the lower directory. Each is served by the store that
 //! a command would find for it.
 
+mod directory;
 mod keep;
 mod trim;
 
@@ -12,6 +13,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+pub use self::directory::Moving;
 use self::keep::Outcome;
 pub use self::keep::{Fate, Kept};
 use super::limit;
@@ -143,11 +145,16 @@ impl Keeper {
     pub fn keep(&self, file: &Path, ino: u64, fate: Fate) -> Result<Option<Kept>> {
         self.about(file, |store, key| {
             let limit = limit_at(store, &key)?;
-            if limit <= u32::from(fate.leaves_a_file()) {
+            if limit == 0 {
+                return Ok(None);
+            }
+            let stat = store.site().stat(&key)?.filter(|stat| stat.ino == ino);
+            let stat = stat.ok_or_else(|| Error::io("keep", file, Errno::STALE.into()))?;
+            if limit == 1 && fate.leaves_a_file() {
                 return Ok(None);
             }
             recover::recover_in_passing(store)?;
-            let kept = keep::keep(store, key.clone(), ino, fate)?;
+            let kept = keep::keep(store, key.clone(), &stat, fate)?;
             // For a file that is never closed. The new one may yet be taken back, so it has a place of its own.
             if kept.is_new && fate == Fate::Changed {
                 trim::trim(store, &key, limit)?;
@@ -217,21 +224,8 @@ impl Keeper {
             trim::remove(store, &doomed).map(|()| !doomed.is_empty())
         })
     }
-
-    /// Lets the limits in a directory, and the versions that mounts kept there, follow its rename.
-    pub fn follow(&self, from: &Path, to: &Path, exchanged: bool) -> Result<()> {
-        self.about(from, |store, from| {
-            let to = store.layout.key(to);
-            let both = [(&from, &to), (&to, &from)];
-            let moves = &both[..1 + usize::from(exchanged)];
-            if store.db.read(|tables| tables.has_history_in(moves.iter().map(|it| it.0)))? {
-                store.db.write(Durability::Now, |tables| tables.move_history(moves))?;
-            }
-            Ok(())
-        })
-    }
 }
 
 fn limit_at(store: &Store, key: &Key) -> Result<u32> {
-    Ok(limit::inherited(&store.db.read(|tables| tables.limits())?, key))
+    Ok(limit::inherited(&limit::all(store)?, key))
 }

@@ -35,6 +35,15 @@ fn decode_limit(row: &Row) -> Sql<(Key, u32)> {
     Ok((row.get(0)?, row.get(1)?))
 }
 
+/// Where `key` is once `from` has become `to`, if it was there.
+fn moved(key: &Key, [from, to]: &[Key; 2]) -> Option<Key> {
+    if key == from {
+        Some(to.clone())
+    } else {
+        key.beneath(from.as_bytes()).map(|rest| to.join(rest))
+    }
+}
+
 impl Tables<'_> {
     /// Adds the newest version of its path.
     pub fn add_version(&self, version: &VersionRecord) -> Sql<()> {
@@ -154,22 +163,38 @@ impl Tables<'_> {
         Ok(false)
     }
 
+    /// Gives the second directory of each pair the limits of the first, where it has none. Returns where.
+    pub fn lend_limits(&self, moves: &[[Key; 2]]) -> Sql<Vec<Key>> {
+        let (limits, mut lent) = (self.limits()?, Vec::new());
+        for (pair, (dir, &most)) in
+            moves.iter().flat_map(|pair| limits.iter().map(move |it| (pair, it)))
+        {
+            if let Some(new) = moved(dir, pair).filter(|new| most > 0 && !limits.contains_key(new))
+            {
+                self.set_limit(&new, most)?;
+                lent.push(new);
+            }
+        }
+        Ok(lent)
+    }
+
+    pub fn remove_limit(&self, dir: &Key) -> Sql<()> {
+        self.run("DELETE FROM limits WHERE dir = ?", [dir]).map(drop)
+    }
+
     /// Takes limits and versions from the first directory of each pair to the second. A commit's
     /// versions stay where its undo looks for them.
-    pub fn move_history(&self, moves: &[(&Key, &Key)]) -> Sql<()> {
+    pub fn move_history(&self, moves: &[[Key; 2]]) -> Sql<()> {
         let (mut versions, mut limits) = (Vec::new(), Vec::new());
-        for &(from, to) in moves {
-            let moved = |key: &Key| match key.beneath(from.as_bytes()) {
-                None => (key == from).then(|| to.clone()),
-                rest => rest.map(|rest| to.join(rest)),
-            };
+        for pair in moves {
             for (dir, most) in self.limits()? {
-                let Some(new) = moved(&dir) else { continue };
-                self.run("DELETE FROM limits WHERE dir = ?", [&dir])?;
+                let Some(new) = moved(&dir, pair) else { continue };
+                self.remove_limit(&dir)?;
                 limits.push((new, most));
             }
-            for it in self.versions_beneath(from)?.into_iter().filter(|it| it.source.is_none()) {
-                let Some(path) = moved(&it.path) else { continue };
+            for it in self.versions_beneath(&pair[0])?.into_iter().filter(|it| it.source.is_none())
+            {
+                let Some(path) = moved(&it.path, pair) else { continue };
                 let sql = "DELETE FROM versions WHERE path = ? AND number = ?";
                 self.run(sql, params![it.path, it.number])?;
                 versions.push(VersionRecord { path, ..it });

@@ -7,6 +7,7 @@ use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use gix_index::entry::{Flags, Mode, stat};
@@ -14,7 +15,7 @@ use gix_object::tree::EntryKind;
 use rustix::io::Errno;
 
 use super::objects::TreeEntry;
-use super::repository::{git, run};
+use super::repository::{feed, git, run};
 use super::{GitProvider, id};
 use crate::error::unless;
 use crate::lower::{Place, Stat};
@@ -78,12 +79,35 @@ impl GitProvider {
         set("core.bare", "false".as_ref())?;
         set("remote.origin.url", source.common.as_ref())?;
         set("remote.origin.fetch", "+refs/heads/*:refs/remotes/origin/*".as_ref())?;
-        if source.promisor.is_some() {
-            set("remote.origin.promisor", "true".as_ref())?;
+        // A partial clone can't pass on what it lacks, so git must go where that would.
+        if let Some(remote) = &source.promisor {
+            set(
+                "remote.promisor.url",
+                OsStr::from_bytes(&source.ask(&["ls-remote", "--get-url", remote])?),
+            )?;
+            set("remote.promisor.promisor", "true".as_ref())?;
+            set("remote.promisor.partialclonefilter", "blob:none".as_ref())?;
+            // The address may hold a password.
+            fs::set_permissions(dir.join("config"), fs::Permissions::from_mode(0o600))?;
         }
         fs::write(dir.join("objects/info/alternates"), quoted(&source.common.join("objects")))?;
         unless(&[Errno::NOENT], fs::copy(source.common.join("shallow"), dir.join("shallow")))?;
+        for (refs, copies) in [("refs/heads", "refs/remotes/origin"), ("refs/tags", "refs/tags")] {
+            let format = format!("--format=create {copies}/%(refname:lstrip=2) %(objectname)");
+            let orders = source.ask(&["for-each-ref", &format, refs])?;
+            if !orders.is_empty() {
+                feed(
+                    git(dir).args(["--git-dir=.", "update-ref", "--stdin"]),
+                    &[&orders[..], b"\n"].concat(),
+                )?;
+            }
+        }
         if let Some(branch) = &self.branch {
+            let name = branch.strip_prefix(b"refs/heads/").unwrap_or(branch);
+            for (key, value) in [(&b".remote"[..], &b"origin"[..]), (b".merge", branch)] {
+                ask(&[b"config", &[b"branch.", name, key].concat()[..], value]
+                    .map(OsStr::from_bytes))?;
+            }
             ask(&["symbolic-ref".as_ref(), "HEAD".as_ref(), OsStr::from_bytes(branch)])?;
         }
         let detach = if self.branch.is_some() { "--deref" } else { "--no-deref" };

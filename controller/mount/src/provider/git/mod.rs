@@ -47,13 +47,20 @@ impl GitProvider {
         let repository = Repository::open(path)?;
         let length = repository.hash.len_in_bytes();
         let earlier = earlier.and_then(|id| id.strip_prefix(b"r")?.split_at_checked(length));
-        let (commit, branch) = match earlier.filter(|_| revision.is_none()) {
-            Some((commit, branch)) => {
-                let commit = ObjectId::from_bytes_or_panic(commit);
-                let (commit, _) = repository.resolve(commit.to_string().as_ref())?;
-                (commit, (!branch.is_empty()).then(|| branch.to_vec()))
+        let asked = revision.map(|revision| repository.resolve(revision)).transpose()?;
+        let (commit, branch) = match (earlier, asked) {
+            // The branch may have moved on since, by a push from this very checkout.
+            (Some((commit, branch)), asked)
+                if asked.as_ref().is_none_or(|it| it.1.as_deref() == Some(branch)) =>
+            {
+                let commit = ObjectId::from_bytes_or_panic(commit).to_string();
+                (
+                    repository.resolve(commit.as_ref())?.0,
+                    (!branch.is_empty()).then(|| branch.to_vec()),
+                )
             }
-            None => repository.resolve(revision.unwrap_or("HEAD".as_ref()))?,
+            (_, Some(asked)) => asked,
+            (_, None) => repository.resolve("HEAD".as_ref())?,
         };
         let objects = Objects::open(repository).map_err(|cause| {
             Error::about(

@@ -110,13 +110,24 @@ impl Repository {
             "--recurse-submodules=no",
         ]);
         command.args(["--filter=blob:none", "--stdin", "--end-of-options", remote]);
-        let mut child =
-            command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn()?;
-        let wanted: String = objects.iter().map(|id| format!("{id}\n")).collect();
-        let sent =
-            child.stdin.take().map_or(Ok(()), |mut input| input.write_all(wanted.as_bytes()));
-        checked(child.wait_with_output()?).and(sent)
+        feed(
+            &mut command,
+            objects.iter().map(|id| format!("{id}\n")).collect::<String>().as_bytes(),
+        )
     }
+
+    /// What a query of its own prints.
+    pub fn ask(&self, arguments: &[&str]) -> io::Result<Vec<u8>> {
+        run(git(&self.path).args(arguments))
+    }
+}
+
+/// Runs a command that reads all of `input` before it says much.
+pub fn feed(command: &mut Command, input: &[u8]) -> io::Result<()> {
+    let mut child =
+        command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn()?;
+    let sent = child.stdin.take().map_or(Ok(()), |mut pipe| pipe.write_all(input));
+    checked(child.wait_with_output()?).and(sent)
 }
 
 fn promisor_of(path: &Path) -> Option<String> {
