@@ -107,8 +107,22 @@ pub fn doctor(dir: &Path, store: Option<PathBuf>, service: &Service) -> Result<D
             "a fork of a tree is an overlay, which copies a file when it is written to",
         ));
     }
+    features.push(fuse());
     features.extend(ask(service));
     Ok(Diagnosis { store, filesystem: filesystem.name(), method, why, features })
+}
+
+fn fuse() -> Feature {
+    let device = std::fs::File::options().read(true).write(true).open("/dev/fuse");
+    let search = std::env::var_os("PATH").unwrap_or_default();
+    let may_mount = crate::sys::process::user_id() == 0
+        || std::env::split_paths(&search).any(|dir| dir.join("fusermount3").exists());
+    let without = match &device {
+        Ok(_) => "`forkfs mount` needs fusermount3, from the package fuse3".to_owned(),
+        Err(cause) => format!("`forkfs mount` needs /dev/fuse: {cause}"),
+    };
+    let with = "`forkfs mount` can keep a version on every save";
+    feature("fuse", device.is_ok() && may_mount, with, &without)
 }
 
 fn ask(service: &Service) -> [Feature; 3] {

@@ -13,6 +13,7 @@ use crate::mounts::Mount;
 fn mount_returns_once_it_is_usable_and_unmount_frees_it_for_the_next() {
     needs!(Fuse);
     let mut v = View::unmounted(&[("a", "one")]);
+    assert!(v.p.forkfs("doctor").ok().text().contains("`forkfs mount` can keep"));
     for _ in 0..2 {
         let document = v.mount(&[]).json(0);
         assert_eq!(document["lower"], v.p.root().to_str().unwrap());

@@ -3,7 +3,7 @@
 use super::View;
 
 #[test]
-fn each_save_of_an_editor_is_one_version_and_leaves_no_litter() {
+fn each_save_of_an_editor_is_one_version_and_its_draft_none() {
     needs!(Fuse, Program("vim"));
     let v = View::versioned(20, &[("a", "0\n")]);
     let vim = |settings| {

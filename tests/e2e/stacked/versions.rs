@@ -152,6 +152,18 @@ fn file_is_moved_unless_it_has_other_links_or_writers() {
 }
 
 #[test]
+fn version_shares_its_blocks_where_there_are_reflinks() {
+    needs!(Fuse, Program("filefrag"));
+    let v = View::versioned(9, &[("a", &"1".repeat(1 << 20))]);
+    v.sh("printf 2 >>a");
+    let file = crate::project::path_of(&v.forkfs("versions a").json(0)["versions"][0]["path"]);
+    let is_shared = v.p.program("filefrag").arg("-sv").arg(file).run().text().contains("shared");
+    let has_reflinks =
+        v.p.program("cp").args(["--reflink=always", "a", "b"]).run().status.success();
+    assert_eq!(is_shared, has_reflinks);
+}
+
+#[test]
 fn write_to_a_deleted_file_does_not_reach_its_version() {
     needs!(Fuse);
     let v = View::versioned(9, &[("a", "one")]);
