@@ -428,3 +428,11 @@ pub struct VersionRecord {
     pub retention: Retention,
     pub fingerprint: Fingerprint,
 }
+
+impl VersionRecord {
+    /// One that is kept now, and by no commit.
+    pub fn new(path: Key, file: Key, retention: Retention, seen: &Seen) -> Self {
+        let (kept, fingerprint) = (crate::sys::stat::now(), Fingerprint::of(seen));
+        Self { path, number: 0, file, source: None, kept, retention, fingerprint }
+    }
+}

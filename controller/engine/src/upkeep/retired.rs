@@ -16,11 +16,11 @@ use crate::store::crew::{Found, Worker};
 use crate::store::db::Durability;
 use crate::store::key::Key;
 use crate::store::layout::STORE_NAME;
-use crate::store::record::{Fingerprint, Retention, Retired, Shelved, VersionRecord};
+use crate::store::record::{Retention, Retired, Shelved, VersionRecord};
 use crate::store::slot::shelf_of;
 use crate::sys::dir::{Access, Dir};
 use crate::sys::lease::{self, Lease};
-use crate::sys::stat::{self, NANOS, Nanos, Stat};
+use crate::sys::stat::{NANOS, Nanos, Stat};
 use crate::sys::{ABSENT, Errno, unless};
 
 /// How often one call searches a tree that keeps changing.
@@ -201,15 +201,7 @@ impl<'t> Search<'t> {
             if linked.map_err(site.cannot("keep", key))?.is_none() {
                 store.on_worker(|worker| copy_out(worker, key, seen, &file))?;
             }
-            let version = VersionRecord {
-                path,
-                number: 0,
-                file,
-                source: None,
-                kept: stat::now(),
-                retention: *retention,
-                fingerprint: Fingerprint::of(seen),
-            };
+            let version = VersionRecord::new(path, file, *retention, seen);
             kept.push((key, stat, version));
         }
         let slots: Vec<_> = kept.iter().map(|(.., version)| version.file.clone()).collect();

@@ -118,8 +118,8 @@ impl Tree {
                 return Err(Errno::ACCESS.into());
             }
             // What has not changed since it was last opened is no placeholder.
-            let is_known =
-                self.nodes.lock().get(id).is_some_and(|it| it.cached_at == place.stat.ctime());
+            let is_known = self.hooks.projection.stays_filled()
+                && self.nodes.lock().get(id).is_some_and(|it| it.cached_at == place.stat.ctime());
             let is_new = !is_known && self.fill(id, &place)?;
             let suits_cache = !is_new && place.stat.size() <= LARGEST_CACHED;
             return Ok(Opened { id, file: place.open(lower)?, place, writing: None, suits_cache });

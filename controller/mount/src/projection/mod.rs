@@ -147,6 +147,11 @@ impl Projection {
         self.pending.flush()
     }
 
+    /// False once a flush has failed: what had been filled may be a placeholder again, with the same ctime.
+    pub fn stays_filled(&self) -> bool {
+        !self.pending.has_failed.load(std::sync::atomic::Ordering::Relaxed)
+    }
+
     /// Flushes the lower filesystem.
     pub fn sync(&self) -> io::Result<()> {
         self.pending.sync()

@@ -5,6 +5,7 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -24,6 +25,7 @@ const MOST: u64 = 16_384;
 
 pub struct Pending {
     pub durable: bool,
+    pub has_failed: AtomicBool,
     lower: Arc<Lower>,
     most: usize,
     waiting: Mutex<HashMap<Inode, Arc<(Place, Mark)>>>,
@@ -34,8 +36,8 @@ impl Pending {
     pub fn start(lower: Arc<Lower>, durable: bool) -> io::Result<Arc<Self>> {
         let most =
             getrlimit(Resource::Nofile).current.map_or(MOST, |limit| MOST.min(limit / 4)) as usize;
-        let (waiting, flushing) = Default::default();
-        let pending = Arc::new(Self { durable, lower, most, waiting, flushing });
+        let (has_failed, waiting, flushing) = Default::default();
+        let pending = Arc::new(Self { durable, has_failed, lower, most, waiting, flushing });
         let weak = Arc::downgrade(&pending);
         std::thread::Builder::new().spawn(move || flush_regularly(&weak)).map(|_| pending)
     }
@@ -67,6 +69,7 @@ impl Pending {
         };
         let outcome =
             self.sync().and_then(|()| batch.iter().try_for_each(mark)).and_then(|()| self.sync());
+        self.has_failed.fetch_or(outcome.is_err(), Ordering::Relaxed);
         let mut waiting = self.waiting.lock();
         for entry in &batch {
             waiting.remove(&entry.0.stat.inode());

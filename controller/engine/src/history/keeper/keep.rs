@@ -18,10 +18,10 @@ use crate::store::crew::{Open, Worker};
 use crate::store::db::Durability;
 use crate::store::key::Key;
 use crate::store::operation::Operation;
-use crate::store::record::{Fingerprint, Retention, VersionRecord};
+use crate::store::record::{Retention, VersionRecord};
 use crate::sys::Errno;
 use crate::sys::dir::Dir;
-use crate::sys::stat::{self, Stat};
+use crate::sys::stat::Stat;
 
 /// The kernel may still be closing its own descriptor when it tells a mount that a file was closed.
 const WAITS_FOR_WRITER: u32 = 10;
@@ -111,15 +111,7 @@ fn add(store: &Store, operation: &Operation, path: Key, fate: Fate) -> Result<Ke
         std::slice::from_ref(&file),
         &BTreeSet::from([file.parent()]),
     )?;
-    let version = VersionRecord {
-        path,
-        number: 0,
-        file,
-        source: None,
-        kept: stat::now(),
-        retention: Retention::Window,
-        fingerprint: Fingerprint::of(&seen),
-    };
+    let version = VersionRecord::new(path, file, Retention::Window, &seen);
     store.db.write_urgently(Durability::Now, |tables| tables.add_version(&version))?;
     Ok(Kept { is_new: true, is_moved, version, stamp: seen.stamp })
 }
