@@ -28,6 +28,8 @@
 
 #![warn(missing_docs)]
 
+#[doc(hidden)]
+pub mod adapter;
 mod commit;
 mod config;
 mod diff;

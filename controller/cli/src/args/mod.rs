@@ -377,6 +377,18 @@ Examples:
   sudo forkfs daemon
   forkfs daemon status")]
     Daemon(Daemon),
+    /// Offer forks to an agent, as an MCP server on standard input and output
+    #[command(after_help = "\
+Its tools are fork, list, diff, commit, discard, undo and holders. They refuse paths outside DIR.
+
+Examples:
+  forkfs mcp /srv/project
+  claude mcp add forkfs -- forkfs mcp \"$PWD\"")]
+    Mcp {
+        /// The directory that the tools work in
+        #[arg(default_value = ".")]
+        dir: PathBuf,
+    },
     /// Set your default for files in use
     #[command(after_help = "\
 Examples:

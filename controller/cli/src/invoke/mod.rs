@@ -6,6 +6,7 @@ mod mount;
 mod options;
 mod run;
 mod selection;
+mod servers;
 mod shell;
 mod storage;
 
@@ -116,6 +117,7 @@ impl<'a> Invocation<'a> {
             Command::Gc => self.here(ForkRegistry::gc).map(Report::Collected),
             Command::Doctor { dir } => Ok(Report::Doctor(self.options(&[&dir])?.doctor(&dir)?)),
             Command::Daemon(daemon) => crate::service::daemon(daemon, self.global.json),
+            Command::Mcp { dir } => self.mcp(&dir),
             Command::SetMode { mode } => Ok(Report::Mode(mode, Config::save_user_mode(mode)?)),
             Command::CrashPoints => Ok(Report::CrashPoints(forkfs::crash_points().collect())),
             Command::Completions { shell } => {

@@ -36,11 +36,9 @@ pub fn delegate(global: &Global, command: &Command) -> Result<Option<u8>, Failur
     if !status.operations.available {
         return Err(refused(&status.operations.why_not));
     }
-    // The user's own program, and a mount, belong in the caller's sandbox and on its terminal.
-    if matches!(
-        command,
-        Command::Run(_) | Command::Lock { .. } | Command::Mount(_) | Command::Unmount { .. }
-    ) {
+    // The user's own program, a mount and a server belong in the caller's sandbox and on its terminal.
+    use Command::{Lock, Mcp, Mount, Run, Unmount};
+    if matches!(command, Run(_) | Lock { .. } | Mount(_) | Unmount { .. } | Mcp { .. }) {
         return Ok(None);
     }
     // The list may be a pipe that only this process has, such as /dev/fd/63.
