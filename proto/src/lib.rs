@@ -1,10 +1,13 @@
-//! What crosses a boundary: messages on the service's socket, and the layouts of the BPF maps.
+//! What crosses a boundary: messages on the service's socket, the layouts of the BPF maps, and the
+//! kernel module's upcalls.
 //!
 //! Without the default feature `std`, only [`maps`] is left.
 
 #![cfg_attr(not(feature = "std"), no_std)]
 
 pub mod maps;
+#[cfg(feature = "std")]
+pub mod module;
 #[cfg(feature = "std")]
 pub mod socket;
 #[cfg(feature = "std")]

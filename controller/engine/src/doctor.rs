@@ -13,6 +13,7 @@ use crate::fork::lazy::mounter::Marks;
 use crate::fork::method::Obstacle;
 use crate::fork::{method, snapshot};
 use crate::store::layout::Token;
+use crate::store::mounted::DEVICE;
 use crate::store::record::Method;
 use crate::store::resolve::Resolver;
 use crate::store::service::{PATIENCE, Service};
@@ -107,7 +108,7 @@ pub fn doctor(dir: &Path, store: Option<PathBuf>, service: &Service) -> Result<D
             "a fork of a tree is an overlay, which copies a file when it is written to",
         ));
     }
-    features.push(fuse());
+    features.extend([fuse(), module()]);
     features.extend(ask(service));
     Ok(Diagnosis { store, filesystem: filesystem.name(), method, why, features })
 }
@@ -123,6 +124,22 @@ fn fuse() -> Feature {
     };
     let with = "`forkfs mount` can keep a version on every save";
     feature("fuse", device.is_ok() && may_mount, with, &without)
+}
+
+fn module() -> Feature {
+    let device = std::fs::File::open(DEVICE).map_err(|cause| cause.kind());
+    let without = match device {
+        Err(std::io::ErrorKind::NotFound) => {
+            "mounts use FUSE; for native speed, install the forkfs module and `modprobe forkfs`"
+        }
+        _ => "mounts use FUSE; the forkfs module is loaded, and serves only root's",
+    };
+    feature(
+        "module",
+        device.is_ok(),
+        "`forkfs mount` works in the kernel, at native speed",
+        without,
+    )
 }
 
 fn ask(service: &Service) -> [Feature; 3] {

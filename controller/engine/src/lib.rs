@@ -81,10 +81,11 @@ pub use volume::{Volume, VolumeChange, VolumeOptions, VolumeState, Volumes};
 #[doc(hidden)]
 pub mod mount {
     pub use crate::file::mark::{MARK, Mark};
-    pub use crate::history::keeper::{Fate, Keeper, Kept, Moving, Numbered};
-    pub use crate::store::layout::STORE_NAME;
+    pub use crate::history::keeper::{Fate, Keeper, Kept, Moving, Numbered, Outlook};
+    pub use crate::store::layout::{STORE_NAME, STORE_XATTR};
     pub use crate::store::mounted::{
-        ASK_FILL, ASK_LOWER, ASK_SETTLE, Mounted, PROGRAM, SUBTYPE, lower_path,
+        ASK_FILL, ASK_LOWER, ASK_REFRESH, ASK_SETTLE, DEVICE, Mounted, PROGRAM, SUBTYPE,
+        lower_path, mount_points_in,
     };
 }
 

@@ -19,6 +19,7 @@
 mod error;
 mod fuse;
 mod hooks;
+mod kernel;
 mod lower;
 mod projection;
 mod provider;
@@ -29,7 +30,7 @@ mod unmount;
 
 pub use error::{Error, ErrorKind};
 pub use provider::{Change, Entry, Event, Item, Provider};
-pub use start::{Mount, Running, Settings, Stopper};
+pub use start::{Backend, Mount, Running, Settings, Stopper};
 pub use unmount::unmount;
 
 /// On a directory of a mount: reads its version limit into an `int`.

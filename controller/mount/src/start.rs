@@ -17,7 +17,7 @@ use crate::projection::{Projection, set_mark};
 use crate::provider::command::{CommandProvider, Program};
 use crate::provider::git::GitProvider;
 use crate::provider::{Provider, nanos_of};
-use crate::{fuse, sys, unmount};
+use crate::{fuse, kernel, sys, unmount};
 
 /// Git reads a file that is no older than its index.
 const AGE_OF_PLACEHOLDERS: Duration = Duration::from_secs(2);
@@ -38,6 +38,21 @@ pub struct Settings {
     pub sync: bool,
     /// List each `name#N` in its directory.
     pub show_versions: bool,
+    /// What passes calls on to the lower directory.
+    pub backend: Backend,
+}
+
+/// The ways to serve a mount.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Backend {
+    /// The module if it is loaded, the caller may mount, and it takes the lower directory. Otherwise FUSE.
+    #[default]
+    Auto,
+    /// This process, through `/dev/fuse`.
+    Fuse,
+    /// The forkfs module, which calls this process only where a version or a placeholder is at stake.
+    Kernel,
 }
 
 impl Settings {
@@ -49,6 +64,7 @@ impl Settings {
             store: None,
             sync: true,
             show_versions: false,
+            backend: Backend::Auto,
         }
     }
 }
@@ -63,6 +79,8 @@ pub struct Mount {
     log: (File, PathBuf),
     /// The mark that the root gets, once nothing else can fail.
     first_mark: Option<Mark>,
+    /// `None` for FUSE.
+    in_kernel: Option<kernel::Claimed>,
 }
 
 /// A mount that is in use. It lasts until it is unmounted, or its process ends.
@@ -95,11 +113,12 @@ fn directory(given: &Path) -> Result<PathBuf, Error> {
 }
 
 impl Mount {
-    /// Clears a dead mount off the mount point. Makes a store in the lower directory, unless one serves it.
+    /// Clears a dead mount off the mount point, or takes it over if it is the module's. Makes a store in the lower directory, unless one serves it.
     pub fn prepare(mut settings: Settings) -> Result<Self, Error> {
         unmount::clear_dead(&settings.point)?;
         let (lower, point) = (directory(&settings.lower)?, directory(&settings.point)?);
-        if lower_path(point.clone())? != point {
+        let orphan = unmount::orphan(&point, &lower, settings.backend != Backend::Fuse)?;
+        if !orphan && lower_path(point.clone())? != point {
             let error = Error::about(ErrorKind::Busy, &point, "is in a forkfs mount already");
             return Err(error.hint("use `forkfs unmount` first, or choose another mount point"));
         } else if lower_path(lower.clone())? != lower {
@@ -116,7 +135,7 @@ impl Mount {
         let keeper = Keeper::open(&lower, settings.store.as_deref(), settings.sync)?;
         let log = Keeper::log_of(&lower, Some(keeper.home()))?;
         let log = log.ok_or_else(|| Error::cannot("use", keeper.home(), "it is being deleted"))?;
-        unmount::claim(&log, &lower)?;
+        unmount::claim(&log, &lower, orphan)?;
         let opened = || {
             if log.0.metadata()?.len() > LONGEST_LOG {
                 log.0.set_len(0)?;
@@ -125,10 +144,12 @@ impl Mount {
         };
         let projection = opened().map_err(|cause| Error::cannot("open", &lower, cause))?.into();
         (settings.lower, settings.point) = (lower, point);
-        Ok(Self { settings, keeper, projection, log, first_mark: None })
+        let in_kernel = kernel::claim(&settings, keeper.home(), orphan)?;
+        settings.backend = if in_kernel.is_some() { Backend::Kernel } else { Backend::Fuse };
+        Ok(Self { settings, keeper, projection, log, first_mark: None, in_kernel })
     }
 
-    /// What it will mount, with absolute paths.
+    /// What it will mount, with absolute paths and the back end that was chosen.
     pub fn settings(&self) -> &Settings {
         &self.settings
     }
@@ -211,38 +232,41 @@ impl Mount {
 
     /// Mounts it, and returns when it can be used.
     pub fn start(self) -> Result<Running, Error> {
-        let Self {
-            settings: Settings { lower, point, show_versions, .. },
-            keeper,
-            projection,
-            log,
-            first_mark,
-        } = self;
-        let (sender, ended) = mpsc::channel();
+        let Self { settings, keeper, projection, log, first_mark, in_kernel } = self;
+        let (point, is_fuse, (sender, ended)) =
+            (settings.point.clone(), in_kernel.is_none(), mpsc::channel());
         let stopper = Stopper { point: point.clone(), ended: sender.clone() };
-        let (shared, paths) = (Arc::clone(&projection), [lower.clone(), point.clone()]);
-        let mount = move || {
-            let session = fuse::mount(
-                Hooks::new(Arc::clone(&shared), keeper)?,
-                [&paths[0], &paths[1]],
-                show_versions,
-            )?;
-            if let Some(mark) = first_mark {
-                set_mark(&shared.lower.find(Path::new(""))?.link(), &mark, XattrFlags::CREATE)?;
-                shared.lower.root().sync_all()?;
+        let shared = Arc::clone(&projection);
+        let mount = move || -> io::Result<Box<dyn FnOnce() -> io::Result<()>>> {
+            let hooks = Hooks::new(Arc::clone(&shared), keeper)?;
+            let mark_root = || first_mark.map_or(Ok(()), |mark| mark_root(&shared.lower, &mark));
+            if let Some(claimed) = in_kernel {
+                sys::lay_down_privileges()?;
+                let session = claimed.mount(hooks, &settings, mark_root)?;
+                return Ok(Box::new(|| session.wait()));
             }
-            sys::lay_down_privileges().map(|()| session)
+            let session =
+                fuse::mount(hooks, [&settings.lower, &settings.point], settings.show_versions)?;
+            mark_root().and_then(|()| sys::lay_down_privileges())?;
+            Ok(Box::new(|| session.run()))
         };
         // A thread of its own, whose privileges the session's threads inherit.
         let serve = move || {
             let session = mount().inspect(|_| drop(sender.send(Ok(()))));
-            sender.send(session.and_then(fuser::Session::run)).ok();
+            sender.send(session.and_then(|run| run())).ok();
         };
         let started = std::thread::Builder::new().spawn(serve).and_then(|_| next(&ended));
-        started
-            .map_err(|cause| Error::cannot("mount on", &point, &cause).hint(hint_for(&cause)))?;
+        started.map_err(|cause| {
+            let hint = if is_fuse { hint_for(&cause) } else { "try --backend fuse" };
+            Error::cannot("mount on", &point, &cause).hint(hint)
+        })?;
         Ok(Running { stopper, ended, projection, _claim: log.0 })
     }
+}
+
+fn mark_root(lower: &Lower, mark: &Mark) -> io::Result<()> {
+    set_mark(&lower.find(Path::new(""))?.link(), mark, XattrFlags::CREATE)?;
+    lower.root().sync_all()
 }
 
 fn next(outcomes: &mpsc::Receiver<io::Result<()>>) -> io::Result<()> {

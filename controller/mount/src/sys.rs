@@ -1,4 +1,4 @@
-//! Leases, the ids and capabilities of one thread, and all of this crate's `unsafe` code.
+//! Leases, the ids and capabilities of one thread, the module's ioctls, and all of this crate's `unsafe` code.
 
 #![allow(unsafe_code)]
 
@@ -7,6 +7,7 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::sync::LazyLock;
 
+use forkfs_proto::module::{self, Attach, Reply};
 use nix::unistd::{Gid, Uid, setfsgid, setfsuid};
 use rustix::thread::{self, CapabilitySet, CapabilitySets};
 
@@ -30,6 +31,33 @@ pub fn lease(file: &File, against_readers: bool) -> bool {
             || libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, kind) < 0
     };
     !failed || io::Error::last_os_error().raw_os_error() != Some(libc::EAGAIN)
+}
+
+/// A request to the module's device.
+pub enum Command<'a> {
+    Attach(Attach),
+    /// With the names for its list.
+    Reply(Reply, &'a [u8]),
+    Refresh,
+}
+
+pub fn command_module(device: &File, command: Command) -> io::Result<()> {
+    let send = |code: u32, argument: *const libc::c_void| {
+        // SAFETY: the descriptor is open, and each code comes with the structure whose size it holds. The
+        // module only reads that and the names that it points to, and both outlive the call.
+        let failed = unsafe { libc::ioctl(device.as_raw_fd(), code as _, argument) } < 0;
+        if failed { Err(io::Error::last_os_error()) } else { Ok(()) }
+    };
+    match command {
+        Command::Attach(attach) => send(module::IOC_ATTACH, (&raw const attach).cast()),
+        Command::Reply(reply, names) => {
+            let names_size = names.len().try_into().unwrap_or(u32::MAX);
+            let reply =
+                Reply { names: names.as_ptr().expose_provenance() as u64, names_size, ..reply };
+            send(module::IOC_REPLY, (&raw const reply).cast())
+        }
+        Command::Refresh => send(module::IOC_REFRESH, std::ptr::null()),
+    }
 }
 
 /// Gives the heap's free pages back to the kernel.

@@ -36,18 +36,20 @@ fn find(point: &Path) -> Result<Option<Mounted>, Error> {
 pub fn unmount(point: &Path, store: Option<&Path>) -> Result<PathBuf, Error> {
     let mounted = find(point)?.ok_or_else(|| {
         Error::about(ErrorKind::NotFound, point, "is not a forkfs mount")
-            .hint("`findmnt -t fuse.forkfs` lists them")
+            .hint("`findmnt -t forkfs,fuse.forkfs` lists them")
     })?;
     let answer = mounted.settle();
     let server = answer.as_ref().ok().and_then(|&pid| server(pid));
-    let is_dead = match answer {
-        Err(cause) if is(&cause, &[Errno::TIMEDOUT]) => {
-            let switch = format!("/sys/fs/fuse/connections/{}/abort", mounted.connection);
+    let is_dead = match (answer, mounted.connection) {
+        // What is open in the module goes on working without its controller.
+        (Err(cause), None) if is(&cause, &[Errno::TIMEDOUT]) => true,
+        (Err(cause), Some(connection)) if is(&cause, &[Errno::TIMEDOUT]) => {
+            let switch = format!("/sys/fs/fuse/connections/{connection}/abort");
             let error = Error::about(ErrorKind::Busy, &mounted.point, "does not answer");
             return Err(error
                 .hint(format!("wait, or continue its process; to cut it off: echo 1 > {switch}")));
         }
-        answer => answer.is_err_and(|cause| is(&cause, DEAD)),
+        (answer, _) => answer.is_err_and(|cause| is(&cause, DEAD)),
     };
     detach(&mounted.point, is_dead).map_err(|cause| match cause.kind() {
         io::ErrorKind::ResourceBusy => Error::about(ErrorKind::Busy, &mounted.point, "is in use")
@@ -85,27 +87,44 @@ fn is_shown(lower: &Path) -> bool {
 pub fn clear_dead(point: &Path) -> Result<(), Error> {
     match find(point)? {
         Some(it) if rustix::fs::statfs(&it.point).is_err_and(|code| DEAD.contains(&code)) => {
-            detach(&it.point, true)
-                .map_err(|cause| Error::cannot("clear the dead mount at", point, cause))
+            clear(&it.point)
         }
         _ => Ok(()),
     }
 }
 
+/// Whether the module shows `lower` at `point` with no controller. If that is not `wanted`, it goes.
+pub fn orphan(point: &Path, lower: &Path, wanted: bool) -> Result<bool, Error> {
+    let is_orphan = |it: &Mounted| {
+        it.is_in_kernel() && it.lower == lower && it.settle().is_err_and(|it| is(&it, DEAD))
+    };
+    let found = find(point)?.is_some_and(|it| is_orphan(&it));
+    if found && !wanted {
+        clear(point)?;
+    }
+    Ok(found && wanted)
+}
+
+pub fn clear(point: &Path) -> Result<(), Error> {
+    detach(point, true).map_err(|cause| Error::cannot("clear the dead mount at", point, cause))
+}
+
 /// Two mounts of one directory would each take the other's work for a stranger's.
-pub fn claim((log, path): &(File, PathBuf), lower: &Path) -> Result<(), Error> {
+pub fn claim((log, path): &(File, PathBuf), lower: &Path, is_orphan: bool) -> Result<(), Error> {
     let start = Instant::now();
     loop {
         match log.try_lock() {
             Ok(()) => return Ok(()),
             Err(TryLockError::Error(cause)) => return Err(Error::cannot("lock", path, cause)),
-            Err(TryLockError::WouldBlock) if start.elapsed() < PATIENCE && !is_shown(lower) => {
+            Err(TryLockError::WouldBlock)
+                if start.elapsed() < PATIENCE && (is_orphan || !is_shown(lower)) =>
+            {
                 std::thread::sleep(Duration::from_millis(5));
             }
             Err(TryLockError::WouldBlock) => {
                 let error = Error::about(ErrorKind::Busy, lower, "is mounted already");
                 return Err(error.hint(
-                    "`findmnt -t fuse.forkfs` says where; for a second view, bind-mount that",
+                    "`findmnt -t forkfs,fuse.forkfs` says where; for a second view, bind-mount that",
                 ));
             }
         }

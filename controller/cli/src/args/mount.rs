@@ -37,7 +37,10 @@ pub struct Mount {
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Backend {
+    /// The module if it is loaded and can serve it, else FUSE
     Auto,
+    /// FUSE, which works anywhere
     Fuse,
+    /// The forkfs module, which takes root
     Kernel,
 }

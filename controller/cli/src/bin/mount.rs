@@ -12,7 +12,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::Parser;
-use forkfs_mount::{Error, ErrorKind, Mount, Settings};
+use forkfs_mount::{Backend, Error, ErrorKind, Mount, Settings};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use serde_json::json;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -60,6 +60,11 @@ fn serve(arguments: &Arguments) -> Result<(), Error> {
     let mut settings = Settings::new(&asked.lower, &asked.mountpoint);
     (settings.store, settings.sync, settings.show_versions) =
         (store.clone(), !no_sync, asked.show_versions);
+    settings.backend = match asked.backend {
+        args::Backend::Auto => Backend::Auto,
+        args::Backend::Fuse => Backend::Fuse,
+        args::Backend::Kernel => Backend::Kernel,
+    };
     let mut mount = Mount::prepare(settings)?;
     if !asked.foreground {
         log_to(mount.log()).map_err(failed("open the log of"))?;

@@ -17,10 +17,6 @@ use crate::report::Report;
 
 impl Invocation<'_> {
     pub(super) fn mount(&mut self, mount: &Mount) -> Outcome {
-        if mount.backend == Backend::Kernel {
-            let failure = Failure::new(Kind::Unsupported, "this forkfs has no kernel back end");
-            return Err(failure.hint("use --backend auto"));
-        }
         crate::launch::view::refuse_inside(&[&mount.lower], self.global.store.as_deref())?;
         self.ready_volumes(&[&mount.lower])?;
         let program =
@@ -65,6 +61,8 @@ impl Invocation<'_> {
         ];
         let flags = [
             ("--foreground", mount.foreground),
+            ("--backend=fuse", mount.backend == Backend::Fuse),
+            ("--backend=kernel", mount.backend == Backend::Kernel),
             ("--show-versions", mount.show_versions),
             ("--no-sync", self.global.no_sync),
             ("--json", self.global.json),

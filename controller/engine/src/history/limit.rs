@@ -9,8 +9,8 @@ use crate::store::db::Db;
 use crate::store::db::Durability;
 use crate::store::key::Key;
 use crate::store::layout::Layout;
-use crate::store::locate;
 use crate::store::resolve::Resolver;
+use crate::store::{locate, mounted};
 
 /// The limit that `key` has, or inherits from the nearest directory that has one.
 pub fn inherited(limits: &HashMap<Key, u32>, key: &Key) -> u32 {
@@ -48,7 +48,9 @@ fn with_outer(layout: &Layout, mut limits: HashMap<Key, u32>) -> Result<HashMap<
 
 pub fn set(store: &Store, dir: &Path, limit: u32) -> Result<()> {
     let key = directory(store, dir)?;
-    store.db.write(Durability::Now, |tables| tables.set_limit(&key, limit))
+    store.db.write(Durability::Now, |tables| tables.set_limit(&key, limit))?;
+    mounted::announce_limit(&store.layout.path(&key));
+    Ok(())
 }
 
 fn directory(store: &Store, dir: &Path) -> Result<Key> {

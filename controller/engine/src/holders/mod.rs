@@ -80,14 +80,21 @@ pub fn holders<P: AsRef<Path>>(paths: &[P]) -> Result<Vec<Holder>> {
 
 pub fn find<P: AsRef<Path>>(service: &Service, paths: &[P]) -> Result<Vec<Holder>> {
     let mut holders = ask(service, paths).map_or_else(|| scan::holders(paths), Ok)?;
-    // A mount holds files on behalf of others, whom only a scan finds.
-    if holders.iter().any(|holder| holder.command == mounted::PROGRAM) {
-        let clients = scan::holders_in_mounts(paths)?;
+    // A mount holds files on behalf of others, whom only a scan finds. In the module, no process does.
+    if holders.iter().any(|holder| holder.command == mounted::PROGRAM) || has_kernel_mount() {
+        let mut clients = scan::holders_in_mounts(paths)?;
         let is_served = |it: &Holder| clients.iter().any(|client| client.path == it.path);
         holders.retain(|it| it.command != mounted::PROGRAM || !is_served(it));
+        clients.retain(|client| {
+            !holders.iter().any(|it| (it.pid, &it.path) == (client.pid, &client.path))
+        });
         holders.extend(clients);
     }
     Ok(holders)
+}
+
+fn has_kernel_mount() -> bool {
+    mounted::Mounted::all().is_ok_and(|all| all.iter().any(mounted::Mounted::is_in_kernel))
 }
 
 /// `None` unless it has the whole answer.

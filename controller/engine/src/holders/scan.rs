@@ -27,6 +27,9 @@ pub fn holders_in_mounts<P: AsRef<Path>>(paths: &[P]) -> Result<Vec<Holder>> {
         places.extend(mounted::shown(&resolver.followed(path.as_ref())?));
     }
     places.retain(|place| place.exists());
+    if places.is_empty() {
+        return Ok(Vec::new());
+    }
     let lower = |it: Holder| Ok(Holder { path: mounted::lower_path(it.path)?, ..it });
     scan(&Wanted::of(places)?)?.into_iter().map(lower).collect()
 }

@@ -22,9 +22,13 @@ pub const ASK_FILL: &str = "system.forkfs.fill";
 /// Answered when all that was filled is marked so, closed files are closed below too, and the mount
 /// shows every change that was made below. The answer is its process id, in 4 bytes.
 pub const ASK_SETTLE: &str = "system.forkfs.settle";
+/// Only for the module, which caches version limits: they have changed.
+pub const ASK_REFRESH: &str = "system.forkfs.refresh";
+/// It exists while the module is loaded.
+pub const DEVICE: &str = "/dev/forkfs";
 /// The process behind a mount.
 pub const PROGRAM: &str = "forkfs-mount";
-/// The type of a mount in the mount table.
+/// The type of a mount in the mount table: after `fuse.`, or alone for the module.
 pub const SUBTYPE: &str = "forkfs";
 /// In a store: a file for each lower directory that has been mounted.
 pub const MOUNTS: &str = "mounts";
@@ -39,21 +43,36 @@ pub struct Mounted {
     pub point: PathBuf,
     /// What is shown there, by the path that it had when it was mounted.
     pub lower: PathBuf,
-    /// The number of its FUSE connection.
-    pub connection: u32,
+    /// The number of its FUSE connection. `None` if the module serves it.
+    pub connection: Option<u32>,
 }
 
 impl Mounted {
     /// Those of this namespace, the newest last.
     pub fn all() -> io::Result<Vec<Self>> {
-        let kind = format!("fuse.{SUBTYPE}");
-        let ours = mount::table()?.into_iter().filter(|line| line.kind == kind.as_bytes());
         let describe = |line: mount::Line| {
-            let source = PathBuf::from(OsString::from_vec(decode_source(&line.source)));
+            let (source, connection) = match line.kind.strip_suffix(SUBTYPE.as_bytes())? {
+                b"fuse." => (decode_source(&line.source), Some(line.device.1)),
+                b"" => (line.source, None),
+                _ => return None,
+            };
+            let source = PathBuf::from(OsString::from_vec(source));
             let lower = source.components().chain(line.root.components().skip(1)).collect();
-            Self { point: line.point, lower, connection: line.device.1 }
+            Some(Self { point: line.point, lower, connection })
         };
-        Ok(ours.map(describe).collect())
+        Ok(mount::table()?.into_iter().filter_map(describe).collect())
+    }
+
+    /// Those that show `lower`, or a part of it.
+    pub fn touching(lower: &Path) -> Vec<Self> {
+        let mut all = Self::all().unwrap_or_default();
+        all.retain(|it| lower.starts_with(&it.lower) || it.lower.starts_with(lower));
+        all
+    }
+
+    /// Whether the module serves it.
+    pub fn is_in_kernel(&self) -> bool {
+        self.connection.is_none()
     }
 
     /// A lower path as a mount's source, where commas and much else would be taken for syntax.
@@ -67,11 +86,20 @@ impl Mounted {
 
     /// See [`ASK_SETTLE`].
     pub fn settle(&self) -> io::Result<u32> {
-        let (point, (sender, receiver)) = (self.point.clone(), mpsc::channel());
-        std::thread::Builder::new().spawn(move || sender.send(xattr::ask(&point, ASK_SETTLE)))?;
-        let answer = receiver.recv_timeout(PATIENCE).unwrap_or(Err(Errno::TIMEDOUT.into()))?;
-        Ok(answer.first_chunk().map_or(0, |pid| u32::from_le_bytes(*pid)))
+        Ok(self.ask(ASK_SETTLE)?.first_chunk().map_or(0, |pid| u32::from_le_bytes(*pid)))
     }
+
+    fn ask(&self, question: &'static str) -> io::Result<Vec<u8>> {
+        let (point, (sender, receiver)) = (self.point.clone(), mpsc::channel());
+        std::thread::Builder::new().spawn(move || sender.send(xattr::ask(&point, question)))?;
+        receiver.recv_timeout(PATIENCE).unwrap_or(Err(Errno::TIMEDOUT.into()))
+    }
+}
+
+/// The points beneath `dir` at which anything is mounted.
+pub fn mount_points_in(dir: &Path) -> io::Result<Vec<PathBuf>> {
+    let points = mount::table()?.into_iter().map(|line| line.point);
+    Ok(points.filter(|point| point != dir && point.starts_with(dir)).collect())
 }
 
 fn decode_source(mut source: &[u8]) -> Vec<u8> {
@@ -88,7 +116,8 @@ fn decode_source(mut source: &[u8]) -> Vec<u8> {
 /// Where `place`, which is absolute and has no symlink in its directories, is in the lower directory
 /// of its mount. Itself, if it is in none. Asking fills the directories on the way.
 pub fn lower_path(place: PathBuf) -> Result<PathBuf> {
-    let ask_above = &[Errno::NOENT, Errno::NOTDIR, Errno::NODATA, Errno::IO];
+    let ask_above =
+        &[Errno::NOENT, Errno::NOTDIR, Errno::NODATA, Errno::IO, Errno::NOTCONN, Errno::TIMEDOUT];
     for dir in place.ancestors() {
         let answer = match xattr::ask(dir, ASK_LOWER) {
             Ok(answer) => answer,
@@ -140,10 +169,15 @@ pub fn fill(lower: &Path) -> Result<()> {
 /// Settles the mounts that show `lower`, or a part of it. One that is dead, or someone else's, has
 /// nothing to settle; one that is slow catches up by itself.
 pub fn settle(lower: &Path) {
-    for it in Mounted::all().unwrap_or_default() {
-        if lower.starts_with(&it.lower) || it.lower.starts_with(lower) {
-            it.settle().ok();
-        }
+    for it in Mounted::touching(lower) {
+        it.settle().ok();
+    }
+}
+
+/// After the limit of `dir` has changed. The module forgets the old one even if it gets no new one.
+pub fn announce_limit(dir: &Path) {
+    for it in Mounted::touching(dir).into_iter().filter(Mounted::is_in_kernel) {
+        it.ask(ASK_REFRESH).ok();
     }
 }
 

@@ -11,6 +11,7 @@ use rustix::io::Errno;
 use super::lookup::Described;
 use super::nodes::{Id, Nameless};
 use super::{Caller, Tree};
+use crate::hooks::Reach;
 use crate::hooks::versions::{Moved, Versions};
 use crate::lower::{Name, Place};
 use crate::sys;
@@ -120,7 +121,7 @@ impl Tree {
         if Versions::is_numbered(&name.name) && name.find()?.is_none() {
             return self.hooks.versions.delete(&name, caller.ids.0);
         }
-        self.hooks.remove(&name, |loser, moved| {
+        self.hooks.remove(&name, Reach::Guarded, |loser, moved| {
             let way = way_to(loser, moved);
             let orphan = || {
                 let _naming = self.naming.write();
@@ -148,24 +149,30 @@ impl Tree {
                 return Err(Errno::ROFS.into());
             }
         }
-        self.hooks.rename([&from, &to], (exchanges, caller.thread), |source, target, kept| {
-            // What has come to the new name since it was looked at has no version.
-            let guard =
-                if target.is_none() { RenameFlags::NOREPLACE } else { RenameFlags::empty() };
-            let rename =
-                |flags| fs::renameat_with(&from.dir.fd, &from.name, &to.dir.fd, &to.name, flags);
-            let _naming = self.naming.write();
-            match rename(flags | guard) {
-                Err(Errno::EXIST) if !flags.contains(guard) => Err(Errno::STALE),
-                Err(Errno::INVAL) if !flags.contains(guard) => rename(flags),
-                outcome => outcome,
-            }?;
-            let mut nodes = self.nodes.lock();
-            let moved = nodes.unname(from_dir, &from.name).map(|it| it.0);
-            let lost = target.and_then(|it| nodes.orphan(to_dir, &to.name, way_to(it, kept)));
-            moved.inspect(|&id| nodes.name(id, to_dir, &to.name, source.stat.is_dir()));
-            lost.filter(|_| exchanges).inspect(|&id| nodes.name(id, from_dir, &from.name, false));
-            Ok(())
-        })
+        self.hooks.rename(
+            [&from, &to],
+            (exchanges, caller.thread, Reach::Guarded),
+            |source, target, kept| {
+                // What has come to the new name since it was looked at has no version.
+                let guard =
+                    if target.is_none() { RenameFlags::NOREPLACE } else { RenameFlags::empty() };
+                let rename = |flags| {
+                    fs::renameat_with(&from.dir.fd, &from.name, &to.dir.fd, &to.name, flags)
+                };
+                let _naming = self.naming.write();
+                match rename(flags | guard) {
+                    Err(Errno::EXIST) if !flags.contains(guard) => Err(Errno::STALE),
+                    Err(Errno::INVAL) if !flags.contains(guard) => rename(flags),
+                    outcome => outcome,
+                }?;
+                let mut nodes = self.nodes.lock();
+                let moved = nodes.unname(from_dir, &from.name).map(|it| it.0);
+                let lost = target.and_then(|it| nodes.orphan(to_dir, &to.name, way_to(it, kept)));
+                moved.inspect(|&id| nodes.name(id, to_dir, &to.name, source.stat.is_dir()));
+                lost.filter(|_| exchanges)
+                    .inspect(|&id| nodes.name(id, from_dir, &from.name, false));
+                Ok(())
+            },
+        )
     }
 }

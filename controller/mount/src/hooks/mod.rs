@@ -6,7 +6,6 @@ pub mod versions;
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
-use std::fs::File;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -42,6 +41,15 @@ struct Writers {
 /// A file that is open for writing. It must be closed, and then given to [`Hooks::close`].
 #[must_use]
 pub struct Writing(Place);
+
+/// Whether a file that loses its name may become a version as it is, rather than be copied.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    /// Nobody can change it afterwards, or not without [`Versions::separate`].
+    Guarded,
+    /// Someone may.
+    Open,
+}
 
 impl Hooks {
     pub fn new(projection: Arc<Projection>, keeper: Keeper) -> io::Result<Self> {
@@ -97,13 +105,13 @@ impl Hooks {
 
     /// Around an open for writing, or a truncation. When it returns, the file may be changed. `open` must
     /// not change it. Fails with `ESTALE` if the file has lost one of its `names`.
-    pub fn open_to_write(
+    pub fn open_to_write<T>(
         &self,
         file: &Place,
         names: &[Name],
         empties: bool,
-        open: impl FnOnce() -> io::Result<File>,
-    ) -> io::Result<(File, Writing)> {
+        open: impl FnOnce() -> io::Result<T>,
+    ) -> io::Result<(T, Writing)> {
         self.hydrate_to_keep(file, names)?;
         self.projection.give_up(file, empties)?;
         let writing = self.add_writer(file);
@@ -175,13 +183,14 @@ impl Hooks {
     pub fn remove(
         &self,
         name: &Name,
+        reach: Reach,
         remove: impl FnOnce(&Place, Option<Arc<Moved>>) -> io::Result<()>,
     ) -> io::Result<()> {
         let (found, path) = (self.prepare_entry(name)?.ok_or(Errno::NOENT)?, name.path());
         let change = Change::of(Event::Delete, &path);
         self.projection.permit(&change)?;
         self.prepare_loss(name, &found)?;
-        let fate = || Fate::Deleted { idle: self.is_idle(&found) };
+        let fate = || Fate::Deleted { idle: reach == Reach::Guarded && self.is_idle(&found) };
         self.versions.keep_around(&[(name, &found, &fate)], |moved| remove(&found, moved))?;
         self.projection.notify(&change);
         Ok(())
@@ -192,7 +201,7 @@ impl Hooks {
     pub fn rename(
         &self,
         [from, to]: [&Name; 2],
-        (exchanges, pid): (bool, u32),
+        (exchanges, pid, reach): (bool, u32, Reach),
         rename: impl FnOnce(&Place, Option<&Place>, Option<Arc<Moved>>) -> io::Result<()>,
     ) -> io::Result<()> {
         let (source, target) =
@@ -210,7 +219,9 @@ impl Hooks {
         let is_draft =
             !exchanges && target.is_some() && self.saves.is_draft(source.stat.inode(), pid);
         let leaves = || if exchanges { Fate::Changed } else { Fate::RenamedAway };
-        let idle = || target.as_ref().is_some_and(|target| self.is_idle(target));
+        let idle = || {
+            reach == Reach::Guarded && target.as_ref().is_some_and(|target| self.is_idle(target))
+        };
         let is_replaced =
             || if exchanges { Fate::Changed } else { Fate::Replaced { idle: idle() } };
         let mut losses: Vec<versions::Loss> = Vec::new();

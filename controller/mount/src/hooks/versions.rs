@@ -11,7 +11,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use forkfs::mount::{Fate, Keeper, Kept};
+use forkfs::mount::{Fate, Keeper, Kept, Outlook};
 use parking_lot::{Mutex, RwLock};
 use rustix::fs::OFlags;
 use rustix::io::Errno;
@@ -72,6 +72,16 @@ impl Versions {
     pub fn limit(&self, dir: &Place) -> io::Result<u32> {
         let _still = self.directories.read();
         self.keeper.limit(&self.lower.absolute(dir)).map_err(errno_of)
+    }
+
+    pub fn outlook(&self, dir: &Place) -> io::Result<Outlook> {
+        let _still = self.directories.read();
+        self.keeper.outlook(&self.lower.absolute(dir)).map_err(errno_of)
+    }
+
+    /// Equal for as long as no limit changes in the store of `dir`, or that stays unreadable.
+    pub fn limits(&self, dir: &Place) -> impl PartialEq + use<> {
+        self.keeper.limits(&self.lower.absolute(dir)).ok()
     }
 
     pub fn set_limit(&self, dir: &Place, most: u32) -> io::Result<()> {

@@ -169,6 +169,10 @@ impl Projection {
         Ok(())
     }
 
+    pub fn has_listener(&self) -> bool {
+        self.provider.get().is_some_and(|provider| provider.listens())
+    }
+
     pub fn notify(&self, change: &Change) {
         if let Some(Err(cause)) = self.provider.get().map(|provider| provider.notify(change)) {
             tracing::warn!(path = ?change.path, "the provider was not told: {cause}");

@@ -29,6 +29,11 @@ pub trait Provider: Send + Sync + 'static {
     fn notify(&self, _change: &Change<'_>) -> io::Result<()> {
         Ok(())
     }
+
+    /// `false` says that those two need not be called, which spares the kernel back end a trip for each change.
+    fn listens(&self) -> bool {
+        true
+    }
 }
 
 /// A placeholder that is to be filled.

@@ -52,6 +52,17 @@ pub struct Numbered {
     pub file: PathBuf,
 }
 
+/// A directory's limit, and how far beneath it that tells all.
+#[derive(Default)]
+pub struct Outlook {
+    /// Its own, or inherited.
+    pub limit: u32,
+    /// No directory beneath it has a limit of its own in this store.
+    pub is_uniform: bool,
+    /// Nor has a mount kept a version there, or will it.
+    pub has_no_history: bool,
+}
+
 impl Keeper {
     /// Makes a store in `lower` unless one serves it, or `named` names one.
     pub fn open(lower: &Path, named: Option<&Path>, durable: bool) -> Result<Self> {
@@ -131,7 +142,26 @@ impl Keeper {
         self.within(dir, |store| limit_at(store, &store.layout.key(dir)))
     }
 
-    /// Sets it.
+    /// The same, for one who would rather not ask about each directory.
+    pub fn outlook(&self, dir: &Path) -> Result<Outlook> {
+        self.within(dir, |store| {
+            let (key, limits) = (store.layout.key(dir), limit::all(store)?);
+            let limit = limit::inherited(&limits, &key);
+            let is_uniform =
+                limits.keys().all(|it| *it == key || it.beneath(key.as_bytes()).is_none());
+            let kept = || store.db.read(|tables| tables.versions_beneath(&key));
+            let has_no_history =
+                limit == 0 && is_uniform && kept()?.iter().all(|it| it.source.is_some());
+            Ok(Outlook { limit, is_uniform, has_no_history })
+        })
+    }
+
+    /// Something that is equal for as long as no limit changes in the store that serves `dir`.
+    pub fn limits(&self, dir: &Path) -> Result<impl PartialEq + use<>> {
+        self.within(dir, limit::all)
+    }
+
+    /// Sets the limit of `dir`.
     pub fn set_limit(&self, dir: &Path, most: u32) -> Result<()> {
         let set = self.within(dir, |store| {
             let key = store.layout.key(dir);

@@ -146,4 +146,8 @@ impl Provider for CommandProvider {
     fn notify(&self, change: &Change) -> io::Result<()> {
         self.tell("notify", change).map(drop)
     }
+
+    fn listens(&self) -> bool {
+        !self.events.is_empty()
+    }
 }

@@ -102,6 +102,10 @@ fn object_of(id: &[u8]) -> io::Result<&oid> {
 }
 
 impl Provider for GitProvider {
+    fn listens(&self) -> bool {
+        false
+    }
+
     fn list(&self, dir: Item) -> io::Result<Vec<Entry>> {
         match dir.id.split_first() {
             Some((b'r', _)) => {
