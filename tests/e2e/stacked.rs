@@ -3,6 +3,7 @@
 mod checkout;
 mod engine;
 mod lifecycle;
+mod module;
 mod posix;
 mod programs;
 mod projection;
@@ -65,6 +66,17 @@ impl View {
         let mut line = String::new();
         BufReader::new(server.stdout.take().unwrap()).read_line(&mut line).unwrap();
         assert!(line.starts_with("mounted"), "{}", self.log());
+        if let Ok(backend) = std::env::var("FORKFS_TEST_BACKEND") {
+            assert_eq!(self.backend(), backend);
+        }
+    }
+
+    fn backend(&self) -> &'static str {
+        match rustix::fs::statfs(self.path("")).unwrap().f_type {
+            nix::libc::FUSE_SUPER_MAGIC => "fuse",
+            magic if magic == i64::from(forkfs_proto::module::SUPER_MAGIC) => "kernel",
+            _ => "none",
+        }
     }
 
     fn unmount(&mut self) {

@@ -27,6 +27,8 @@ enum Arguments {
     CrashForkfs(crash::forkfs::Arguments),
     /// Check again a state that failed
     Replay(crash::replay::Arguments),
+    /// Fetch the headers of the guests' Linux 6.12, and print the directory to build a module in
+    Headers,
     #[command(hide = true, subcommand)]
     Inside(crash::inside::Arguments),
 }
@@ -56,6 +58,10 @@ fn run(arguments: Arguments) -> anyhow::Result<bool> {
         Arguments::Crash(arguments) => crash::script::run(&arguments),
         Arguments::CrashForkfs(arguments) => crash::forkfs::run(&arguments),
         Arguments::Replay(arguments) => crash::replay::run(&arguments),
+        Arguments::Headers => {
+            println!("{}", machine::Kernel::V6_12.fetch_headers()?.display());
+            Ok(true)
+        }
         Arguments::Inside(arguments) => crash::inside::run(&arguments).map(|()| true),
     }
 }

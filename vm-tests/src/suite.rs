@@ -25,6 +25,9 @@ pub struct Arguments {
     /// Put a program in the guest's PATH, with its libraries
     #[arg(long, value_name = "FILE")]
     with: Vec<PathBuf>,
+    /// Put a directory at the same path in the guest, with the libraries of the programs in it
+    #[arg(long, value_name = "DIR")]
+    with_tree: Vec<PathBuf>,
     /// Set a variable in the guest
     #[arg(long, value_name = "NAME=VALUE", value_parser = variable)]
     env: Vec<(OsString, OsString)>,
@@ -110,6 +113,7 @@ impl<'a> Guest<'a> {
         for extra in &arguments.with {
             root.add_program(extra)?;
         }
+        arguments.with_tree.iter().try_for_each(|tree| root.add_tree(tree))?;
         let mut filesystems = arguments.filesystems.clone();
         filesystems.sort();
         filesystems.dedup();

@@ -41,7 +41,7 @@ fn dead_mount_is_cleared_by_unmount_and_by_the_next_mount() {
     v.write("a", "two");
     let held = File::open(v.path("a")).unwrap();
     v.kill();
-    assert_eq!(errno(File::open(v.path("a"))), libc::ENOTCONN);
+    assert_eq!(errno(fs::write(v.path("a"), "three")), libc::ENOTCONN);
     v.unmount();
     drop(held);
 

@@ -9,7 +9,7 @@ use nix::libc;
 
 use super::{View, errno, eventually};
 
-const PROVIDER: [&str; 2] = ["--provider", "exec python3 provider.py"];
+pub const PROVIDER: [&str; 2] = ["--provider", "exec python3 provider.py"];
 
 fn big() -> String {
     "0123456789".repeat(30_000)
@@ -22,12 +22,12 @@ fn unmounted(files: &[(&str, &str)]) -> View {
     v
 }
 
-fn projected(files: &[(&str, &str)]) -> View {
+pub fn projected(files: &[(&str, &str)]) -> View {
     unmounted(files).mounted(&PROVIDER)
 }
 
 /// The requests that start with `op`, without it.
-fn requests(v: &View, op: &str) -> Vec<String> {
+pub fn requests(v: &View, op: &str) -> Vec<String> {
     v.p.read("../requests")
         .lines()
         .filter_map(|line| Some(line.strip_prefix(op)?.trim().into()))

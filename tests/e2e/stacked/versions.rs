@@ -252,7 +252,9 @@ fn directory_keeps_its_limit_if_the_mount_dies_during_its_rename() {
     let mut v = View::unmounted(&[("d/a", "0")]);
     v.p.forkfs("dirmaxv -s 9 d").ok();
     v.start(v.mount(&[]).fault("commit.flush-dirs=kill"));
-    assert!(fs::rename(v.path("d"), v.path("e")).is_err());
+    // Through FUSE the caller gets an error, though the rename is made.
+    fs::rename(v.path("d"), v.path("e")).ok();
+    assert!(!v.server.take().unwrap().wait().unwrap().success() && v.p.path("e/a").exists());
     assert_eq!(v.p.forkfs("dirmaxv e").ok().text(), "9\n");
 }
 

@@ -1,6 +1,6 @@
 //! Debian's kernels, unpacked rather than installed.
 //!
-//! A kernel's directory in the cache holds `vmlinux`, and `modules/NN-NAME` in the order of loading.
+//! A kernel's directory in the cache holds `vmlinux`, its `release`, and `modules/NN-NAME` in the order of loading.
 //! All are uncompressed, since an emulated processor is slow to decompress.
 
 use std::collections::HashMap;
@@ -55,13 +55,14 @@ impl Kernel {
         let directory = cache.directory.join(format!("linux-{self}"));
         if !directory.exists() {
             let scratch = tempfile::tempdir_in(&cache.directory)?;
-            let package = self.download(scratch.path()).with_context(|| {
+            let (release, package) = self.download(scratch.path()).with_context(|| {
                 format!(
                     "cannot fetch Linux {self}; it takes Debian 12's sources and `apt-get update`"
                 )
             })?;
             let made = scratch.path().join("made");
             fs::create_dir_all(made.join("modules"))?;
+            fs::write(made.join("release"), release)?;
             extract_vmlinux(&package, &made.join("vmlinux"))?;
             extract_modules(&package, &made.join("modules"))?;
             fs::rename(made, &directory)?;
@@ -69,7 +70,62 @@ impl Kernel {
         Ok(directory)
     }
 
+    /// Returns the directory to build a module in, after downloading it if the cache has none.
+    pub fn fetch_headers(self) -> Result<PathBuf> {
+        let cache = Cache::lock()?;
+        let kernel = self.fetch(&cache)?;
+        let failure = || {
+            format!(
+                "cannot fetch the headers of Linux {self}; delete {}, and `apt-get update`",
+                kernel.display()
+            )
+        };
+        let release = fs::read_to_string(kernel.join("release")).with_context(failure)?;
+        let (headers, package) = (kernel.join("headers"), format!("linux-headers-{release}"));
+        let build = Path::new("usr/src").join(&package);
+        if !headers.exists() {
+            let scratch = tempfile::tempdir_in(&cache.directory)?;
+            let depends = tool::command("apt-cache")?
+                .args(["depends", &package])
+                .run()
+                .with_context(failure)?;
+            let is_part = |word: &&str| {
+                word.starts_with("linux-headers-") || word.starts_with("linux-kbuild-")
+            };
+            for part in depends.split_whitespace().filter(is_part) {
+                unpack(part, scratch.path()).with_context(failure)?;
+            }
+            // It includes the common one by the path that it would be installed at.
+            let makefile = scratch.path().join(&build).join("Makefile");
+            let text = fs::read_to_string(&makefile).with_context(failure)?;
+            fs::write(
+                makefile,
+                text.replace("/usr/src/", "$(dir $(lastword $(MAKEFILE_LIST)))../"),
+            )?;
+            fs::rename(scratch.keep(), &headers)?;
+        }
+        Ok(headers.join(build))
+    }
+
+    /// The newest that has headers. While the archive is being updated, the meta-package's may have none.
+    fn package_with_headers(self) -> Result<Option<String>> {
+        let names = tool::command("apt-cache")?.args(["pkgnames", "linux-"]).run()?;
+        let names: Vec<_> = names.lines().collect();
+        let image = |headers: &&str| {
+            let release = headers.strip_prefix("linux-headers-")?;
+            let rest = release.strip_prefix(&format!("{self}."))?.strip_suffix("-amd64")?;
+            let number: u32 =
+                rest.split('+').next()?.parse().ok().filter(|_| !rest.contains('-'))?;
+            let images = ["", "-unsigned"].map(|suffix| format!("linux-image-{release}{suffix}"));
+            Some((number, images.into_iter().find(|it| names.contains(&it.as_str()))?))
+        };
+        Ok(names.iter().filter_map(image).max().map(|it| it.1))
+    }
+
     fn current_package(self) -> Result<String> {
+        if let Some(package) = self.package_with_headers()? {
+            return Ok(package);
+        }
         let meta = match self {
             Self::V6_12 => "linux-image-6.12-amd64",
             Self::V6_1 => "linux-image-amd64",
@@ -80,17 +136,23 @@ impl Kernel {
         Ok(package.with_context(|| format!("{meta} leads to no such kernel"))?.to_owned())
     }
 
-    /// Returns the files of the package, by name.
-    fn download(self, scratch: &Path) -> Result<Package> {
+    /// Returns its release, and the files of its package by name.
+    fn download(self, scratch: &Path) -> Result<(String, Package)> {
         let package = self.current_package()?;
-        eprintln!("fetching {package}");
-        tool::command("apt-get")?.args(["download", &package]).current_dir(scratch).run()?;
-        let archive = fs::read_dir(scratch)?.next().context("apt-get left no file")??.path();
-        let mut extract = tool::command("dpkg-deb")?;
-        let listing = extract.arg("--vextract").arg(archive).arg(scratch).run()?;
+        let listing = unpack(&package, scratch)?;
         let files = listing.lines().map(|line| scratch.join(line));
-        Ok(files.filter_map(|path| Some((key(&path)?, path))).collect())
+        let release = package.trim_start_matches("linux-image-").trim_end_matches("-unsigned");
+        Ok((release.to_owned(), files.filter_map(|path| Some((key(&path)?, path))).collect()))
     }
+}
+
+/// Returns the paths of its files, one a line.
+fn unpack(package: &str, directory: &Path) -> Result<String> {
+    eprintln!("fetching {package}");
+    let scratch = tempfile::tempdir_in(directory)?;
+    tool::command("apt-get")?.args(["download", package]).current_dir(&scratch).run()?;
+    let archive = fs::read_dir(&scratch)?.next().context("apt-get left no file")??.path();
+    tool::command("dpkg-deb")?.arg("--vextract").arg(archive).arg(directory).run()
 }
 
 /// The kernel's image as `vmlinuz`, and each module by its name.

@@ -15,7 +15,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
-use self::kernel::Kernel;
+pub use self::kernel::Kernel;
 use self::qemu::{Origin, Qemu};
 pub use self::root::Root;
 use self::snapshot::Snapshot;

@@ -44,7 +44,25 @@ impl Root {
 
     pub fn add_program_at(&self, source: &Path, inside: &Path) -> Result<()> {
         self.copy(source, inside)?;
-        libraries(source)?.iter().try_for_each(|library| self.copy(library, library))
+        self.add_libraries([source].into_iter())
+    }
+
+    pub fn add_tree(&self, tree: &Path) -> Result<()> {
+        let tree =
+            tree.canonicalize().with_context(|| format!("cannot find {}", tree.display()))?;
+        tool::command("cp")?.arg("-aT").arg(&tree).arg(self.place(&tree)?).run()?;
+        let mut find = tool::command("find")?;
+        find.arg(&tree)
+            .args(["-type", "f", "(", "-perm", "-u+x", "-o", "-name", "*.so", ")", "-print0"]);
+        self.add_libraries(find.run()?.split_terminator('\0').map(Path::new))
+    }
+
+    fn add_libraries<'p>(&self, programs: impl Iterator<Item = &'p Path>) -> Result<()> {
+        let is_lacking = |library: &&PathBuf| self.place(library).is_ok_and(|it| !it.exists());
+        libraries(programs)?
+            .iter()
+            .filter(is_lacking)
+            .try_for_each(|library| self.copy(library, library))
     }
 
     pub fn add_script(&self, inside: &Path, text: &str) -> Result<()> {
@@ -97,10 +115,15 @@ pub(super) fn write_initramfs(kernel: &Path, archive: &Path) -> Result<()> {
 }
 
 /// A script or a static program has none, and `ldd` fails on it.
-fn libraries(program: &Path) -> Result<Vec<PathBuf>> {
-    let output = tool::command("ldd")?.arg(program).output()?;
+fn libraries<'p>(programs: impl Iterator<Item = &'p Path>) -> Result<Vec<PathBuf>> {
+    let programs: Vec<_> = programs.collect();
+    let output = tool::command("ldd")?.args(&programs).output()?;
     let listing = String::from_utf8_lossy(&output.stdout);
-    ensure!(!listing.contains("not found"), "{} lacks a library:\n{listing}", program.display());
+    ensure!(
+        !listing.contains("not found"),
+        "{} lacks a library:\n{listing}",
+        programs[0].display()
+    );
     let path = |line: &str| Some(PathBuf::from(&line[line.find('/')?..line.rfind(" (")?]));
-    Ok(listing.lines().filter_map(path).collect())
+    Ok(listing.lines().filter(|line| line.starts_with('\t')).filter_map(path).collect())
 }
