@@ -31,6 +31,17 @@ pub enum CommitMode {
     Force,
 }
 
+impl CommitMode {
+    /// How long it waits unless a timeout is set.
+    pub fn default_timeout(self) -> Duration {
+        Duration::from_secs(match self {
+            Self::Agent => 0,
+            Self::Interactive => 45,
+            Self::Force => 5,
+        })
+    }
+}
+
 impl FromStr for CommitMode {
     type Err = Error;
 

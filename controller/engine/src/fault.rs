@@ -56,6 +56,8 @@ enum Effect {
     Kill,
     Stop,
     Fail(Errno),
+    /// Stands in for a bug, which the bindings must contain. Only a debug build takes it.
+    Panic,
 }
 
 #[derive(Debug)]
@@ -89,6 +91,7 @@ fn parse(spec: &str) -> Option<Fault> {
         effect: match effect {
             "kill" => Effect::Kill,
             "stop" => Effect::Stop,
+            "panic" if cfg!(debug_assertions) => Effect::Panic,
             "EIO" => Effect::Fail(Errno::IO),
             "ENOSPC" => Effect::Fail(Errno::NOSPC),
             _ => return None,
@@ -119,6 +122,7 @@ impl Step {
                 match *effect {
                     Effect::Kill => process::kill_self()?,
                     Effect::Stop => process::stop_self()?,
+                    Effect::Panic => panic!("FORKFS_FAULT asked for a panic"),
                     Effect::Fail(code) => outcome = Err(code.into()),
                 }
             }

@@ -90,14 +90,20 @@ impl Options {
     /// The same, but makes a store if there is none: at the root of the git work tree, else in the
     /// current directory if the paths lie under it, else in the deepest directory that has them all.
     pub fn create<P: AsRef<Path>>(self, paths: &[P]) -> Result<ForkRegistry> {
-        let dir = match &self.store {
-            Some(dir) => locate::named(dir)?,
+        let dir = self.find_or_place(paths)?;
+        self.open_at(dir)
+    }
+
+    /// The store that [`create`](Self::create) would open or make.
+    #[doc(hidden)]
+    pub fn find_or_place<P: AsRef<Path>>(&self, paths: &[P]) -> Result<PathBuf> {
+        match &self.store {
+            Some(dir) => locate::named(dir),
             None => {
                 let places = places(paths, true)?;
-                places.store(true)?.map_or_else(|| places.new_store(), Ok)?
+                places.store(true)?.map_or_else(|| places.new_store(), Ok)
             }
-        };
-        self.open_at(dir)
+        }
     }
 
     /// [`create`](Self::create), for paths that are about to be forked. If the first can't be, no
@@ -133,7 +139,9 @@ impl Options {
         holders::find(&self.way_to_service(), paths)
     }
 
-    fn find<P: AsRef<Path>>(&self, paths: &[P]) -> Result<Option<PathBuf>> {
+    /// The store that [`open`](Self::open) would open.
+    #[doc(hidden)]
+    pub fn find<P: AsRef<Path>>(&self, paths: &[P]) -> Result<Option<PathBuf>> {
         fault::validate()?;
         if let Some(dir) = &self.store {
             return Ok(Some(locate::named(dir)?).filter(|dir| locate::is_occupied(dir)));

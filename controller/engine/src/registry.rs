@@ -88,6 +88,18 @@ impl ForkRegistry {
         self.patience.timeout = timeout;
     }
 
+    /// Has waits for files in use ask `cancelled` about ten times a second. Once it says yes, the
+    /// call changes nothing and returns [`Error::Busy`](crate::Error::Busy), in force mode too.
+    pub fn set_cancel(&mut self, cancelled: impl Fn() -> bool + Send + 'static) {
+        self.store.cancel = Some(Box::new(cancelled));
+    }
+
+    /// False once the store has been moved, replaced or deleted.
+    #[doc(hidden)]
+    pub fn is_in_place(&self) -> bool {
+        self.store.db.verify_in_place().is_ok()
+    }
+
     /// The files behind the last [`Error::Busy`](crate::Error::Busy), or those that the last commit
     /// skipped.
     pub fn busy(&self) -> Vec<Busy> {

@@ -82,8 +82,7 @@ impl Patience {
     fn limit(self) -> Duration {
         match self.mode {
             CommitMode::Agent => Duration::ZERO,
-            CommitMode::Interactive => self.timeout.unwrap_or(Duration::from_secs(45)),
-            CommitMode::Force => self.timeout.unwrap_or(Duration::from_secs(5)),
+            mode => self.timeout.unwrap_or(mode.default_timeout()),
         }
     }
 }
@@ -259,6 +258,9 @@ fn wait(store: &Store, holds: &[Hold], time_left: impl Fn() -> Duration) -> Resu
             // Two commits that met each other must not meet again in step.
             std::thread::sleep(pause.mul_f32(0.5 + fastrand::f32()).min(time_left()));
             pause = (pause * 2).min(LONGEST_PAUSE);
+        }
+        if store.is_cancelled() {
+            return Err(store.refuse(particulars(store, holds)));
         }
         held = store.spread(None::<Phase>, &held, |worker, _, wave| {
             let still_held = |&hold: &&Hold| worker.probe(&hold.held).map(|it| it.in_use());

@@ -53,6 +53,8 @@ pub struct Store {
     pub mount: Stat,
     /// See [`record::CommitRecord::home`].
     pub home: Identity,
+    /// Says whether the caller has given up waiting for files in use.
+    pub cancel: Option<Box<dyn Fn() -> bool + Send>>,
     /// `locks`, open since before the first write.
     witness: File,
     observer: Option<Box<dyn Observer>>,
@@ -76,8 +78,20 @@ impl Store {
             Ok((dir.stat(b"")?, Identity::of(&file, &file.stat()?)?))
         });
         let (mount, home) = identities.map_err(site.cannot("look at", &key))?;
-        let (notices, busy) = Default::default();
-        Ok(Self { layout, db, config, service, mount, home, witness, observer, notices, busy })
+        let (cancel, notices, busy) = Default::default();
+        Ok(Self {
+            layout,
+            db,
+            config,
+            service,
+            mount,
+            home,
+            cancel,
+            witness,
+            observer,
+            notices,
+            busy,
+        })
     }
 
     pub fn site(&self) -> Site<'_> {
@@ -98,6 +112,10 @@ impl Store {
         if let Some(observer) = &self.observer {
             observer.waiting(&self.with_holders(busy));
         }
+    }
+
+    pub fn is_cancelled(&self) -> bool {
+        self.cancel.as_ref().is_some_and(|cancel| cancel())
     }
 
     pub fn post(&self, notice: Notice) {

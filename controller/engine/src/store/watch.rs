@@ -2,7 +2,7 @@
 //! they hold no file, and closing one drops no POSIX lock.
 
 use std::os::fd::AsFd;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use forkfs_proto::{Holder, MOST_FILES, Waited};
 
@@ -22,6 +22,9 @@ pub const BATCH: usize = 8;
 
 /// For one refusal. The last of them covers the whole project.
 const MOST_SEARCHES: usize = 4;
+
+/// How long the service is waited for at a time, by a caller that may cancel.
+const SLICE: Duration = Duration::from_millis(100);
 
 impl Site<'_> {
     /// A file or directory, for sending.
@@ -97,8 +100,14 @@ impl Store {
         let keys = keys.take(if line.is_up() { BATCH } else { 0 });
         let files: Vec<_> = keys.filter_map(|key| site.handle(key)).collect();
         let files: Vec<_> = files.iter().map(Fd::as_fd).collect();
-        let waited = line.ask(|service| service.wait(&files, patience));
-        waited.is_some_and(|outcome| outcome != Waited::Unknown)
+        let (start, slice) = (Instant::now(), self.cancel.as_ref().map_or(patience, |_| SLICE));
+        loop {
+            let left = patience.saturating_sub(start.elapsed());
+            match line.ask(|service| service.wait(&files, left.min(slice))) {
+                Some(Waited::TimeUp) if left > slice && !self.is_cancelled() => {}
+                waited => return waited.is_some_and(|outcome| outcome != Waited::Unknown),
+            }
+        }
     }
 
     /// Runs `work`, after which the store needs no recovery if it says so. Otherwise, or if the
