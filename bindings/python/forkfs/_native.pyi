@@ -1,0 +1,5 @@
+__all__ = ["VERSION", "run"]
+
+VERSION: str
+
+def run(request: str, may_wait: bool, /) -> str: ...

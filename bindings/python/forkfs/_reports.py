@@ -1,0 +1,193 @@
+"""What calls give back. The fields are those of `forkfs --json`."""
+
+# `build` reads the annotations as text.
+from __future__ import annotations
+
+import base64
+import functools
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from datetime import datetime
+from pathlib import Path
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+@dataclass(slots=True)
+class Fork:
+    """A named, private twin of `base`, to work on at `path`."""
+
+    name: str
+    base: Path
+    path: Path
+    method: str
+    why: str | None
+    parent: str | None
+    created: datetime
+    tree: bool
+    template: bool
+
+
+@dataclass(slots=True)
+class Changes:
+    """Counts of changed paths."""
+
+    added: int
+    modified: int
+    deleted: int
+
+
+@dataclass(slots=True)
+class ForkStatus(Fork):
+    """A fork and what was done in it. `overlaps` names other forks that changed the same paths."""
+
+    changes: Changes
+    base_changed: bool
+    overlaps: list[str]
+
+
+@dataclass(slots=True)
+class Notice:
+    """Something that a user should know about a call."""
+
+    kind: str
+    path: Path
+    message: str
+
+
+@dataclass(slots=True)
+class CommitReport:
+    """What a commit, undo or restore did. `id` is None if nothing changed."""
+
+    id: int | None
+    dry_run: bool
+    committed: list[Path]
+    unchanged: list[Path]
+    skipped: list[Path]
+    notices: list[Notice]
+
+
+@dataclass(slots=True)
+class FileDiff:
+    """The change to one file. `patch` is what `git apply` takes."""
+
+    path: Path
+    status: str
+    insertions: int
+    deletions: int
+    binary: bool
+    patch: bytes
+
+
+@dataclass(slots=True)
+class Commit:
+    """An entry of the log. It changed `count` paths, and `paths` has the first 20."""
+
+    id: int
+    kind: str
+    name: str | None
+    time: datetime
+    count: int
+    paths: list[Path]
+    undoes: int | None
+    undone_by: int | None
+    late: list[Path]
+
+
+@dataclass(slots=True)
+class Version:
+    """One content of a file, to read at `path`."""
+
+    number: int
+    path: Path
+    size: int
+    time: datetime
+    commit: int | None
+    live: bool
+    late: bool
+
+
+@dataclass(slots=True)
+class Holder:
+    """A process that has a file open or mapped, or is running it."""
+
+    pid: int
+    exited: bool
+    foreign: bool
+    command: str
+    uid: int
+    user: str | None
+    access: str
+    path: Path
+
+
+@dataclass(slots=True)
+class Conflict:
+    """A base that stands in the way of a commit."""
+
+    path: Path
+    reason: str
+
+
+@dataclass(slots=True)
+class Recovery:
+    """What recovery did."""
+
+    rolled_forward: int
+    rolled_back: int
+    cleaned: int
+    rebuilt: bool
+    forks_found: int
+    versions_found: int
+
+
+@dataclass(slots=True)
+class Collected:
+    """What collection deleted."""
+
+    versions: int
+    forks: int
+    leftovers: int
+    bytes: int
+
+
+def to_bytes(value: str | dict[str, str]) -> bytes:
+    return value.encode() if isinstance(value, str) else base64.b64decode(value["base64"])
+
+
+def to_path(value: str | dict[str, str]) -> Path:
+    # The filesystem's encoding need not be UTF-8.
+    plain = isinstance(value, str) and value.isascii()
+    return Path(str(value) if plain else os.fsdecode(to_bytes(value)))
+
+
+def to_paths(values: list[Any]) -> list[Path]:
+    return [to_path(value) for value in values]
+
+
+_CONVERSIONS: dict[object, Callable[[Any], object]] = {
+    "Changes": lambda value: build(Changes, value),
+    "Path": to_path,
+    "bytes": to_bytes,
+    "datetime": lambda value: datetime.fromisoformat(value.replace("Z", "+00:00")),
+    "list[Notice]": lambda values: build_all(Notice, values),
+    "list[Path]": to_paths,
+}
+
+
+@functools.cache
+def _plan(report: Any) -> list[tuple[str, Callable[[Any], object] | None]]:
+    return [(field.name, _CONVERSIONS.get(field.type)) for field in fields(report)]
+
+
+def build(report: Callable[..., T], value: dict[str, Any]) -> T:
+    plan = _plan(report)
+    return report(*[convert(value[name]) if convert else value[name] for name, convert in plan])
+
+
+def build_all(report: Callable[..., T], values: list[dict[str, Any]]) -> list[T]:
+    """Empties `values` as it goes, so that a large batch is not in memory twice."""
+    values.reverse()
+    return [build(report, values.pop()) for _ in range(len(values))]
