@@ -16,8 +16,8 @@ mod request;
 mod sys;
 
 use std::panic::{self, AssertUnwindSafe};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Once};
 
 pub use bytes::Bytes;
 pub use failure::Failure;
@@ -59,10 +59,6 @@ pub fn run_json(request: &str, cancel: &Cancel) -> String {
 
 /// Turns a panic into a failure.
 pub fn contained<T>(work: impl FnOnce() -> Result<T, Failure>) -> Result<T, Failure> {
-    // The default hook prints. Each binding has its own copy of the standard library, so no other
-    // Rust code in the process is affected.
-    static SILENCE: Once = Once::new();
-    SILENCE.call_once(|| panic::set_hook(Box::new(|_| {})));
     // A registry that was in use is dropped, and the next call recovers as after a crash.
     panic::catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| Err(Failure::bug(&*panic)))
 }

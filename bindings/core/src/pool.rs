@@ -4,9 +4,9 @@
 //! locks, so even a connection that it opened itself would run unlocked. No registry may be open at a
 //! `fork(2)`: it waits for the calls under way, and closes the idle registries.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Condvar, Mutex, MutexGuard, Once, PoisonError};
 use std::time::{Duration, Instant};
 
 use forkfs::{ForkRegistry, Result};
@@ -26,7 +26,7 @@ static FORKING: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
     /// The pool's lock, from before a `fork(2)` until after it.
-    static HELD: Cell<Option<MutexGuard<'static, Pool>>> = const { Cell::new(None) };
+    static HELD: RefCell<Option<MutexGuard<'static, Pool>>> = const { RefCell::new(None) };
 }
 
 struct Pool {
@@ -54,6 +54,10 @@ fn lock_when(ready: impl Fn(&Pool) -> bool) -> MutexGuard<'static, Pool> {
 impl Visit {
     pub fn begin() -> Self {
         lock_when(|_| !is_forking()).visits += 1;
+        // The default hook prints. Each binding has its own copy of the standard library, so no other
+        // Rust code is affected. Inside a visit, no `fork(2)` can catch this half done.
+        static SILENCE: Once = Once::new();
+        SILENCE.call_once(|| std::panic::set_hook(Box::new(|_| {})));
         Self(())
     }
 
@@ -112,6 +116,9 @@ pub fn is_forking() -> bool {
 }
 
 pub extern "C" fn before_fork() {
+    if HELD.try_with(|held| held.borrow().is_some()).unwrap_or(false) {
+        return;
+    }
     let pool = lock();
     FORKING.fetch_add(1, Ordering::Relaxed);
     drop(pool);
@@ -119,17 +126,17 @@ pub extern "C" fn before_fork() {
     pool.idle.clear();
     FORKING.fetch_sub(1, Ordering::Relaxed);
     // A thread that forks as it ends has no place for the lock, and lets go of it here.
-    HELD.try_with(|held| held.set(Some(pool))).ok();
+    HELD.try_with(|held| held.replace(Some(pool))).ok();
 }
 
 pub extern "C" fn after_fork_in_parent() {
-    HELD.try_with(Cell::take).ok();
+    HELD.try_with(RefCell::take).ok();
     CHANGED.notify_all();
 }
 
 pub extern "C" fn after_fork_in_child() {
     FORKING.store(0, Ordering::Relaxed);
-    HELD.try_with(Cell::take).ok();
+    HELD.try_with(RefCell::take).ok();
     // Otherwise siblings would draw the same tokens, and retry in step.
     let seed = fastrand::Rng::new().u64(..) ^ u64::from(std::process::id());
     fastrand::seed(seed);

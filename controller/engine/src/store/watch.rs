@@ -123,3 +123,46 @@ impl Store {
         outcome
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::net::UnixListener;
+    use std::sync::atomic::{AtomicUsize, Ordering};
+
+    use forkfs_proto::socket::frame::{Incoming, MOST_BYTES, Outgoing};
+    use forkfs_proto::{Reply, Request};
+
+    use super::*;
+    use crate::sys::{Errno, unless};
+
+    #[test]
+    fn a_wait_at_the_service_is_cut_into_slices_until_it_is_cancelled() {
+        let dir = tempfile::tempdir().unwrap();
+        let socket = dir.path().join("socket");
+        let listener = UnixListener::bind(&socket).unwrap();
+        let options = crate::Options::new().store(dir.path().join("store")).socket(socket);
+        let mut registry = options.create(&[dir.path()]).unwrap();
+        let asked = AtomicUsize::new(0);
+        registry.set_cancel(move || asked.fetch_add(1, Ordering::Relaxed) == 2);
+
+        let service = std::thread::spawn(move || {
+            let (client, mut requests) = (listener.accept().unwrap().0, Vec::new());
+            while requests.len() < 3 {
+                let mut frame = Incoming::new(MOST_BYTES);
+                while unless(&[Errno::AGAIN], frame.receive(client.as_fd())).unwrap() != Some(true)
+                {
+                    std::thread::yield_now();
+                }
+                requests.push(frame.message::<Request>().unwrap());
+                let reply = Reply::Waited { outcome: Waited::TimeUp };
+                Outgoing::new(&reply, &[]).unwrap().send(client.as_fd()).unwrap();
+            }
+            requests
+        });
+        let (store, key) = (registry.ready().unwrap(), Key::new(FORKS));
+        assert!(store.await_close([&key].into_iter(), Duration::from_secs(3600)));
+        for request in service.join().unwrap() {
+            assert!(matches!(request, Request::Wait { milliseconds: 100 }));
+        }
+    }
+}
