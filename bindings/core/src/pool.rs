@@ -16,8 +16,9 @@ use crate::{Call, Request};
 /// Each takes four descriptors.
 const MOST_IDLE: usize = 8;
 
-/// An older registry is opened again, which takes in changes to the config files.
-const LIFETIME: Duration = Duration::from_secs(1);
+/// An older registry is opened again, which takes in changes to the config files. Closing one empties
+/// its log, and flushes are slower while that grows back.
+const LIFETIME: Duration = Duration::from_secs(60);
 
 static POOL: Mutex<Pool> = Mutex::new(Pool { idle: Vec::new(), visits: 0 });
 static CHANGED: Condvar = Condvar::new();
