@@ -26,14 +26,11 @@ struct dentry *forkfs_lookup_lower(struct dentry *dentry)
 /* The mount shows one filesystem, and never what another one covers. */
 static int forkfs_check_found(struct forkfs_mount *mount, struct dentry *lower)
 {
-	const unsigned int odd = DCACHE_OP_HASH | DCACHE_OP_COMPARE |
-				 DCACHE_OP_REVALIDATE | DCACHE_NEED_AUTOMOUNT |
-				 DCACHE_MANAGE_TRANSIT;
 	struct path path = { .mnt = mount->lower.mnt, .dentry = lower };
 
 	if (path_is_mountpoint(&path))
 		return -EXDEV;
-	return READ_ONCE(lower->d_flags) & odd ? -EREMOTE : 0;
+	return forkfs_is_odd(lower) ? -EREMOTE : 0;
 }
 
 /* Takes over the reference to @vacant, the lower dentry of the name. */

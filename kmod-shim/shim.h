@@ -155,6 +155,14 @@ static inline bool forkfs_is_store_name(const char *name, size_t len)
 	       !memcmp(name, FORKFS_STORE_NAME, len);
 }
 
+/* We neither revalidate lower dentries nor compare names in any way but ours. */
+static inline bool forkfs_is_odd(const struct dentry *lower)
+{
+	return READ_ONCE(lower->d_flags) &
+	       (DCACHE_OP_HASH | DCACHE_OP_COMPARE | DCACHE_OP_REVALIDATE |
+		DCACHE_NEED_AUTOMOUNT | DCACHE_MANAGE_TRANSIT);
+}
+
 /* The errors of an upcall that nobody answered. */
 static inline bool forkfs_unanswered(int err)
 {

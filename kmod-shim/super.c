@@ -156,18 +156,24 @@ static void forkfs_free_mount(struct forkfs_mount *mount)
 
 static int forkfs_check_lower(struct fs_context *fc, const struct path *lower)
 {
-	const unsigned int odd = DCACHE_OP_HASH | DCACHE_OP_COMPARE |
-				 DCACHE_OP_REVALIDATE | DCACHE_OP_WEAK_REVALIDATE;
+	struct dentry *sample;
+	bool odd;
 
 	if (!lower->dentry)
 		return invalfc(fc, "lower= is missing");
 	if (lower->mnt->mnt_sb->s_stack_depth >= FILESYSTEM_MAX_STACK_DEPTH)
 		return invalfc(fc, "too many filesystems are stacked under it");
-	if (lower->dentry->d_flags & odd)
-		return invalfc(fc, "its filesystem is remote, stacked or blind to case");
 	if (is_idmapped_mnt(lower->mnt))
 		return invalfc(fc, "its mount is idmapped");
-	return 0;
+
+	/* A filesystem's root is no sample of its dentries. */
+	sample = lookup_one_len_unlocked(FORKFS_STORE_NAME, lower->dentry,
+					 strlen(FORKFS_STORE_NAME));
+	if (IS_ERR(sample))
+		return PTR_ERR(sample);
+	odd = forkfs_is_odd(sample);
+	dput(sample);
+	return odd ? invalfc(fc, "its filesystem is remote, FUSE, forkfs or blind to case") : 0;
 }
 
 static int forkfs_fill_super(struct super_block *sb, struct fs_context *fc)

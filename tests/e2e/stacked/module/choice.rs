@@ -49,12 +49,13 @@ fn lower_directory_goes_from_one_back_end_to_the_other() {
 fn directory_with_a_mount_in_it_is_left_to_fuse_and_a_later_one_is_not_looked_under() {
     let mut v = View::of(&[("inner/covered", "")]);
     assert_eq!(v.sh("ls inner"), "covered\n");
-    let _inner = Mount::new(&v.p, "-t tmpfs none", "inner");
+    v.sh("mount -t tmpfs none ../project/inner");
     assert_eq!(v.refusal("inner/covered"), libc::EXDEV);
     v.unmount();
     v.mount(&["--backend", "kernel"]).exits(1).says("project/inner").says("--backend fuse");
     assert_eq!(mounted_by(&v, &[]), "fuse");
     v.unmount();
+    v.p.program("umount").arg("inner").ok();
 }
 
 #[test]
@@ -106,9 +107,9 @@ fn it_stacks_on_an_overlay_and_no_higher_than_the_kernel_allows() {
 #[test]
 #[ignore = "needs the module"]
 fn store_of_another_name_is_hidden() {
-    let v = View::unmounted(&[("d/a", "one")]).mounted(&["--store", "project/d/kept"]);
-    v.p.forkfs("dirmaxv -s 9 . --store d/kept").ok();
-    assert_eq!(v.sh("printf two >d/a; ls -A d; cat d/a#0"), "a\none");
-    assert_eq!(v.refusal("d/kept/format"), libc::ENOENT);
-    v.shell("mkdir d/kept").exits(1).says("not permitted");
+    let v = View::unmounted(&[("a", "one")]).mounted(&["--store", "project/kept"]);
+    v.p.forkfs("dirmaxv -s 9 . --store kept").ok();
+    assert_eq!(v.sh("printf two >a; ls -A; cat a#0"), "a\none");
+    assert_eq!(v.refusal("kept/format"), libc::ENOENT);
+    v.shell("mkdir kept").exits(1).says("not permitted");
 }

@@ -147,8 +147,10 @@ impl Keeper {
         self.within(dir, |store| {
             let (key, limits) = (store.layout.key(dir), limit::all(store)?);
             let limit = limit::inherited(&limits, &key);
-            let is_uniform =
-                limits.keys().all(|it| *it == key || it.beneath(key.as_bytes()).is_none());
+            // What lies in the root of a store that was named inherits nothing from above that.
+            let mut borders =
+                limits.keys().map(|it| store.layout.path(it)).chain([store.layout.root.clone()]);
+            let is_uniform = !borders.any(|it| it != dir && it.starts_with(dir));
             let kept = || store.db.read(|tables| tables.versions_beneath(&key));
             let has_no_history =
                 limit == 0 && is_uniform && kept()?.iter().all(|it| it.source.is_some());

@@ -1,4 +1,4 @@
-//! Measures the service. It loads BPF programs, so it runs only in a guest: `vm-tests/bench`.
+//! Measures the service and the module. It loads code into the kernel, so it runs only in a guest: `vm-tests/bench`.
 //!
 //! A guest is emulated, so only ratios mean anything. Each is taken round by round, from times that
 //! met the same noise.
@@ -8,6 +8,7 @@ mod daemon;
 mod figure;
 mod holders;
 mod memory;
+mod module;
 mod opens;
 
 use std::fs;
@@ -19,11 +20,12 @@ use rustix::fs::{Mode, OFlags};
 
 type Row = fn(&Path) -> Vec<Figure>;
 
-const ROWS: [(&str, Row); 4] = [
+const ROWS: [(&str, Row); 5] = [
     ("opens", opens::measure),
     ("holders", holders::measure),
     ("commits", commits::measure),
     ("memory", memory::measure),
+    ("module", module::measure),
 ];
 
 fn main() {
