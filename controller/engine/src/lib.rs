@@ -51,7 +51,7 @@ mod upkeep;
 mod volume;
 
 pub use commit::{CommitOptions, CommitReport};
-pub use config::{CommitMode, Config, parse_duration};
+pub use config::{CommitMode, Config, GitConfig, parse_duration};
 pub use diff::{DiffStatus, FileDiff};
 pub use doctor::{Diagnosis, Feature};
 pub use error::{Busy, BusyReason, Conflict, ConflictReason, Error, Problem, Result};

@@ -362,7 +362,7 @@ impl ForkRegistry {
     }
 
     /// Operations that fill the store also pay for a step of collection.
-    fn change<T>(&self, operation: impl FnOnce(&Store) -> Result<T>) -> Result<T> {
+    pub(crate) fn change<T>(&self, operation: impl FnOnce(&Store) -> Result<T>) -> Result<T> {
         // Dead locks can't be cleared there, and would be given as the reason.
         if self.store.is_read_only() {
             return Err(Error::io("write to", self.store_path(), Errno::ROFS.into()));

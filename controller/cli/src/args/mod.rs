@@ -7,6 +7,7 @@ mod run;
 mod storage;
 
 use std::ffi::OsString;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
@@ -388,6 +389,25 @@ Examples:
         /// The directory that the tools work in
         #[arg(default_value = ".")]
         dir: PathBuf,
+    },
+    /// Offer a directory and its forks as git branches over HTTP, to whoever has the token
+    #[command(after_help = "\
+It prints its URL, and serves until it is interrupted. The token is the password, for any user name.
+On the same host, git needs no server: git clone forkfs::/srv/project
+
+Examples:
+  forkfs serve /srv/project
+  forkfs serve --listen 127.0.0.1:0 --token-file /run/secrets/forkfs")]
+    Serve {
+        /// The directory that is branch main
+        #[arg(default_value = ".")]
+        dir: PathBuf,
+        /// An IP address and a port; port 0 is any free one
+        #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7419")]
+        listen: SocketAddr,
+        /// Read the token from FILE [env: FORKFS_TOKEN, the token itself] [default: one kept in the store]
+        #[arg(long, value_name = "FILE")]
+        token_file: Option<PathBuf>,
     },
     /// Set your default for files in use
     #[command(after_help = "\

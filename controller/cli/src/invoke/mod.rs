@@ -118,6 +118,7 @@ impl<'a> Invocation<'a> {
             Command::Doctor { dir } => Ok(Report::Doctor(self.options(&[&dir])?.doctor(&dir)?)),
             Command::Daemon(daemon) => crate::service::daemon(daemon, self.global.json),
             Command::Mcp { dir } => self.mcp(&dir),
+            Command::Serve { dir, listen, token_file } => self.serve(&dir, listen, token_file),
             Command::SetMode { mode } => Ok(Report::Mode(mode, Config::save_user_mode(mode)?)),
             Command::CrashPoints => Ok(Report::CrashPoints(forkfs::crash_points().collect())),
             Command::Completions { shell } => {

@@ -1,6 +1,7 @@
 //! The servers. Each is a program of its own, so that no other command carries its weight.
 
 use std::ffi::{OsStr, OsString};
+use std::net::SocketAddr;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -8,13 +9,31 @@ use std::process::Command;
 use clap::ValueEnum;
 
 use super::{Invocation, Outcome};
+use crate::args::Service;
 use crate::failure::{Failure, Kind};
 
 impl Invocation<'_> {
     pub(super) fn mcp(&mut self, dir: &Path) -> Outcome {
         let service = self.global.service.to_possible_value();
         let service = service.map(|it| valued("--service=", it.get_name()));
-        self.become_server("forkfs-mcp", service, dir)
+        self.become_server("forkfs-mcp", service, None, dir)
+    }
+
+    pub(super) fn serve(
+        &mut self,
+        dir: &Path,
+        listen: SocketAddr,
+        token: Option<PathBuf>,
+    ) -> Outcome {
+        let flags = [
+            ("--json", self.global.json),
+            ("--quiet", self.global.quiet),
+            ("--no-service", self.global.service == Service::Off),
+        ];
+        let flags = flags.into_iter().filter(|it| it.1).map(|it| it.0.into());
+        let token = token.map(|file| valued("--token-file=", file));
+        let flags = flags.chain(token).chain([valued("--listen=", listen.to_string())]);
+        self.become_server("git-remote-forkfs", flags, Some("serve"), dir)
     }
 
     /// What can be refused beforehand is refused here, in the command's usual way.
@@ -22,6 +41,7 @@ impl Invocation<'_> {
         &mut self,
         name: &str,
         flags: impl IntoIterator<Item = OsString>,
+        operand: Option<&str>,
         dir: &Path,
     ) -> Outcome {
         self.open(&[dir])?;
@@ -32,7 +52,7 @@ impl Invocation<'_> {
         command.args(self.global.store.as_ref().map(|store| valued("--store=", store)));
         // Recovery may have held them.
         self.progress.release_signals();
-        let cause = command.arg("--").arg(dir).exec();
+        let cause = command.arg("--").args(operand).arg(dir).exec();
         Err(Failure::io("run", &program, cause).hint(format!("install {name} beside forkfs")))
     }
 }

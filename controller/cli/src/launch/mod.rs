@@ -10,6 +10,7 @@
 
 mod descendants;
 pub mod keeper;
+mod marks;
 pub mod pager;
 pub mod race;
 pub mod signals;

@@ -4,11 +4,9 @@
 //! would take the fork for the base. An empty filesystem called `forkfs-run` lies under the fork and
 //! over the store. It shows in the mount table, which unlike a variable is never lost or stale.
 
-use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
-use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
@@ -20,10 +18,9 @@ use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
 use nix::unistd::{getegid, geteuid};
 
+use super::marks::{self, MARK, MOUNT_TABLE};
 use crate::failure::{Failure, Kind};
 
-const MARK: &str = "forkfs-run";
-const MOUNT_TABLE: &str = "/proc/self/mountinfo";
 const NONE: Option<&str> = None;
 
 pub struct View {
@@ -145,81 +142,12 @@ fn cover(base: &Path, fork: &File) -> io::Result<()> {
 /// Refuses paths, or a store, that a run around this process has covered. With no paths, the current
 /// directory counts. Other projects are not affected.
 pub fn refuse_inside<P: AsRef<Path>>(paths: &[P], store: Option<&Path>) -> Result<(), Failure> {
-    let covered = covered()?;
-    if covered.is_empty() {
-        return Ok(());
-    }
     let variable =
         std::env::var_os("FORKFS_STORE").filter(|dir| !dir.is_empty()).map(PathBuf::from);
     let here = paths.is_empty().then_some(Path::new("."));
     let named = paths.iter().map(AsRef::as_ref).chain(here).chain(store.or(variable.as_deref()));
-    let mut places = named.filter_map(resolved);
-    let Some(place) = places.find(|place| covered.iter().any(|dir| place.starts_with(dir))) else {
-        return Ok(());
-    };
-    let message =
-        format!("{} is inside `forkfs run`, where a fork hides its base", place.display());
-    let hint = "use forkfs outside the run: from another shell, or when the command has ended";
-    Err(Failure::new(Kind::Unsupported, message).at(&place).hint(hint))
-}
-
-/// The deepest part of `path` that exists.
-fn resolved(path: &Path) -> Option<PathBuf> {
-    std::path::absolute(path).ok()?.ancestors().find_map(|above| above.canonicalize().ok())
-}
-
-/// The marked directories. A hidden `.forkfs` stands for all that it serves.
-fn covered() -> Result<Vec<PathBuf>, Failure> {
-    let table = match fs::read(MOUNT_TABLE) {
-        Ok(table) => table,
-        // A run needs /proc.
-        Err(cause)
-            if matches!(
-                cause.kind(),
-                io::ErrorKind::NotFound | io::ErrorKind::PermissionDenied
-            ) =>
-        {
-            Vec::new()
-        }
-        Err(cause) => return Err(Failure::io("read", MOUNT_TABLE, cause)),
-    };
-    let served = |mut dir: PathBuf| {
-        if dir.ends_with(".forkfs") {
-            dir.pop();
-        }
-        dir
-    };
-    Ok(table.split(|&byte| byte == b'\n').filter_map(marked).map(served).collect())
-}
-
-/// The mount point in a line of the mount table, if the mount is a mark.
-fn marked(line: &[u8]) -> Option<PathBuf> {
-    let mut fields = line.split(|&byte| byte == b' ');
-    let point = fields.nth(4)?;
-    let source = fields.skip_while(|field| *field != b"-").nth(2)?;
-    (source == MARK.as_bytes()).then(|| OsString::from_vec(unescaped(point)).into())
-}
-
-/// The table writes white space and backslashes in octal.
-fn unescaped(mut field: &[u8]) -> Vec<u8> {
-    let octal = |digits: &[u8]| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok();
-    let mut bytes = Vec::new();
-    while let Some((&byte, rest)) = field.split_first() {
-        let escape = rest.get(..3).filter(|_| byte == b'\\').and_then(octal);
-        bytes.push(escape.unwrap_or(byte));
-        field = if escape.is_some() { &rest[3..] } else { rest };
-    }
-    bytes
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn marks_are_found_whatever_the_path_holds() {
-        let mark = br"90 29 0:40 / /a\040b\134 ro master:1 - tmpfs forkfs-run ro,mode=555";
-        assert_eq!(marked(mark), Some(r"/a b\".into()));
-        assert_eq!(marked(b"91 29 0:41 / /forkfs-run rw - tmpfs tmpfs rw"), None);
-    }
+    let hidden = marks::first_hidden(named).map_err(|it| Failure::io("read", MOUNT_TABLE, it))?;
+    let Some(place) = hidden else { return Ok(()) };
+    let message = format!("{} {}", place.display(), marks::HIDDEN);
+    Err(Failure::new(Kind::Unsupported, message).at(&place).hint(marks::WAY_OUT))
 }

@@ -37,8 +37,11 @@ pub fn delegate(global: &Global, command: &Command) -> Result<Option<u8>, Failur
         return Err(refused(&status.operations.why_not));
     }
     // The user's own program, a mount and a server belong in the caller's sandbox and on its terminal.
-    use Command::{Lock, Mcp, Mount, Run, Unmount};
-    if matches!(command, Run(_) | Lock { .. } | Mount(_) | Unmount { .. } | Mcp { .. }) {
+    use Command::{Lock, Mcp, Mount, Run, Serve, Unmount};
+    if matches!(
+        command,
+        Run(_) | Lock { .. } | Mount(_) | Unmount { .. } | Mcp { .. } | Serve { .. }
+    ) {
         return Ok(None);
     }
     // The list may be a pipe that only this process has, such as /dev/fd/63.

@@ -1,10 +1,11 @@
-//! Questions that the registry answers without a look at any file.
+//! Questions about forks and commits that cost no walk of a tree.
 
 use std::path::PathBuf;
 
 use crate::error::Result;
-use crate::fork::Fork;
-use crate::fork::select::Selected;
+use crate::fork::select::{Bases, Selected, select};
+use crate::fork::tree::place;
+use crate::fork::{Fork, discard, lazy};
 use crate::registry::ForkRegistry;
 
 /// A fork, and where its commit would go.
@@ -44,4 +45,33 @@ pub fn changed_by(registry: &ForkRegistry, id: u64) -> Result<Vec<PathBuf>> {
     })?;
     let changes = entries.iter().filter(|entry| entry.action.changes_anything());
     Ok(changes.map(|entry| store.layout.path(&entry.target)).collect())
+}
+
+/// The id of the newest commit, or `None` while one is under way. If two answers are the same id,
+/// nothing was committed between them.
+pub fn last_commit(registry: &ForkRegistry) -> Result<Option<u64>> {
+    registry.ready()?.db.read(|tables| {
+        let newest = tables.log(1)?.first().map_or(0, |commit| commit.id);
+        Ok(tables.unfinished_commits()?.is_empty().then_some(tables.work_since(newest)?.0))
+    })
+}
+
+/// Refuses as a discard would, and drops nothing.
+pub fn check_discard(registry: &ForkRegistry, fork: &Fork) -> Result<()> {
+    let store = registry.ready()?;
+    discard::refuse_if_busy(store, &select(store, &Bases::from([&fork.base]), &fork.name)?, false)
+}
+
+/// Puts a tree's files at its path, as `find` does. `None` if it is gone, or its path is another's.
+pub fn reach(registry: &ForkRegistry, fork: &Fork) -> Result<Option<Fork>> {
+    let store = registry.ready()?;
+    let Some(record) = store.db.read(|tables| tables.fork_at(&store.layout.key(&fork.path)))?
+    else {
+        return Ok(None);
+    };
+    if place::is_taken(&store.site(), &record)? {
+        return Ok(None);
+    }
+    let record = lazy::reach(store, record)?;
+    Ok(store.site().stat_dir(&record.file)?.map(|_| Fork::of(&store.layout, &record)))
 }

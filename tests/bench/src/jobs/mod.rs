@@ -4,6 +4,7 @@ mod big_store;
 mod busy;
 mod commit;
 mod file_by_file;
+mod git_fetch;
 mod instant;
 mod lazy_run;
 mod memory;
@@ -76,6 +77,8 @@ pub enum Job {
     MountVersion,
     /// A checkout that is filled on demand, against `git worktree add`
     MountGit,
+    /// `git fetch` from an unchanged tree, against `git status`
+    GitFetch,
 }
 
 impl Job {
@@ -118,6 +121,7 @@ impl Job {
             Self::MountStream => mount::streaming(site),
             Self::MountVersion => mount::versioning(site),
             Self::MountGit => mount::checkout(site),
+            Self::GitFetch => git_fetch::run(site),
         }
     }
 

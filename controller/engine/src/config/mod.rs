@@ -1,5 +1,7 @@
 //! `config.toml`, the user's and a store's.
 
+mod git;
+
 use std::fmt;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -10,6 +12,7 @@ use std::time::Duration;
 
 use toml_edit::{DocumentMut, Item};
 
+pub use self::git::GitConfig;
 use crate::error::{Context, Error, Problem, Result};
 use crate::sys::{self, ABSENT, Errno};
 
@@ -90,6 +93,8 @@ pub struct Config {
     pub undo_window: Duration,
     /// When collection may remove an unchanged fork.
     pub fork_max_age: Duration,
+    /// What the git adapter keeps back.
+    pub git: GitConfig,
 }
 
 impl Config {
@@ -114,6 +119,7 @@ impl Config {
             timeout: None,
             undo_window: Duration::from_secs(7 * DAY),
             fork_max_age: Duration::from_secs(30 * DAY),
+            git: GitConfig::default(),
         };
         // A process that changed user often keeps a HOME that it may not enter.
         let reachable = |path: &PathBuf| fs::symlink_metadata(path).is_ok();
@@ -135,8 +141,9 @@ impl Config {
             "timeout" => self.timeout = Some(parse_duration(&text)?),
             "undo_window" => self.undo_window = parse_duration(&text)?,
             "fork_max_age" => self.fork_max_age = parse_duration(&text)?,
+            "git" => self.git.add(item)?,
             _ => {
-                let message = "unknown key: use mode, timeout, undo_window or fork_max_age";
+                let message = "unknown key: use mode, timeout, undo_window, fork_max_age or git";
                 return Err(Error::Config(Problem::new(message)));
             }
         }

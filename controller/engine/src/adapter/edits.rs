@@ -1,0 +1,46 @@
+//! Which paths the fork of a tree has changed.
+
+use crate::error::{Error, Result};
+use crate::file::content::Digest;
+use crate::fork::Fork;
+use crate::fork::select::{Bases, select};
+use crate::fork::status::content_changed;
+use crate::fork::tree::scan::Scan;
+use crate::notice::Phase;
+use crate::registry::ForkRegistry;
+
+/// A path that a fork added, changed or deleted.
+pub struct Edited {
+    /// From the root of the tree.
+    pub path: Vec<u8>,
+    /// What it commits into has changed there too.
+    pub contested: bool,
+    ancestor: Option<Digest>,
+}
+
+impl Edited {
+    /// Whether it was a file with this content at fork time.
+    pub fn started_as(&self, content: &[u8]) -> bool {
+        self.ancestor == Some(Digest::of_bytes(content))
+    }
+}
+
+/// Sorted by path. Directories are among them.
+pub fn edits(registry: &ForkRegistry, fork: &Fork) -> Result<Vec<Edited>> {
+    let store = registry.ready()?;
+    let mut edits = Vec::new();
+    for tree in select(store, &Bases::from([&fork.base]), &fork.name)? {
+        let scan = Scan::of(store, &tree.fork)?;
+        edits = store.each(Phase::Compare, &scan.changed(store)?, |worker, _, suspect| {
+            let theirs = tree.target.down(&suspect.path);
+            let contested = match &suspect.origin {
+                Some(origin) => content_changed(worker, &theirs, &origin.ancestor)?,
+                None => worker.exists(&theirs)?,
+            };
+            let ancestor = suspect.origin.as_ref().map(|origin| origin.ancestor.state.digest);
+            Ok::<_, Error>(Edited { path: suspect.path.as_bytes().to_vec(), contested, ancestor })
+        })?;
+        scan.confirm(store, &tree.fork)?;
+    }
+    Ok(edits)
+}

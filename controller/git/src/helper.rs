@@ -1,0 +1,50 @@
+//! The remote helper: git asks it to `connect`, and then speaks its usual protocol on the same streams.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::AsFd;
+
+use crate::error::{Context, Error, Result};
+use crate::push;
+use crate::remote::{Remote, Settings};
+
+const LONGEST_LINE: usize = 1000;
+
+/// Serves git on standard input and output. `warn` is given what the user should know.
+pub fn run(settings: &Settings, warn: impl Fn(&str)) -> Result<()> {
+    // No buffer may take what is meant for a child.
+    let mut input = File::from(io::stdin().as_fd().try_clone_to_owned().with_client()?);
+    let mut output = File::from(io::stdout().as_fd().try_clone_to_owned().with_client()?);
+    let is_push = loop {
+        match line(&mut input).with_client()?.as_str() {
+            "" => return Ok(()),
+            "capabilities" => output.write_all(b"connect\n\n").with_client()?,
+            "connect git-upload-pack" => break false,
+            "connect git-receive-pack" => break true,
+            other => {
+                let message =
+                    format!("git asked for `{other}`, which a forkfs remote does not offer");
+                return Err(Error::new(message, "clone, fetch or push"));
+            }
+        }
+    };
+    let mut remote = Remote::open(settings)?;
+    let branches = remote.refresh();
+    remote.take_warnings().iter().for_each(|warning| warn(warning));
+    let branches = branches?;
+    output.write_all(b"\n").with_client()?;
+    if !is_push {
+        return remote.upload_pack().stdin(input).stdout(output).run().map(drop);
+    }
+    push::advertise(&branches, &mut output).with_client()?;
+    push::receive(&mut remote, input, &mut output)
+}
+
+/// Empty at the end of the input too.
+fn line(input: &mut File) -> io::Result<String> {
+    let (mut line, mut byte) = (Vec::new(), [0]);
+    while line.len() < LONGEST_LINE && input.read(&mut byte)? == 1 && byte != *b"\n" {
+        line.extend(byte);
+    }
+    Ok(String::from_utf8_lossy(&line).into_owned())
+}

@@ -1,0 +1,140 @@
+//! `forkfs serve`: git's smart HTTP, for whoever has the token.
+
+mod body;
+mod exchange;
+mod token;
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::TcpListener;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::{RwLock, Semaphore};
+use tokio::time::{sleep, timeout};
+
+use self::token::Token;
+use crate::error::{Error, Result};
+use crate::remote::{Remote, Settings};
+
+/// More wait to be accepted, or for their turn.
+const MOST_CONNECTIONS: usize = 128;
+const MOST_EXCHANGES: usize = 8;
+const LONGEST_HEAD: usize = 64 << 10;
+const HEAD_PATIENCE: Duration = Duration::from_secs(20);
+const LONGEST_CONNECTION: Duration = Duration::from_secs(6 * 60 * 60);
+
+/// Where a server is, once it takes requests.
+pub struct Ready<'a> {
+    pub address: SocketAddr,
+    /// `None` if the token came from the environment.
+    pub token_file: Option<&'a Path>,
+}
+
+struct Server {
+    settings: Settings,
+    token: Token,
+    /// Where request bodies are kept: on the store's filesystem, and not in memory.
+    scratch: PathBuf,
+    exchanges: Arc<Semaphore>,
+    /// Shared by the pushes that are changing files.
+    pushes: Arc<RwLock<()>>,
+    warn: fn(&str),
+}
+
+/// Serves until SIGINT or SIGTERM, and then lets pushes end.
+pub fn serve(
+    settings: Settings,
+    address: SocketAddr,
+    token_file: Option<PathBuf>,
+    ready: impl FnOnce(Ready) -> Result<()>,
+    warn: fn(&str),
+) -> Result<()> {
+    let mut remote = Remote::open(&settings)?;
+    let turn = remote.turn()?;
+    let (token, token_file) = Token::find(token_file, &remote.repository.dir.join("token"))?;
+    remote.take_warnings().iter().for_each(|warning| warn(warning));
+    let scratch = remote.repository.dir.clone();
+    drop((turn, remote));
+    let (exchanges, pushes) = (Arc::new(Semaphore::new(MOST_EXCHANGES)), Arc::default());
+    let server = Arc::new(Server { settings, token, scratch, exchanges, pushes, warn });
+
+    let failed = |cause| {
+        let hint = "choose another address with --listen; port 0 is any free one";
+        Error::new(format!("cannot serve at {address}: {cause}"), hint)
+    };
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed)?;
+    let outcome = runtime.block_on(async {
+        let mut ends = Ends::new().map_err(failed)?;
+        let listener = TcpListener::bind(address).await.map_err(failed)?;
+        ready(Ready {
+            address: listener.local_addr().map_err(failed)?,
+            token_file: token_file.as_deref(),
+        })?;
+        tokio::select! {
+            () = accept(listener, &server) => {}
+            () = ends.next() => {}
+        }
+        tokio::select! {
+            // No push may start between this and the end of the process.
+            alone = server.pushes.write() => std::mem::forget(alone),
+            () = ends.next() => {}
+        }
+        Ok(())
+    });
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn accept(listener: TcpListener, server: &Arc<Server>) {
+    let places = Arc::new(Semaphore::new(MOST_CONNECTIONS));
+    while let Ok(place) = Arc::clone(&places).acquire_owned().await {
+        let stream = match listener.accept().await {
+            Ok((stream, _)) => stream,
+            Err(cause) => {
+                (server.warn)(&format!("cannot accept a connection: {cause}"));
+                sleep(Duration::from_millis(100)).await;
+                continue;
+            }
+        };
+        // It only saves time: the protocol has many short turns.
+        stream.set_nodelay(true).ok();
+        let server = Arc::clone(server);
+        tokio::spawn(async move {
+            let service = service_fn(|request| async {
+                Ok::<_, Infallible>(exchange::answer(&server, request).await)
+            });
+            let mut http = http1::Builder::new();
+            http.timer(TokioTimer::new())
+                .header_read_timeout(HEAD_PATIENCE)
+                .max_buf_size(LONGEST_HEAD);
+            // A client that breaks off or talks nonsense concerns nobody else.
+            timeout(LONGEST_CONNECTION, http.serve_connection(TokioIo::new(stream), service))
+                .await
+                .ok();
+            drop(place);
+        });
+    }
+}
+
+struct Ends([Signal; 2]);
+
+impl Ends {
+    fn new() -> std::io::Result<Self> {
+        Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
+    }
+
+    async fn next(&mut self) {
+        let [interrupt, terminate] = &mut self.0;
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! Bringing every branch up to date with its directory.
+
+mod ignore;
+mod lineage;
+mod read;
+mod survey;
+mod tree;
+
+use std::path::Path;
+
+use forkfs::PathLock;
+use forkfs::adapter::{self, Placed};
+
+use crate::branch::{self, Branch, MAIN};
+use crate::error::{Error, Result};
+use crate::listing::{Id, differences};
+use crate::remote::{Remote, place};
+use crate::repository::{Importer, State, Tips, Turn};
+
+const MESSAGE: &str = "Snapshot";
+const MOST_ATTEMPTS: usize = 10;
+
+impl Remote {
+    /// A snapshot never shows a commit half applied. A lock would see to that, but make commits fail as
+    /// busy, so it is taken only once one has got in the way.
+    pub fn snapshot(&mut self, turn: &Turn) -> Result<Vec<Branch>> {
+        let mut state = self.repository.state()?.unwrap_or_default();
+        let tips = self.repository.tips()?;
+        for attempt in 0..MOST_ATTEMPTS {
+            let (commit, forks) = (adapter::last_commit(&self.registry)?, self.forks()?);
+            let locks =
+                if attempt > 0 || commit.is_none() { self.lock(&forks)? } else { Vec::new() };
+            let outcome = self.take(&forks, &tips, &state);
+            let is_whole = !locks.is_empty() || adapter::last_commit(&self.registry)? == commit;
+            let now = self.forks()?;
+            // New forks can wait for the next snapshot.
+            let stays = |old: &Placed| {
+                let key = |it: &Placed| (it.fork.path.clone(), it.fork.created);
+                now.iter().any(|new| key(new) == key(old))
+            };
+            if is_whole && forks.iter().all(stays) {
+                let branches = outcome?;
+                self.publish(turn, &branches, &mut state, false)?;
+                return Ok(branches);
+            }
+        }
+        let message = format!("busy: the forks of {} keep coming and going", self.shown.display());
+        Err(Error::new(message, "try again"))
+    }
+
+    /// Makes `branches` the repository's. With `rewound`, one of them has lost commits.
+    pub fn publish(
+        &self,
+        turn: &Turn,
+        branches: &[Branch],
+        state: &mut State,
+        rewound: bool,
+    ) -> Result<()> {
+        let tips: Tips = branches.iter().map(|it| (it.name.clone(), it.tip)).collect();
+        let places = branches.iter().filter(|it| it.fork.is_some());
+        let places = places.map(|it| (it.name.clone(), self.place_of(&it.dir).to_vec())).collect();
+        let before = std::mem::replace(&mut state.places, places);
+        let gone: Vec<_> =
+            before.iter().filter(|(name, at)| state.places.get(*name) != Some(at)).collect();
+        if before != state.places {
+            self.repository.set_state(turn, state)?;
+        }
+        let earlier = self.repository.tips()?;
+        if tips != earlier {
+            let loses =
+                rewound || !gone.is_empty() || earlier.keys().any(|it| !tips.contains_key(it));
+            self.repository.set_tips(turn, &tips, loses)?;
+        }
+        let mut dropped = gone.into_iter().filter(|(name, _)| !tips.contains_key(*name));
+        dropped.try_for_each(|(name, _)| self.repository.forget_stamps(name))
+    }
+
+    fn place_of<'p>(&self, dir: &'p Path) -> &'p [u8] {
+        place(self.registry.store_path(), dir)
+    }
+
+    /// The project's forks, each after the one that it commits into.
+    fn forks(&mut self) -> Result<Vec<Placed>> {
+        let mut rest = adapter::forks(&self.registry)?;
+        let places = rest.iter().map(|it| it.fork.path.as_path());
+        self.policy.leave_out(&self.base, places.chain([self.registry.store_path()]));
+        rest.retain(|it| it.fork.tree && it.fork.base == self.base);
+        let mut forks: Vec<_> = rest.extract_if(.., |it| it.target == self.base).collect();
+        let mut next = 0;
+        while let Some(parent) = forks.get(next).map(|it| it.fork.path.clone()) {
+            forks.extend(rest.extract_if(.., |it| it.target == parent));
+            next += 1;
+        }
+        Ok(forks)
+    }
+
+    fn lock(&self, forks: &[Placed]) -> Result<Vec<PathLock>> {
+        let dirs = forks.iter().map(|it| &it.fork.path).chain([&self.base]);
+        let locks = dirs.map(|dir| self.registry.lock(dir));
+        let is_gone = |lock: &_| matches!(lock, Err(forkfs::Error::NotFound(_)));
+        locks.filter(|lock| !is_gone(lock)).map(|lock| self.explain(lock)).collect()
+    }
+
+    fn take(&mut self, forks: &[Placed], tips: &Tips, state: &State) -> Result<Vec<Branch>> {
+        let (name, dir) = (MAIN.to_owned(), self.base.clone());
+        let tip = self.advance(MAIN, &self.shown.clone(), tips.get(MAIN).copied())?;
+        let mut branches = vec![Branch { name, fork: None, dir, tip, fault: None }];
+        let names = branch::names(&forks.iter().map(|it| &it.fork.name[..]).collect::<Vec<_>>());
+        for (placed @ Placed { fork, .. }, name) in forks.iter().zip(names) {
+            let Some(name) = name else {
+                self.warn(format!(
+                    "the fork {} has no branch: git can't spell its name",
+                    fork.name
+                ));
+                continue;
+            };
+            let is_same = state.places.get(&name).is_none_or(|it| it == self.place_of(&fork.path));
+            let earlier = tips.get(&name).copied().filter(|_| is_same);
+            // One fork that can't be read does not keep the others from being fetched.
+            let (tip, fault) = match self.take_fork(placed, &name, earlier, &mut branches) {
+                Ok(tip) => (tip, None),
+                Err(error) => {
+                    let Error { message, hint } = &error;
+                    self.warn(format!("the branch {name} is not up to date: {message}; {hint}"));
+                    (earlier, Some(error))
+                }
+            };
+            let (dir, fork) = (fork.path.clone(), Some(fork.clone()));
+            branches.extend(tip.map(|tip| Branch { name, fork, dir, tip, fault }));
+        }
+        Ok(branches)
+    }
+
+    /// `None` if its directory is gone.
+    fn take_fork(
+        &mut self,
+        Placed { fork, target }: &Placed,
+        name: &str,
+        earlier: Option<Id>,
+        branches: &mut [Branch],
+    ) -> Result<Option<Id>> {
+        let Some(fork) = self.explain(adapter::reach(&self.registry, fork))? else {
+            return Ok(None);
+        };
+        match branches.iter_mut().find(|it| it.dir == *target).filter(|_| earlier.is_none()) {
+            Some(target) => self.branch_off(target, name, &fork).map(Some),
+            None => self.advance(name, &fork.path, earlier).map(Some),
+        }
+    }
+
+    /// Adds a commit to a branch if its directory differs from its tip.
+    fn advance(&mut self, name: &str, dir: &Path, tip: Option<Id>) -> Result<Id> {
+        let repository = self.repository.clone();
+        let known = tip.map(|tip| repository.stamped_listing(name, tip)).transpose()?;
+        let (known, mut importer) = (known.unwrap_or_default(), Importer::new(&repository));
+        let listing = self.read_tree(dir, &known, &mut importer)?;
+        let changes = differences(&known, &listing);
+        let next = match tip {
+            Some(tip) if changes.is_empty() => tip,
+            _ => importer.commit(MESSAGE, tip.as_slice(), &changes)?,
+        };
+        if Some(next) != tip || listing != known {
+            repository.set_stamps(name, next, &listing)?;
+        }
+        Ok(next)
+    }
+}

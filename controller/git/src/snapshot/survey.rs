@@ -1,0 +1,143 @@
+//! Finding the files to export, and their stamps. This is nearly all that an idle fetch costs.
+
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::fd::OwnedFd;
+use std::path::Path;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+
+use rustix::fs::{CWD, FileType, RawDir};
+
+use super::ignore::Ignores;
+use super::read::{kind, look, open_dir, refuse_placeholder, unreadable};
+use crate::error::{Context, Error, Result, if_present};
+use crate::listing::{self, Entry, Stamp, as_path, join, split};
+use crate::policy::Policy;
+
+const MOST_THREADS: usize = 8;
+
+pub struct Found {
+    pub path: Vec<u8>,
+    pub stamp: Option<Stamp>,
+}
+
+/// A directory to look into. Only those above one that is waiting stay open.
+struct Task {
+    parent: Arc<OwnedFd>,
+    path: Vec<u8>,
+    ignores: Arc<Ignores>,
+}
+
+#[derive(Default)]
+struct Queue {
+    waiting: Vec<Task>,
+    running: usize,
+    found: Vec<Found>,
+    error: Option<Error>,
+}
+
+struct Survey<'a> {
+    root: &'a Path,
+    mount: u64,
+    policy: &'a Policy,
+    known: &'a [Entry],
+    queue: Mutex<Queue>,
+    news: Condvar,
+}
+
+/// Sorted by path. What is `known` is found even where it is ignored, as git does with what it tracks.
+pub fn survey(root: &Path, policy: &Policy, known: &[Entry]) -> Result<Vec<Found>> {
+    let top = open_dir(CWD, root).cannot("open", root)?;
+    let mount = look(&top, b"").cannot("look at", root)?.0.stx_mnt_id;
+    let first = Task { parent: Arc::new(top), path: Vec::new(), ignores: Arc::default() };
+    let queue = Mutex::new(Queue { waiting: vec![first], ..Queue::default() });
+    let survey = Survey { root, mount, policy, known, queue, news: Condvar::new() };
+    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(MOST_THREADS);
+    std::thread::scope(|scope| {
+        for _ in 1..threads {
+            // Fewer threads only take longer.
+            std::thread::Builder::new().spawn_scoped(scope, || survey.work()).ok();
+        }
+        survey.work();
+    });
+    let Queue { mut found, error, .. } = std::mem::take(&mut *survey.queue());
+    found.sort_by(|one, other| one.path.cmp(&other.path));
+    error.map_or(Ok(found), Err)
+}
+
+impl Survey<'_> {
+    fn queue(&self) -> MutexGuard<'_, Queue> {
+        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn work(&self) {
+        let mut buffer = vec![MaybeUninit::uninit(); 64 << 10];
+        loop {
+            let is_idle = |queue: &mut Queue| queue.waiting.is_empty() && queue.running > 0;
+            let queue = self.news.wait_while(self.queue(), is_idle);
+            let mut queue = queue.unwrap_or_else(PoisonError::into_inner);
+            let Some(task) = queue.waiting.pop().filter(|_| queue.error.is_none()) else { return };
+            queue.running += 1;
+            drop(queue);
+            let outcome = if_present(self.visit(&task, &mut buffer));
+            let mut queue = self.queue();
+            match outcome.cannot("read", &self.root.join(as_path(&task.path))) {
+                Ok(Some((found, tasks))) => {
+                    queue.found.extend(found);
+                    queue.waiting.extend(tasks.into_iter().rev());
+                }
+                Ok(None) => {}
+                Err(error) => queue.error = Some(unreadable(error)),
+            }
+            queue.running -= 1;
+            self.news.notify_all();
+        }
+    }
+
+    fn visit(
+        &self,
+        task: &Task,
+        buffer: &mut [MaybeUninit<u8>],
+    ) -> io::Result<(Vec<Found>, Vec<Task>)> {
+        let name = if task.path.is_empty() { b"." } else { split(&task.path).1 };
+        let dir = Arc::new(open_dir(&task.parent, as_path(name))?);
+        refuse_placeholder(&dir)?;
+        let (mut entries, mut paths) = (RawDir::new(&dir, buffer), Vec::new());
+        while let Some(entry) = entries.next() {
+            match entry?.file_name().to_bytes() {
+                b"." | b".." => {}
+                name => paths.push(join(&task.path, name)),
+            }
+        }
+        paths.sort_unstable();
+        paths.dedup();
+        let has = |name: &[u8]| paths.binary_search(&join(&task.path, name)).is_ok();
+        let ignores = task.ignores.enter(self.root, &task.path, &dir, has)?;
+        let (mut found, mut tasks) = (Vec::with_capacity(paths.len()), Vec::new());
+        for path in paths {
+            let Some((stat, stamp)) = if_present(look(&dir, split(&path).1))? else { continue };
+            match kind(&stat) {
+                kind if self.policy.of_entry(&path, kind == FileType::Symlink).is_some() => {}
+                FileType::Directory if stat.stx_mnt_id == self.mount => {
+                    let inner = ignores.for_dir(&path);
+                    if self.knows_under(&path) || inner.spares_any_under(&path) {
+                        tasks.push(Task { parent: Arc::clone(&dir), path, ignores: inner });
+                    }
+                }
+                FileType::RegularFile | FileType::Symlink
+                    if listing::find(self.known, &path).is_some() || ignores.spares(&path) =>
+                {
+                    found.push(Found { path, stamp });
+                }
+                _ => {}
+            }
+        }
+        Ok((found, tasks))
+    }
+
+    fn knows_under(&self, dir: &[u8]) -> bool {
+        let prefix = [dir, b"/"].concat();
+        let next = self.known.get(self.known.partition_point(|entry| entry.path < prefix));
+        next.is_some_and(|entry| entry.path.starts_with(&prefix))
+    }
+}

@@ -1,0 +1,55 @@
+//! Paths that the config calls private.
+
+use super::holds;
+
+#[test]
+fn private_paths_are_in_no_object() {
+    holds(
+        r#"
+        configure 'private = ["*.key", "/vault"]'; mkdir -p "$XDG_CONFIG_HOME/forkfs" "$P/vault"
+        echo 'git.private = [".env"]' >"$XDG_CONFIG_HOME/forkfs/config.toml"
+        for file in .env d/tls.key vault/x; do echo hunter2 >"$P/$file"; done
+        echo hunter2 >"$(fork try)/new.key"
+        clone; is 'a d/b' git ls-files; is 0 kept hunter2; is 0 kept '\.key'
+        refused 'is private' git ls-remote "forkfs::$P/vault"
+        git clone -q "forkfs::$P/d" ../part; is b git -C ../part ls-files"#,
+    );
+}
+
+#[test]
+fn path_that_becomes_private_leaves_the_history_too() {
+    holds(
+        r#"
+        echo hunter2 >"$P/old"; clone; mv "$P/old" ../old; git pull -q; tip=$(git rev-parse HEAD)
+        configure 'private = ["unused"]'; git fetch -q; is "$tip" git rev-parse origin/main
+        configure 'private = ["old"]'; git fetch 2>&1 | grep -q 'new history'
+        is 0 kept hunter2; is 1 git rev-list --count origin/main"#,
+    );
+}
+
+#[test]
+fn push_neither_changes_nor_deletes_a_private_path() {
+    holds(
+        r#"
+        configure 'private = ["*.key"]'; echo mine >"$P/d/tls.key"; try=$(fork try); clone
+        save d/tls.key pushed; refused 'is private' git push
+        git reset -q --hard HEAD~; git rm -qr d; save d file; refused conflict git push
+        git rm -q d; ln -s .. d; git add d; git commit -qm link; refused conflict git push
+        git rm -q d; git commit -qm gone; git push -q; is tls.key ls "$P/d"; is mine cat "$P/d/tls.key"
+        echo edited >"$try/d/tls.key"; refused 'private files' git push origin :try
+        is edited cat "$try/d/tls.key""#,
+    );
+}
+
+#[test]
+fn config_that_would_hide_nothing_is_an_error() {
+    holds(
+        r#"
+        for line in 'private = ".env"' 'private = [1]' 'privat = []' 'private = ["["]' 'private = ["!a"]' \
+            'private = [""]' 'private = [".env "]' 'private = ["../x"]' 'private = ["~/x"]' "private = ['$P/a']" \
+            'databases = ["*.db"]' 'databases = ["/x.db"]' 'databases = ["d/"]' 'redact = ["_"]'; do
+            configure "$line"; refused config.toml git ls-remote "forkfs::$P"
+        done
+        printf '\357\273\277[git]\r\nprivate = ["./d/",]\r\n' >"$P/.forkfs/config.toml"; clone; is a git ls-files"#,
+    );
+}

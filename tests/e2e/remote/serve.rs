@@ -1,0 +1,153 @@
+//! The same over HTTP.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpStream;
+use std::process::{Child, Stdio};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::Value;
+
+use super::{project, shell};
+use crate::invocation::Invocation;
+use crate::project::Project;
+
+const TOKEN: &str = "0123456789abcdef";
+
+struct Server {
+    child: Child,
+    document: Value,
+}
+
+impl Server {
+    fn start(invocation: Invocation) -> Self {
+        let mut command = invocation.args(["--json", "--listen=127.0.0.1:0"]).into_command();
+        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let mut line = String::new();
+        BufReader::new(child.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
+        Self { child, document: serde_json::from_str(&line).unwrap() }
+    }
+
+    fn with_token(p: &Project) -> Self {
+        Self::start(p.forkfs("serve").env("FORKFS_TOKEN", TOKEN))
+    }
+
+    /// The URL without its scheme.
+    fn place(&self) -> &str {
+        self.document["url"].as_str().unwrap().strip_prefix("http://").unwrap()
+    }
+
+    /// Runs a script in which `$URL` has this password.
+    #[track_caller]
+    fn holds(&self, p: &Project, token: &str, script: &str) {
+        shell(p, script).env("URL", format!("http://git:{token}@{}", self.place())).ok();
+    }
+
+    fn ask(&self, head: &str, body: &[u8]) -> String {
+        let mut stream = TcpStream::connect(self.place().split('/').next().unwrap()).unwrap();
+        let head = head.replacen('\n', " HTTP/1.1\n", 1).replace('\n', "\r\n");
+        let rest = format!("Connection: close\r\nContent-Length: {}\r\n\r\n", body.len());
+        stream.write_all(&[head.as_bytes(), rest.as_bytes(), body].concat()).unwrap();
+        let mut answer = Vec::new();
+        stream.read_to_end(&mut answer).unwrap();
+        String::from_utf8_lossy(&answer).into_owned()
+    }
+
+    /// Returns its log.
+    fn stop(mut self) -> String {
+        kill(Pid::from_raw(self.child.id().cast_signed()), Signal::SIGTERM).unwrap();
+        assert!(self.child.wait().unwrap().success());
+        std::io::read_to_string(self.child.stderr.take().unwrap()).unwrap()
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+#[test]
+fn stock_git_clones_and_pushes_in_each_protocol_with_a_token_that_stays_private() {
+    let p = project();
+    let server = Server::start(p.forkfs("serve"));
+    let file = server.document["token_file"].as_str().unwrap().to_owned();
+    let token = p.read(&file).trim().to_owned();
+    let script = r#"
+        is 600 stat -c %a "$P"/.forkfs/git/*/token
+        for version in 0 2; do
+            git config --global protocol.version $version
+            GIT_TRACE_PACKET=$PWD/trace git clone -q --depth 1 "$URL" $version; cd $version
+            head -c 200000 /dev/urandom >large; git add large; save a $version
+            GIT_TRACE_CURL=$PWD/../curl GIT_TRACE_CURL_NO_DATA=1 git -c http.postBuffer=65536 push -q origin main HEAD:v$version
+            is $version cat "$P/a"; cmp large "$P/large"; cd ..
+        done
+        grep -q '< version 2' trace; grep -qi 'transfer-encoding: chunked' curl
+        cd 2; git push -q origin :v0; is 'main v2' branches
+        save .forkfs/x bad; refused 'is not a path' git push"#;
+    server.holds(&p, &token, script);
+    assert!(!server.stop().contains(&token));
+    let again = Server::start(p.forkfs("serve"));
+    again.holds(&p, &token, r#"git ls-remote "$URL""#);
+}
+
+#[test]
+fn nothing_is_served_without_the_token() {
+    let p = project();
+    let server = Server::with_token(&p);
+    let paths = ["GET /info/refs?service=git-upload-pack", "POST /git-receive-pack", "GET /HEAD"];
+    let almost = [&TOKEN[1..], &format!("{TOKEN}0"), ""].map(|it| format!("Bearer {it}"));
+    for path in paths {
+        assert!(server.ask(&format!("{path}\n"), b"").starts_with("HTTP/1.1 401"));
+        for wrong in almost.iter().map(String::as_str).chain(["Basic !", "Basic Og==", TOKEN]) {
+            let answer = server.ask(&format!("{path}\nAuthorization: {wrong}\n"), b"");
+            assert!(answer.starts_with("HTTP/1.1 401"), "{answer}");
+        }
+    }
+    server.holds(&p, "wrong", r#"refused 'Authentication failed' git clone "$URL" clone"#);
+    for weak in ["", "short", "sixteen and more, but several words"] {
+        p.forkfs("serve --listen=127.0.0.1:0").env("FORKFS_TOKEN", weak).exits(1).says("token");
+    }
+}
+
+#[test]
+fn gzip_is_taken_and_bad_requests_are_answered_and_harm_nothing() {
+    let p = project();
+    let server = Server::with_token(&p);
+    let gzip =
+        |script: &str| p.program("sh").args(["-c", &format!("{script} | gzip -1")]).ok().stdout;
+    let post = |service: &str, more: &str, body: &[u8]| {
+        let kind = format!("Content-Type: application/x-git-{service}-request");
+        server.ask(
+            &format!("POST /git-{service}\nAuthorization: Bearer {TOKEN}\n{kind}\n{more}"),
+            body,
+        )
+    };
+    let packed = "Content-Encoding: gzip\nGit-Protocol: version=2\n";
+    let refs = post("upload-pack", packed, &gzip(r"printf '0014command=ls-refs\n0000'"));
+    assert!(refs.contains("refs/heads/main"), "{refs}");
+    assert!(
+        post("upload-pack", packed, &gzip("head -c 17M /dev/zero")).starts_with("HTTP/1.1 413")
+    );
+    assert!(post("upload-pack", packed, b"no gzip").starts_with("HTTP/1.1 400"));
+    for nonsense in [&b""[..], b"zzzz", b"0001", b"0008what0000"] {
+        assert!(post("receive-pack", "", nonsense).contains("ERR "));
+    }
+    for path in ["/HEAD", "/../a", "/info/refs", "/objects/info/packs"] {
+        let answer = server.ask(&format!("GET {path}\nAuthorization: Bearer {TOKEN}\n"), b"");
+        assert!(answer.starts_with("HTTP/1.1 404"), "{answer}");
+    }
+    server.holds(&p, TOKEN, r#"git clone -q "$URL" clone; is a cat clone/a"#);
+}
+
+#[test]
+fn object_that_has_become_private_cannot_be_asked_for_by_its_id() {
+    let p = project();
+    let server = Server::with_token(&p);
+    let script = r#"
+        git init -q asker; cd asker; id=$(git hash-object "$P/a"); git fetch -q "$URL" "$id"
+        configure 'private = ["/a"]'; git init -q ../later; cd ../later
+        refused 'not our ref' git fetch "$URL" "$id""#;
+    server.holds(&p, TOKEN, script);
+}
