@@ -101,7 +101,7 @@ out:
 static bool forkfs_lets_others_in(const struct iattr *attr)
 {
 	return (attr->ia_valid & ATTR_UID) ||
-	       ((attr->ia_valid & ATTR_MODE) && (attr->ia_mode & (S_IWGRP | S_IWOTH)));
+	       ((attr->ia_valid & ATTR_MODE) && (attr->ia_mode & 0022));
 }
 
 int forkfs_setattr(struct mnt_idmap *idmap, struct dentry *dentry,

@@ -59,8 +59,8 @@ int forkfs_refresh(struct forkfs_channel *channel)
 {
 	u64 word;
 
-	/* In this order, so that nothing inherits an old limit in the new epoch. */
 	atomic_inc(&channel->root_epoch);
+	/* Pairs with forkfs_stamp(): nothing inherits an old limit in the new epoch. */
 	smp_mb__after_atomic();
 	atomic_inc(&channel->epoch);
 	return forkfs_ask_root(channel, &word);

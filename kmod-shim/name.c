@@ -16,6 +16,7 @@ static int forkfs_ino(struct forkfs_mount *mount, struct dentry *lower, u64 *ino
 	int err;
 
 	*ino = 0;
+	/* Pairs with the store that makes it positive. */
 	if (d_flags_negative(smp_load_acquire(&lower->d_flags)))
 		return 0;
 	err = vfs_getattr_nosec(&path, &stat, STATX_INO, AT_STATX_SYNC_AS_STAT);

@@ -1,6 +1,7 @@
 #!/bin/sh
-# Hydrates, overwrites, saves by rename and deletes, through a mount.
+# Hydrates, overwrites, saves by rename and deletes, through a mount. The module serves that if it was brought.
 set -e
+if [ -e /usr/local/bin/forkfs.ko ] && [ ! -e /dev/forkfs ]; then insmod /usr/local/bin/forkfs.ko; fi
 forkfs --quiet mount lower view --provider 'sh provider'
 cat view/1 view/d/5 >/dev/null
 mark read
