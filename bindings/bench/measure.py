@@ -5,7 +5,9 @@ COUNT - 1 in batches of SIZE, and prints the seconds that it spent in forkfs.
 """
 
 import contextlib
+import itertools
 import os
+import random
 import statistics
 import subprocess
 import sys
@@ -16,7 +18,8 @@ LARGE = 10_000
 # The plain protocol's cost for a file does not depend on their number.
 SAMPLE = 200
 # What each is called, its files, its batch size and its rounds.
-WORKS = [("file by file", 20, 1, 60), ("batches of 500 files", 500, 500, 16)]
+WORKS = [("file by file", 20, 1, 40), ("batches of 500 files", 500, 500, 16)]
+ROUNDS = itertools.count()
 
 
 def project(directory: Path, count: int) -> Path:
@@ -37,18 +40,14 @@ def show(work: str, figures: list[float], most: float, digits: int) -> None:
     print(f"| {work} | {most} | {spread} {'met' if median <= most else '**missed**'} |", flush=True)
 
 
-class Driver:
-    def __init__(self, process: subprocess.Popen[str], directory: Path) -> None:
-        self.process, self.directory, self.rounds = process, directory, 0
-
-    def time(self, count: int, size: int) -> float:
-        assert self.process.stdin and self.process.stdout
-        self.rounds += 1
-        os.sync()
-        print(count, size, self.rounds, file=self.process.stdin, flush=True)
-        seconds = float(self.process.stdout.readline())
-        verify(self.directory, count, self.rounds)
-        return seconds
+def time(driver: subprocess.Popen[str], directory: Path, count: int, size: int) -> float:
+    assert driver.stdin and driver.stdout
+    number = next(ROUNDS)
+    os.sync()
+    print(count, size, number, file=driver.stdin, flush=True)
+    seconds = float(driver.stdout.readline())
+    verify(directory, count, number)
+    return seconds
 
 
 def against_rust(installed: Path, root: Path) -> None:
@@ -58,18 +57,20 @@ def against_rust(installed: Path, root: Path) -> None:
         "Python": [sys.executable, HERE / "driver.py"],
         "Node": ["node", installed / "driver.mjs"],
     }
+    # One for all: where a directory's inodes lie makes more difference than the binding.
+    directory = project(root / "calls", max(work[1] for work in WORKS))
     with contextlib.ExitStack() as stack:
         drivers, pipe = {}, subprocess.PIPE
         for name, command in commands.items():
-            directory = project(root / name, max(work[1] for work in WORKS))
             process = subprocess.Popen(command, cwd=directory, stdin=pipe, stdout=pipe, text=True)
-            drivers[name] = Driver(stack.enter_context(process), directory)
+            drivers[name] = stack.enter_context(process)
         for work, count, size, rounds in WORKS:
-            names, times = list(drivers), []
-            # The first round warms up, and each side takes each place in the order.
-            for _ in range(1 + rounds):
-                times.append({name: drivers[name].time(count, size) for name in names})
-                names.append(names.pop(0))
+            # The first round warms up. No side always follows the same one.
+            orders = [random.sample(list(drivers), len(drivers)) for _ in range(1 + rounds)]
+            times = [
+                {name: time(drivers[name], directory, count, size) for name in order}
+                for order in orders
+            ]
             rust = statistics.median(it["Rust"] for it in times) / count * 1000
             for name in list(drivers)[1:]:
                 ratios = [it[name] / it["Rust"] for it in times[1:]]

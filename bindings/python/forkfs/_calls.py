@@ -82,15 +82,14 @@ def close() -> None:
 
 def fork(base: AnyPath, name: str, **options: Unpack[ForkOptions]) -> Path:
     """Forks a file or a directory, and returns the path to work at."""
-    reply = run("fork", paths=[path(base)], name=text(name), **checked(options, ForkOptions))
-    return to_path(reply["forks"][0]["path"])
+    return fork_many([base], name, **options)[0].path
 
 
 def fork_many(bases: Iterable[AnyPath], name: str, **options: Unpack[ForkOptions]) -> list[Fork]:
     """Forks files, or directories, all or none. Returns one fork for each distinct file."""
     fields = checked(options, ForkOptions)
-    reply = run("fork", paths=_options.paths(bases), name=text(name), **fields)
-    return build_all(Fork, reply["forks"])
+    forks: list[Fork] = run("fork", paths=_options.paths(bases), name=text(name), **fields)["forks"]
+    return forks
 
 
 def resolve(base: AnyPath, name: str) -> Path:

@@ -12,7 +12,7 @@ from ._calls import discard_many
 from ._engine import logger, run
 from ._errors import Error, NotFoundError
 from ._options import AnyPath, CommitOptions, ForkedOptions, checked, paths, text
-from ._reports import Fork, build_all
+from ._reports import Fork
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -35,9 +35,9 @@ def forked_many(
     """The same for a batch, which is committed as one transaction."""
     for_fork = checked(options, ForkedOptions)
     for_commit = {key: for_fork.pop(key) for key in for_fork.keys() & CommitOptions.__annotations__}
-    forks = build_all(Fork, run("fork", paths=paths(bases), name=text(name), **for_fork)["forks"])
+    forks: list[Fork] = run("fork", paths=paths(bases), name=text(name), **for_fork)["forks"]
     # These are absolute, and the block may change directory.
-    found, pid = [fork.base for fork in forks], os.getpid()
+    found, pid = [fork._base for fork in forks], os.getpid()
     try:
         yield forks
     except BaseException:
@@ -49,7 +49,7 @@ def forked_many(
         run("commit", paths=paths(found), name=name, **for_commit)
 
 
-def _abandon(bases: list[Path], name: str) -> None:
+def _abandon(bases: list[str], name: str) -> None:
     """Raises no error of its own, which would hide the block's."""
     try:
         # The exception's traceback may keep the block's files open.

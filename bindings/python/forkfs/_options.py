@@ -52,6 +52,8 @@ class ForkedOptions(ForkOptions, CommitOptions, total=False):
 
 
 def path(value: AnyPath) -> object:
+    if isinstance(value, str) and value.isascii():
+        return value
     raw = os.fsencode(value)
     try:
         return raw.decode()

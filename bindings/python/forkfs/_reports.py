@@ -10,9 +10,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from datetime import datetime
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 T = TypeVar("T")
+PathText: TypeAlias = str
 
 
 @dataclass(slots=True)
@@ -20,14 +21,23 @@ class Fork:
     """A named, private twin of `base`, to work on at `path`."""
 
     name: str
-    base: Path
-    path: Path
+    # A Path is several times the size of its text, and a batch has two for each file.
+    _base: PathText
+    _path: PathText
     method: str
     why: str | None
     parent: str | None
     created: datetime
     tree: bool
     template: bool
+
+    @property
+    def base(self) -> Path:
+        return Path(self._base)
+
+    @property
+    def path(self) -> Path:
+        return Path(self._path)
 
 
 @dataclass(slots=True)
@@ -157,29 +167,46 @@ def to_bytes(value: str | dict[str, str]) -> bytes:
     return value.encode() if isinstance(value, str) else base64.b64decode(value["base64"])
 
 
-def to_path(value: str | dict[str, str]) -> Path:
+def to_path_text(value: str | dict[str, str]) -> str:
     # The filesystem's encoding need not be UTF-8.
-    plain = isinstance(value, str) and value.isascii()
-    return Path(str(value) if plain else os.fsdecode(to_bytes(value)))
+    return value if isinstance(value, str) and value.isascii() else os.fsdecode(to_bytes(value))
+
+
+def to_path(value: str | dict[str, str]) -> Path:
+    return Path(to_path_text(value))
+
+
+# The forks of a batch have one time.
+@functools.lru_cache(maxsize=1)
+def _to_time(value: str) -> datetime:
+    return datetime.fromisoformat(value.replace("Z", "+00:00"))
 
 
 def to_paths(values: list[Any]) -> list[Path]:
     return [to_path(value) for value in values]
 
 
+# And few names and methods.
+@functools.lru_cache(maxsize=8)
+def _shared(value: str) -> str:
+    return value
+
+
 _CONVERSIONS: dict[object, Callable[[Any], object]] = {
     "Changes": lambda value: build(Changes, value),
     "Path": to_path,
+    "PathText": to_path_text,
     "bytes": to_bytes,
-    "datetime": lambda value: datetime.fromisoformat(value.replace("Z", "+00:00")),
+    "datetime": _to_time,
     "list[Notice]": lambda values: build_all(Notice, values),
     "list[Path]": to_paths,
+    "str": _shared,
 }
 
 
 @functools.cache
 def _plan(report: Any) -> list[tuple[str, Callable[[Any], object] | None]]:
-    return [(field.name, _CONVERSIONS.get(field.type)) for field in fields(report)]
+    return [(field.name.lstrip("_"), _CONVERSIONS.get(field.type)) for field in fields(report)]
 
 
 def build(report: Callable[..., T], value: dict[str, Any]) -> T:
@@ -188,6 +215,9 @@ def build(report: Callable[..., T], value: dict[str, Any]) -> T:
 
 
 def build_all(report: Callable[..., T], values: list[dict[str, Any]]) -> list[T]:
-    """Empties `values` as it goes, so that a large batch is not in memory twice."""
-    values.reverse()
-    return [build(report, values.pop()) for _ in range(len(values))]
+    return [build(report, value) for value in values]
+
+
+def as_fork(value: dict[str, Any]) -> object:
+    """For the parser, so that a large batch is never in memory as dictionaries."""
+    return build(Fork, value) if "template" in value else value
