@@ -61,8 +61,9 @@ pub trait Context<T> {
 impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
     fn cannot(self, verb: &str, path: &Path) -> Result<T> {
         self.map_err(|cause| {
-            let Error { message, hint } = forkfs::Error::from(cause.into()).into();
-            Error::new(format!("cannot {verb} {}: {message}", path.display()), hint)
+            let cause = forkfs::Error::from(cause.into());
+            let hint = cause.problem().and_then(|it| it.hint()).unwrap_or("check that path");
+            Error::new(format!("cannot {verb} {}: {cause}", path.display()), hint)
         })
     }
 

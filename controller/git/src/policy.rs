@@ -43,7 +43,7 @@ pub struct Policy {
     prefix: Vec<u8>,
     pub databases: Vec<Vec<u8>>,
     pub redact: Vec<String>,
-    /// A store by another name, and the forks that `--at` put in the project.
+    /// A store or a `.git` by another name, and the forks that `--at` put in the project.
     foreign: Vec<Vec<u8>>,
 }
 

@@ -107,6 +107,15 @@ fn own_and_nested_repositories_give_their_files_and_are_left_alone() {
 }
 
 #[test]
+fn git_directory_by_another_name_is_left_out_too() {
+    holds(
+        r#"
+        git init -q --separate-git-dir "$P/meta" "$P"; clone; is 'a d/b' git ls-files
+        save meta/hooks/pre-commit evil; refused 'is not a path' git push"#,
+    );
+}
+
+#[test]
 fn nobodys_git_settings_have_a_say() {
     holds(
         r#"

@@ -100,6 +100,9 @@ fn make(blobs: &mut impl BufRead, mode: Mode, path: &Path) -> io::Result<()> {
     if mode == Mode::Symlink {
         let mut target = Vec::new();
         content.by_ref().take(PATH_MAX).read_to_end(&mut target)?;
+        if target.is_empty() {
+            return Err(io::Error::other("a symlink must have a target"));
+        }
         symlink(OsStr::from_bytes(&target), path)?;
     } else {
         let rights = if mode == Mode::Executable { 0o777 } else { 0o666 };

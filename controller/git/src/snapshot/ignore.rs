@@ -108,13 +108,18 @@ impl Ignores {
 impl Repository {
     /// A repository that is broken tracks nothing, and then less is exported rather than more.
     fn read_index(&self) -> Option<gix_index::File> {
-        let mut dir = self.work_tree.join(".git");
-        if dir.metadata().is_ok_and(|link| link.is_file() && link.len() < 8192) {
-            let link = std::fs::read(&dir).ok()?;
-            dir = self.work_tree.join(as_path(link.strip_prefix(b"gitdir: ")?.trim_ascii_end()));
-        }
-        let path = Some(dir.join("index")).filter(|path| path.is_file())?;
+        let path = Some(git_dir(&self.work_tree)?.join("index")).filter(|path| path.is_file())?;
         let read = |kind| gix_index::File::at(&path, kind, false, Default::default()).ok();
         [Kind::Sha1, Kind::Sha256].into_iter().find_map(read)
     }
+}
+
+/// Where the `.git` of a work tree leads: it may be a symlink, or a file that names another place.
+pub fn git_dir(work_tree: &Path) -> Option<PathBuf> {
+    let mut dir = work_tree.join(".git");
+    if dir.metadata().is_ok_and(|link| link.is_file() && link.len() < 8192) {
+        let link = std::fs::read(&dir).ok()?;
+        dir = work_tree.join(as_path(link.strip_prefix(b"gitdir: ")?.trim_ascii_end()));
+    }
+    dir.canonicalize().ok()
 }

@@ -82,7 +82,8 @@ impl Remote {
     /// The project's forks, each after the one that it commits into.
     fn forks(&mut self) -> Result<Vec<Placed>> {
         let mut rest = adapter::forks(&self.registry)?;
-        let places = rest.iter().map(|it| it.fork.path.as_path());
+        let own = ignore::git_dir(&self.base);
+        let places = rest.iter().map(|it| it.fork.path.as_path()).chain(own.as_deref());
         self.policy.leave_out(&self.base, places.chain([self.registry.store_path()]));
         rest.retain(|it| it.fork.tree && it.fork.base == self.base);
         let mut forks: Vec<_> = rest.extract_if(.., |it| it.target == self.base).collect();
