@@ -41,6 +41,7 @@ mod names;
 mod nested;
 mod output;
 mod races;
+mod released;
 mod remote;
 mod run;
 mod service;
