@@ -67,7 +67,11 @@ static int forkfs_change_lower(struct dentry *dentry, struct iattr *attr)
 	}
 	if (attr->ia_valid & (ATTR_KILL_SUID | ATTR_KILL_SGID))
 		attr->ia_valid &= ~ATTR_MODE;
-	err = notify_change(&nop_mnt_idmap, lower, attr, NULL);
+	/* ftruncate() went by our inode, and notify_change() does not look. */
+	if ((attr->ia_valid & ATTR_SIZE) && IS_APPEND(inode))
+		err = -EPERM;
+	else
+		err = notify_change(&nop_mnt_idmap, lower, attr, NULL);
 	inode_unlock(inode);
 	forkfs_put_lower_write(dentry->d_sb);
 	return err;

@@ -127,6 +127,9 @@ static struct file *forkfs_real(struct file *file)
 			       (O_APPEND | O_NONBLOCK | O_DIRECT);
 
 	if (unlikely(changed)) {
+		/* F_SETFL went by our inode, which may not have had the attribute. */
+		if (IS_APPEND(file_inode(real)))
+			changed &= ~O_APPEND;
 		spin_lock(&real->f_lock);
 		real->f_flags = (real->f_flags & ~changed) | (file->f_flags & changed);
 		real->f_iocb_flags = iocb_flags(real);
@@ -179,7 +182,7 @@ static ssize_t forkfs_read_iter(struct kiocb *iocb, struct iov_iter *iter)
 }
 
 /*
- * The helpers for writing may call notify_change() on our inode, which wants it
+ * The helper for writing may call notify_change() on our inode, which wants it
  * locked. A shared lock does, and lets writers go on side by side.
  */
 static ssize_t forkfs_write_iter(struct kiocb *iocb, struct iov_iter *iter)
@@ -189,10 +192,12 @@ static ssize_t forkfs_write_iter(struct kiocb *iocb, struct iov_iter *iter)
 	bool async = !is_sync_kiocb(iocb);
 	ssize_t ret;
 
-	if (!(iocb->ki_flags & IOCB_NOWAIT))
-		inode_lock_shared(inode);
-	else if (!inode_trylock_shared(inode))
-		return -EAGAIN;
+	if (iocb->ki_flags & IOCB_NOWAIT)
+		ret = inode_trylock_shared(inode) ? 0 : -EAGAIN;
+	else
+		ret = down_read_killable(&inode->i_rwsem);
+	if (ret)
+		return ret;
 	/* An asynchronous write may end, and put the file, before we return. */
 	if (async)
 		get_file(file);
@@ -212,12 +217,20 @@ static ssize_t forkfs_splice_read(struct file *file, loff_t *pos,
 					FORKFS_CTX(file));
 }
 
+/* Without the helper, since our lock would be held for as long as the pipe is empty. */
 static ssize_t forkfs_splice_write(struct pipe_inode_info *pipe, struct file *file,
 				   loff_t *pos, size_t len, unsigned int flags)
 {
-	guard(rwsem_read)(&file_inode(file)->i_rwsem);
-	return backing_file_splice_write(pipe, forkfs_real(file), pos, len, flags,
-					 FORKFS_CTX(file));
+	struct file *real = forkfs_real(file);
+	ssize_t ret;
+
+	if (!real->f_op->splice_write || (real->f_flags & O_APPEND))
+		return -EINVAL;
+	file_start_write(real);
+	ret = real->f_op->splice_write(pipe, real, pos, len, flags);
+	file_end_write(real);
+	forkfs_accessed(file);
+	return ret;
 }
 
 static int forkfs_mmap(struct file *file, struct vm_area_struct *vma)

@@ -38,6 +38,16 @@ static int forkfs_is_versioned(struct dentry *dentry)
 	return limit;
 }
 
+/* A directory that is filled again would take an emptied file for a placeholder. */
+static int forkfs_make_full(struct dentry *dentry, bool named)
+{
+	struct dentry *parent = dget_parent(dentry);
+	int err = named ? forkfs_fill_durably(parent) : 0;
+
+	dput(parent);
+	return err ?: forkfs_unmark(dentry);
+}
+
 /* The caller has the inode locked. */
 int forkfs_begin_write(struct dentry *dentry, u32 flags, u64 *change)
 {
@@ -67,7 +77,7 @@ int forkfs_begin_write(struct dentry *dentry, u32 flags, u64 *change)
 	else if (named && (mark == FORKFS_FILLED || forkfs_listens(dentry)))
 		err = forkfs_begin(dentry, &call, false, change);
 	if (!err && mark == FORKFS_FILLED && !*change)
-		err = forkfs_unmark(dentry);
+		err = forkfs_make_full(dentry, named);
 	if (!err && mark != FORKFS_PLAIN)
 		forkfs_forget_mark(d_inode(dentry));
 	return err;

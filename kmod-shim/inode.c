@@ -77,6 +77,9 @@ void forkfs_copy_attr(struct inode *inode)
 	struct inode *lower = FORKFS_I(inode)->lower;
 
 	spin_lock(&inode->i_lock);
+	/* An RCU walk may come this late, and set_nlink() would upset a count. */
+	if (inode->i_state & I_FREEING)
+		goto out;
 	inode->i_uid = lower->i_uid;
 	inode->i_gid = lower->i_gid;
 	/* Our operations were chosen for the type, whatever befalls the lower. */
@@ -85,6 +88,7 @@ void forkfs_copy_attr(struct inode *inode)
 			FORKFS_COPIED_FLAGS | FORKFS_OWN_FLAGS);
 	i_size_write(inode, i_size_read(lower));
 	set_nlink(inode, lower->i_nlink);
+out:
 	spin_unlock(&inode->i_lock);
 }
 

@@ -93,9 +93,13 @@ struct dentry *forkfs_lookup(struct inode *dir, struct dentry *dentry,
 	else if (forkfs_is_numbered(&dentry->d_name))
 		return forkfs_lookup_version(dentry, lower, flags);
 	forkfs_attach_lower(dentry, lower, true);
-	alias = d_splice_alias(inode, dentry);
 	/* A directory was renamed below, and inherits its limit from elsewhere. */
-	if (!IS_ERR_OR_NULL(alias))
+	if (!IS_ERR_OR_NULL(inode) && S_ISDIR(inode->i_mode) &&
+	    !hlist_empty(&inode->i_dentry))
 		atomic_inc(&mount->channel->epoch);
+	alias = d_splice_alias(inode, dentry);
+	/* What was checked under its former name does not hold for this one. */
+	if (!IS_ERR_OR_NULL(alias))
+		forkfs_set_moving(alias, false);
 	return alias;
 }

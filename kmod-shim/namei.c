@@ -138,12 +138,23 @@ static int forkfs_symlink(struct mnt_idmap *idmap, struct inode *dir,
 	return forkfs_end_make(dentry, err);
 }
 
+/* The VFS protects others' set-id files from links, but our inode has no such bits. */
+static bool forkfs_may_link(struct inode *lower)
+{
+	umode_t mode = READ_ONCE(lower->i_mode);
+
+	return !((mode & S_ISUID) || ((mode & S_ISGID) && (mode & S_IXGRP))) ||
+	       inode_owner_or_capable(&nop_mnt_idmap, lower);
+}
+
 static int forkfs_link(struct dentry *old, struct inode *dir, struct dentry *new)
 {
 	int err;
 
 	if (forkfs_is_version(d_inode(old)))
 		return -EROFS;
+	if (!forkfs_may_link(d_inode(forkfs_lower(old))))
+		return -EPERM;
 	err = forkfs_begin_make(new);
 	if (err)
 		return err;

@@ -76,7 +76,8 @@ static int forkfs_xattr_get(const struct xattr_handler *handler,
 	if (!strcmp(name, FORKFS_ASK_LOWER))
 		return forkfs_ask_lower(dentry, buffer, size);
 	if (!strcmp(name, FORKFS_ASK_FILL))
-		return forkfs_fill(dentry);
+		return inode_permission(&nop_mnt_idmap, d_inode(lower), MAY_READ) ?:
+		       forkfs_fill(dentry);
 	if (!strcmp(name, FORKFS_ASK_SETTLE))
 		return forkfs_ask_settle(dentry, buffer, size);
 	/* With no controller to say what they are, it stops most writes. */

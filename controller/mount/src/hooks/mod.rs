@@ -113,6 +113,10 @@ impl Hooks {
         open: impl FnOnce() -> io::Result<T>,
     ) -> io::Result<(T, Writing)> {
         self.hydrate_to_keep(file, names)?;
+        // An earlier controller may have listed its directory, and died before it could mark that.
+        if self.projection.mark_of(file)?.is_some() {
+            names.iter().try_for_each(|name| self.projection.fill_durably(&name.dir))?;
+        }
         self.projection.give_up(file, empties)?;
         let writing = self.add_writer(file);
         // It is open first, so that whoever would take a version back can see that it has a writer.

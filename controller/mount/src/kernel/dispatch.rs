@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::io::{self, Read};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use forkfs_proto::module::{OP_END, REQUEST_MAX, Request};
@@ -78,6 +78,10 @@ impl Closings {
 /// Until the mount is gone.
 pub fn run(controller: &Arc<Controller>) -> io::Result<()> {
     let (threads, mut buffer) = (Arc::<Threads>::default(), vec![0; REQUEST_MAX as usize]);
+    // Closes the files for which no thread can be made. That can't be refused, and may have to wait.
+    let ((reserve, left_over), shared) = (mpsc::channel(), Arc::clone(controller));
+    std::thread::Builder::new()
+        .spawn(move || left_over.iter().for_each(|id| close(&shared, id)))?;
     loop {
         let length = match (&controller.device).read(&mut buffer) {
             Err(cause) if is(&cause, &[Errno::AGAIN, Errno::INTR]) => continue,
@@ -87,7 +91,9 @@ pub fn run(controller: &Arc<Controller>) -> io::Result<()> {
         let (request, paths) = Request::parse(&buffer[..length])
             .ok_or_else(|| io::Error::other("an upcall is malformed"))?;
         if request.op == OP_END {
-            end(controller, &threads, request);
+            if end(controller, &threads, request).is_err() {
+                reserve.send(request.id).map_err(io::Error::other)?;
+            }
             continue;
         }
         let (upcall, shared) = (Upcall::new(request, paths), Arc::clone(controller));
@@ -104,16 +110,19 @@ pub fn run(controller: &Arc<Controller>) -> io::Result<()> {
     Ok(())
 }
 
-fn end(controller: &Arc<Controller>, threads: &Arc<Threads>, Request { id, value, .. }: Request) {
+/// Fails if a file is to be closed, and there is no thread for that.
+fn end(
+    controller: &Arc<Controller>,
+    threads: &Arc<Threads>,
+    Request { id, value, .. }: Request,
+) -> io::Result<()> {
     let mut begun = controller.begun.lock();
     match begun.get(&id) {
         Some(Begun::Writing(_)) => {
             drop(begun);
             controller.closings.ids.lock().insert(id);
             let shared = Arc::clone(controller);
-            if threads.run(Box::new(move || close(&shared, id))).is_err() {
-                close(controller, id);
-            }
+            threads.run(Box::new(move || close(&shared, id)))?;
         }
         Some(Begun::Naming(waiter)) => {
             waiter.send(value).ok();
@@ -121,6 +130,7 @@ fn end(controller: &Arc<Controller>, threads: &Arc<Threads>, Request { id, value
         }
         None => tracing::warn!(id, "the module ended a change that had not begun"),
     }
+    Ok(())
 }
 
 fn close(controller: &Controller, id: u64) {

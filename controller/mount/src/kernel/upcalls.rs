@@ -114,7 +114,10 @@ impl Controller {
             }
             _ => return Err(Errno::NOSYS.into()),
         }
-        self.reply(reply, &names);
+        // A caller that has been killed had the module forget its limits too early.
+        if !self.reply(reply, &names) && request.op == module::OP_SET_LIMIT {
+            command_module(&self.device, Command::Refresh)?;
+        }
         Ok(())
     }
 

@@ -4,8 +4,10 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::process::ExitStatusExt;
 
+use forkfs::mount::MARK;
 use nix::libc;
 use nix::sys::signal::Signal;
+use rustix::fs::XattrFlags;
 
 use crate::stacked::projection::{PROVIDER, projected};
 use crate::stacked::{View, errno, eventually};
@@ -102,4 +104,19 @@ fn malformed_replies_fail_their_calls_and_nothing_else() {
     script.current_dir(v.path("")).ok();
     let v = v.mounted(&[]);
     assert_eq!(v.sh("printf two >a; cat a#0"), "one");
+}
+
+#[test]
+#[ignore = "needs the module"]
+fn emptied_file_stays_empty_though_an_earlier_controller_left_its_directory_unmarked() {
+    let mut v = projected(&[("d/a", "old")]);
+    v.sh("ls");
+    let (dir, mut mark) = (v.p.path("d"), [0; 256]);
+    let length = rustix::fs::getxattr(&dir, MARK, &mut mark).unwrap();
+    v.sh("ls -l d");
+    v.kill();
+    rustix::fs::setxattr(&dir, MARK, &mark[..length], XattrFlags::empty()).unwrap();
+    let v = v.mounted(&PROVIDER);
+    v.write("d/a", "");
+    assert_eq!(v.sh("ls d; cat d/a"), "a\n");
 }

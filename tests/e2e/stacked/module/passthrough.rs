@@ -130,3 +130,53 @@ fn set_id_bits_take_no_effect_even_without_nosuid() {
     v.shell("../project/cat secret").by_stranger(&[]).ok();
     v.shell("./cat secret").by_stranger(&[]).exits(1).says("Permission denied");
 }
+
+#[test]
+#[ignore = "needs the module"]
+fn others_set_id_file_cannot_be_linked_to() {
+    let v = View::of(&[("plain", ""), ("set-id", "")]);
+    v.p.chmod("..", 0o755);
+    v.sh("chmod 777 .; chmod 666 plain; chmod 4666 set-id");
+    v.shell("ln plain one").by_stranger(&[]).ok();
+    v.shell("ln set-id two").by_stranger(&[]).exits(1).says("not permitted");
+}
+
+#[test]
+#[ignore = "needs the module"]
+fn file_that_becomes_append_only_below_stays_whole() {
+    let v = View::of(&[("a", "123")]);
+    let script = r#"
+import contextlib, fcntl, os, struct
+SETFLAGS, APPEND = 0x40086602, 0x20
+below = os.open("../project/a", os.O_RDONLY)
+usual, = struct.unpack("l", fcntl.ioctl(below, 0x80086601, bytes(8)))
+for harm in (lambda: os.ftruncate(fd, 0), lambda: (fcntl.fcntl(fd, fcntl.F_SETFL, 0), os.pwrite(fd, b"x", 0))):
+    fd = os.open("a", os.O_WRONLY | os.O_APPEND)
+    fcntl.ioctl(below, SETFLAGS, struct.pack("l", usual | APPEND))
+    with contextlib.suppress(PermissionError):
+        harm()
+    fcntl.ioctl(below, SETFLAGS, struct.pack("l", usual))
+    assert os.pread(below, 3, 0) == b"123"
+"#;
+    v.p.program("python3").args(["-c", script]).current_dir(v.path("")).ok();
+}
+
+#[test]
+#[ignore = "needs the module"]
+fn splice_from_an_empty_pipe_holds_nobody_up() {
+    let v = View::of(&[("a", "")]);
+    let script = r#"
+import os, signal, threading, time
+signal.alarm(60)
+source, sink = os.pipe()
+waiter = threading.Thread(target=os.splice, args=(source, os.open("a", os.O_WRONLY), 2))
+waiter.start()
+while "pipe" not in open(f"/proc/self/task/{waiter.native_id}/stack").read():
+    time.sleep(0.01)
+os.rename("a", "b")
+os.write(sink, b"ok")
+waiter.join()
+assert open("b").read() == "ok"
+"#;
+    v.p.program("python3").args(["-c", script]).current_dir(v.path("")).ok();
+}
