@@ -21,6 +21,10 @@ use crate::project::{Project, binary};
 /// | `save FILE TEXT` | writes a file and commits it, with TEXT as the subject |
 /// | `is EXPECTED COMMAND...` | checks the words of the command's output |
 /// | `refused WORDS COMMAND...` | checks that it fails, and says WORDS |
+/// | `shim PROGRAM CODE` | makes one in `$HOME/shim` that runs CODE first |
+/// | `stopped` | waits until the process whose id is in `$HOME/pid` has stopped |
+/// | `pause STEP COMMAND...` | starts git, and returns when its helper has stopped at that crash point |
+/// | `resume` | lets it go on, and has its status. What it said is in `$HOME/said`. |
 /// | `kept TEXT` | counts the lines with TEXT in all the objects that the store has |
 const PRELUDE: &str = r#"
     clone() { git clone -q "forkfs::$P" clone; cd clone; }
@@ -35,6 +39,16 @@ const PRELUDE: &str = r#"
         if said=$("$@" 2>&1); then echo "$*: went through: $said" >&2; exit 1; fi
         case $said in *"$words"*) ;; *) echo "$*: no '$words' in: $said" >&2; exit 1 ;; esac
     }
+    stopped() { until grep -qs '^State:.T' "/proc/$(cat "$HOME/pid" 2>/dev/null)/status"; do kill -0 $!; sleep 0.01; done; }
+    shim() {
+        mkdir -p "$HOME/shim"; printf '#!/bin/sh\n%s; exec "%s" "$@"\n' "$2" "$(command -v "$1")" >"$HOME/shim/$1"
+        chmod +x "$HOME/shim/$1"
+    }
+    pause() {
+        step=$1; shift; rm -f "$HOME/pid"; shim git-remote-forkfs 'echo $$ >"$HOME/pid"'
+        PATH=$HOME/shim:$PATH FORKFS_FAULT=$step=stop "$@" 2>"$HOME/said" & stopped
+    }
+    resume() { kill -CONT "$(cat "$HOME/pid")"; wait $!; }
     branches() { git ls-remote --heads "forkfs::$P" | cut -d/ -f3-; }
     kept() {
         git --git-dir "$P"/.forkfs/git/* cat-file --batch-all-objects --batch >"$HOME/objects" || exit

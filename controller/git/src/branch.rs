@@ -37,7 +37,7 @@ pub fn names(forks: &[&str]) -> Vec<Option<String>> {
         // Git can't have both `a` and `a/b`.
         let is_blocked = branch.match_indices('/').any(|(end, _)| taken.contains(&branch[..end]));
         let name = if is_blocked { escaped(fork) } else { branch.clone() };
-        name.split('/').all(|part| part.len() <= LONGEST_PART).then_some(name)
+        fits(&name).then_some(name)
     };
     forks.iter().zip(&plain).map(name).collect()
 }
@@ -51,7 +51,11 @@ pub fn fork_for(branch: &str) -> Option<String> {
         bytes.extend(part.get(2..)?.as_bytes());
     }
     let fork = String::from_utf8(bytes).ok()?.replace('/', SLASH);
-    (of_fork(&fork) == branch).then_some(fork)
+    (of_fork(&fork) == branch && fits(branch)).then_some(fork)
+}
+
+fn fits(branch: &str) -> bool {
+    branch.split('/').all(|part| part.len() <= LONGEST_PART)
 }
 
 fn of_fork(fork: &str) -> String {
@@ -102,5 +106,6 @@ mod tests {
         let expected = ["a", "a%252Fb", "main%252Fc"].map(|name| Some(name.to_owned()));
         assert_eq!(names(&["a", "a%2Fb", "main%2Fc"]), expected);
         assert_eq!(names(&[&"?".repeat(100)]), [None]);
+        assert_eq!(fork_for(&"%3F".repeat(100)), None);
     }
 }

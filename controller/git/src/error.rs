@@ -22,6 +22,12 @@ impl Error {
         Self { message: printable(&message.to_string()), hint: printable(&hint.to_string()) }
     }
 
+    /// A branch is no longer what the pusher took it for.
+    pub(crate) fn overtaken() -> Self {
+        let message = "conflict: its directory has changed in the meantime; fetch first";
+        Self::new(message, "fetch, merge or rebase, and push again")
+    }
+
     /// Names the paths behind a refusal, which the registry's next call would lose.
     pub(crate) fn of_engine(error: forkfs::Error, registry: &ForkRegistry) -> Self {
         let say = |path: &Path, reason: &dyn Display| format!("{} {reason}", path.display());

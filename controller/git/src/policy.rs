@@ -2,10 +2,10 @@
 
 use std::fmt;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Component, Path, PathBuf};
 
 use forkfs::GitConfig;
-use forkfs::adapter::Globs;
+use forkfs::adapter::{self, Globs};
 use forkfs::mount::STORE_NAME;
 use gix_validate::path::component::{Mode, Options};
 
@@ -43,7 +43,7 @@ pub struct Policy {
     prefix: Vec<u8>,
     pub databases: Vec<Vec<u8>>,
     pub redact: Vec<String>,
-    /// A store or a `.git` by another name, and the forks that `--at` put in the project.
+    /// A store or a `.git` by another name, the config files, and the forks that `--at` put in the project.
     foreign: Vec<Vec<u8>>,
 }
 
@@ -52,6 +52,12 @@ impl Policy {
         let top = store.parent().unwrap_or(store);
         refuse_absolute(&config.private, project)?;
         refuse_absolute(&config.private, top)?;
+        let mut stores = project.ancestors().map(|dir| dir.join(STORE_NAME));
+        if let Some(nearest) = stores.find(|it| it.is_dir())
+            && nearest.canonicalize().is_ok_and(|real| real != store)
+        {
+            refuse_rules_of(&nearest, "use that store: leave out --store and FORKFS_STORE")?;
+        }
         let prefix = project.strip_prefix(top).unwrap_or("".as_ref());
         let paths = config.databases.iter().map(Path::new);
         let spellings = paths.flat_map(|path| [Some(path), path.strip_prefix(prefix).ok()]);
@@ -73,14 +79,25 @@ impl Policy {
         self.foreign = inside.filter(|path| !path.starts_with(STORE_NAME)).map(bytes).collect();
     }
 
+    /// For the store of a project that lies in this one, at `path` from `root`.
+    pub fn check_nested(&self, root: &Path, path: &[u8]) -> Result<()> {
+        if self.foreign.iter().any(|it| it == path) {
+            return Ok(());
+        }
+        let hint = "make its directory private here, and use that as a remote of its own";
+        refuse_rules_of(&root.join(as_path(path)), hint)
+    }
+
     /// For a path whose directory is known to be exported.
     pub fn of_entry(&self, path: &[u8], is_symlink: bool) -> Option<Withheld> {
         let is_beside = |suffix: &[u8]| {
             path.strip_suffix(suffix).is_some_and(|stem| self.databases.iter().any(|it| it == stem))
         };
+        // The log of a private database has its rows too.
+        let is_private = |stem| self.is_private(stem);
         if is_reserved(split(path).1, is_symlink) || self.foreign.iter().any(|it| it == path) {
             Some(Withheld::Reserved)
-        } else if self.is_private(path) {
+        } else if COMPANIONS.iter().filter_map(|it| path.strip_suffix(*it)).any(is_private) {
             Some(Withheld::Private)
         } else if COMPANIONS.into_iter().any(is_beside) {
             Some(Withheld::Database)
@@ -110,9 +127,37 @@ impl Policy {
     }
 
     fn is_private(&self, path: &[u8]) -> bool {
-        self.private.matches(path)
-            || !self.prefix.is_empty() && self.private.matches(&join(&self.prefix, path))
+        !split(path).1.is_empty()
+            && (self.private.matches(path)
+                || !self.prefix.is_empty() && self.private.matches(&join(&self.prefix, path)))
     }
+}
+
+/// Where `path` leads, and each symlink on the way. Whoever can change one of them decides its content.
+pub fn way_to(path: &Path) -> Vec<PathBuf> {
+    const MOST_LINKS: usize = 40;
+    let (mut places, mut path) = (Vec::new(), path.to_owned());
+    while places.len() < MOST_LINKS {
+        let links = path.ancestors().filter_map(|it| Some((it, it.read_link().ok()?)));
+        let Some((link, target)) = links.last() else { break };
+        let rest = path.strip_prefix(link).unwrap_or(&path);
+        places.push(without_dots(link));
+        path = link.with_file_name(target).join(rest).components().collect();
+    }
+    places.push(without_dots(&path));
+    places
+}
+
+/// For a path with no symlink before a `..`.
+fn without_dots(path: &Path) -> PathBuf {
+    let mut plain = PathBuf::new();
+    for part in path.components() {
+        match part {
+            Component::ParentDir => drop(plain.pop()),
+            other => plain.push(other),
+        }
+    }
+    plain
 }
 
 /// Git refuses every spelling of `.git` that some filesystem would take for it.
@@ -125,6 +170,16 @@ fn is_reserved(name: &[u8], is_symlink: bool) -> bool {
     name.eq_ignore_ascii_case(STORE_NAME.as_bytes())
         || is_bad(name)
         || hidden.any(|part| !matches!(part, b"" | b"." | b"..") && is_bad(part))
+}
+
+/// Only one store's config applies, and what another calls private must not get out for that.
+fn refuse_rules_of(other: &Path, hint: &str) -> Result<()> {
+    if !adapter::keeps_back(other)? {
+        return Ok(());
+    }
+    let message =
+        format!("{} keeps paths out of git, but another store is in use", other.display());
+    Err(Error::new(message, hint))
 }
 
 /// A leading slash means the project's root, so the absolute path of a secret would match nothing.

@@ -10,6 +10,7 @@ const SCHEMA: &str = r#"
     INSERT INTO options VALUES ('title', 'Blog'), ('auth_salt', 'hunter2'), ('mail', '{"pass": "hunter2"}');
     CREATE TABLE "o""dd'; --" (x, y AS (1));
     INSERT INTO "o""dd'; --" VALUES ('it''s' || char(10)), (char(13, 0)), (x'00ff'), (0.1), (-9e999), (NULL);
+    CREATE TABLE pairs (x, y); INSERT INTO pairs VALUES ('secret-hunter2', 'api_key');
     CREATE TRIGGER twice AFTER INSERT ON options BEGIN DELETE FROM users; END;
     CREATE VIRTUAL TABLE search USING fts5(body); INSERT INTO search VALUES ('hunter2');
 "#;

@@ -143,3 +143,25 @@ fn moved_project_keeps_its_history_and_what_is_no_project_is_refused() {
         mkdir ../empty; git clone -q "forkfs::$PWD/../empty" ../nothing; is '' git -C ../nothing ls-files"#,
     );
 }
+
+#[test]
+fn snapshot_that_is_cut_short_gives_no_fork_the_history_of_an_earlier_one() {
+    holds(
+        r#"
+        echo doomed >"$(fork try)/a"; clone; forkfs discard "$P" try; fork try
+        in_the_way=$(echo "$P"/.forkfs/git/*)/prune; mkdir "$in_the_way"; refused prune git fetch
+        rmdir "$in_the_way"; git fetch -q; is "$(git rev-parse main)" git rev-parse origin/try"#,
+    );
+}
+
+#[test]
+fn lazy_fork_that_is_unmounted_under_a_snapshot_keeps_its_files_as_root() {
+    needs!(Mounts);
+    holds(
+        r#"
+        try=$(fork try --method lazy); shim git "case \$* in *ls-tree*) umount -l '$try' ;; esac"
+        printf 'connect git-upload-pack\n0000' | PATH=$HOME/shim:$PATH git-remote-forkfs origin "$P"
+        is 'a d/b' git --git-dir "$P"/.forkfs/git/* ls-tree -r --name-only try
+        forkfs discard "$P" try"#,
+    );
+}

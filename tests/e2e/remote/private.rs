@@ -1,6 +1,6 @@
 //! Paths that the config calls private.
 
-use super::holds;
+use super::{holds, project, shell};
 
 #[test]
 fn private_paths_are_in_no_object() {
@@ -51,5 +51,52 @@ fn config_that_would_hide_nothing_is_an_error() {
             configure "$line"; refused config.toml git ls-remote "forkfs::$P"
         done
         printf '\357\273\277[git]\r\nprivate = ["./d/",]\r\n' >"$P/.forkfs/config.toml"; clone; is a git ls-files"#,
+    );
+}
+
+#[test]
+fn logs_of_a_private_database_are_private_too() {
+    holds(
+        r#"
+        configure 'private = ["*.db", "/d/state"]'
+        for file in app.db app.db-wal app.db-shm d/state-journal; do echo hunter2 >"$P/$file"; done
+        clone; is 'a d/b' git ls-files; is 0 kept hunter2
+        save d/state-wal pushed; refused 'is private' git push"#,
+    );
+}
+
+#[test]
+fn push_cannot_reach_a_config_file_that_lies_in_the_project() {
+    holds(
+        r#"
+        mkdir -p "$P/.forkfs" "$P/dots"; echo hunter2 >"$P/.env"; echo 'git.private = [".env"]' >"$P/d/own.toml"
+        ln -s d/own.toml "$P/link"; ln -s ../link "$P/.forkfs/config.toml"
+        ln -s dots "$P/.config"; export XDG_CONFIG_HOME=$P/.config
+        clone; is 'a d/b' git ls-files
+        for file in d/own.toml link .config dots/forkfs/config.toml; do
+            save $file '# nothing'; refused 'is not a path' git push; git reset -q --hard HEAD~
+        done"#,
+    );
+}
+
+#[test]
+fn fork_that_is_being_placed_in_the_project_is_no_part_of_main() {
+    let p = project();
+    shell(&p, r#"configure 'private = ["/d"]'; echo hunter2 >"$P/d/b""#).ok();
+    let fork = p.forkfs("fork . try --method copy --at inside").stop_at("fork.record");
+    shell(&p, r#"test -e "$P/inside/d/b"; clone; is a git ls-files; is 0 kept hunter2"#).ok();
+    fork.resume().exits(0);
+}
+
+#[test]
+fn another_store_does_not_export_what_the_projects_own_keeps_back() {
+    holds(
+        r#"
+        configure 'private = ["*.key"]'; echo hunter2 >"$P/d/tls.key"
+        for dir in "$P" "$P/d"; do
+            refused 'another store is in use' env FORKFS_STORE="$PWD/other" git ls-remote "forkfs::$dir"
+        done
+        mkdir outer; mv "$P" outer/inner; P=$PWD/outer; refused 'another store is in use' git ls-remote "forkfs::$P"
+        configure 'private = ["/inner"]'; clone; is '' git ls-files; is 0 kept hunter2"#,
     );
 }

@@ -93,12 +93,30 @@ fn of_racing_pushes_one_wins_and_fetches_beside_them_are_whole() {
 fn write_after_the_last_snapshot_is_a_conflict_and_the_new_fork_is_taken_back() {
     holds(
         r#"
-        clone; save a pushed; mkdir ../shim; pid=$PWD/../pid
-        printf '#!/bin/sh\necho $$ >"%s"; exec "%s" "$@"\n' "$pid" "$(command -v git-remote-forkfs)" >../shim/git-remote-forkfs
-        chmod +x ../shim/*
-        PATH=$PWD/../shim:$PATH FORKFS_FAULT=fork.publish=stop git push origin main HEAD:new 2>../said &
-        until grep -qs '^State:.T' "/proc/$(cat "$pid" 2>/dev/null)/status"; do kill -0 $!; sleep 0.01; done
-        echo theirs >"$P/a"; kill -CONT "$(cat "$pid")"; wait $! && exit 1
-        grep -q 'conflict: .*/a has changed' ../said; is theirs cat "$P/a"; is main branches"#,
+        clone; save a pushed; pause fork.publish git push origin main HEAD:new
+        echo theirs >"$P/a"; resume && exit 1
+        grep -q 'conflict: .*/a has changed' "$HOME/said"; is theirs cat "$P/a"; is main branches"#,
+    );
+}
+
+#[test]
+fn new_fork_that_someone_has_written_to_is_not_taken_back() {
+    holds(
+        r#"
+        clone; save a pushed; pause commit.stage git push origin main HEAD:new
+        new=$(forkfs path "$P" new); echo theirs | tee "$P/a" "$new/d/b"; resume && exit 1
+        grep -q 'the new fork new stays' "$HOME/said"; is 'theirs a theirs' cat "$P/a" "$new/a" "$new/d/b""#,
+    );
+}
+
+#[test]
+fn write_to_a_fork_while_a_push_deletes_it_is_kept() {
+    holds(
+        r#"
+        try=$(fork try); clone; save a pushed
+        pause fork.publish git push origin main HEAD:new :try; echo early >"$try/d/b"; resume && exit 1
+        grep -q 'try (conflict' "$HOME/said"; is 'a early' cat "$P/a" "$try/d/b"; is 'main try' branches
+        pause commit.finish git push origin main :try; echo late >"$try/d/b"; resume && exit 1
+        grep -q 'try (conflict' "$HOME/said"; is 'pushed late' cat "$P/a" "$try/d/b""#,
     );
 }

@@ -56,6 +56,8 @@ fn tree_with_a_path_that_leads_astray_is_refused_whole() {
         for name in .. . .git .GiT git~1 ../outside; do refused 'main' pushing 40000 "$name" "$dir"; done
         for name in .forkfs .ForkFS; do refused 'is not a path' pushing 40000 $name "$dir"; done
         refused 'is not a path' pushing 40000 d "$(tree 40000 .forkfs "$dir")"
+        refused 'is not a path' pushing 40000 .forkfs "$(tree)"
+        refused 'too long' pushing 100644 a "$blob" 100644 "n$(printf %0300d 0)" "$blob"
         refused duplicate pushing 120000 l "$link" 40000 l "$dir"
         refused duplicate pushing 100644 a "$blob" 100644 a "$link"
         refused submodule pushing 160000 sub "$(git rev-parse HEAD)"

@@ -112,6 +112,30 @@ fn nothing_is_served_without_the_token() {
 }
 
 #[test]
+fn token_file_in_the_project_must_be_private() {
+    let p = project();
+    shell(&p, &format!(r#"echo {TOKEN} >"$P/d/token""#)).ok();
+    let serve = "serve --token-file d/token";
+    p.forkfs(serve).arg("--listen=127.0.0.1:0").exits(1).says("clones would have it");
+    shell(&p, r#"configure 'private = ["token"]'"#).ok();
+    Server::start(p.forkfs(serve)).holds(&p, TOKEN, r#"git ls-remote "$URL""#);
+}
+
+#[test]
+fn server_that_is_told_to_end_finishes_a_push_and_answers_it() {
+    let p = project();
+    let serve = p.forkfs("serve").env("FORKFS_TOKEN", TOKEN);
+    let mut server = Server::start(serve.env("FORKFS_FAULT", "commit.exchange=stop"));
+    let pid = server.child.id();
+    let script = format!(
+        r#"echo {pid} >"$HOME/pid"; git clone -q "$URL" clone; cd clone; save a new
+        git push -q & stopped; kill {pid}; resume; is new cat "$P/a""#
+    );
+    server.holds(&p, TOKEN, &script);
+    assert!(server.child.wait().unwrap().success());
+}
+
+#[test]
 fn gzip_is_taken_and_bad_requests_are_answered_and_harm_nothing() {
     let p = project();
     let server = Server::with_token(&p);

@@ -113,6 +113,18 @@ impl Config {
         Ok(path)
     }
 
+    /// The user's, and the store's. Neither need exist.
+    pub(crate) fn files(store: &Path) -> (Option<PathBuf>, PathBuf) {
+        (user_file(), store.join("config.toml"))
+    }
+
+    /// The `[git]` table of one file.
+    pub(crate) fn git_in(path: &Path) -> Result<GitConfig> {
+        let mut git = GitConfig::default();
+        let added = read(path)?.get("git").map(|table| git.add(table)).transpose();
+        added.map(|_| git).map_err(|cause| invalid(path, format!("git: {cause}")))
+    }
+
     pub(crate) fn load(store: &Path) -> Result<Self> {
         let mut config = Self {
             mode: CommitMode::Agent,
@@ -123,7 +135,8 @@ impl Config {
         };
         // A process that changed user often keeps a HOME that it may not enter.
         let reachable = |path: &PathBuf| fs::symlink_metadata(path).is_ok();
-        for path in user_file().filter(reachable).into_iter().chain([store.join("config.toml")]) {
+        let (users, stores) = Self::files(store);
+        for path in users.filter(reachable).into_iter().chain([stores]) {
             for (key, item) in read(&path)?.iter() {
                 config.set(key, item).map_err(|cause| invalid(&path, format!("{key}: {cause}")))?;
             }

@@ -92,14 +92,15 @@ impl TableRules<'_> {
         let with = |role| (0..row.len()).filter(move |&index| self.roles[index] == role);
         // With no column that looks like a label, any single word may be one.
         let is_word = |index: &usize| row[*index].as_str().is_ok_and(|text| !text.contains(' '));
-        let mut labels = with(Role::Label).chain(with(Role::Other).filter(is_word));
-        let label = labels.find(names_credential);
+        let labels = with(Role::Label).chain(with(Role::Other).filter(is_word));
+        // Where two could be the label, each may be the other's secret.
+        let labels: Vec<_> = labels.filter(names_credential).collect();
         let is_secret = |(index, (value, role)): (usize, (&ValueRef, &Role))| match (value, role) {
             (_, Role::Secret) => true,
-            (_, Role::Content) if self.is_secret || label.is_some() => true,
+            (_, Role::Content) if self.is_secret || !labels.is_empty() => true,
             (ValueRef::Text(bytes) | ValueRef::Blob(bytes), _) => {
                 self.is_secret
-                    || label.is_some_and(|label| label != index)
+                    || labels.iter().any(|&label| label != index)
                     || self.redactor.is_embedded(&String::from_utf8_lossy(bytes))
             }
             _ => false,

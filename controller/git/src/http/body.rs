@@ -17,6 +17,8 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
+use super::Pushing;
+
 /// A client that packs a large push is silent for a while.
 const PATIENCE: Duration = Duration::from_secs(300);
 const BLOCKS_UNDER_WAY: usize = 4;
@@ -48,9 +50,10 @@ fn too_large(limit: u64) -> io::Error {
     io::Error::new(ErrorKind::FileTooLarge, format!("it is larger than {} MiB", limit >> 20))
 }
 
-pub fn pipe() -> (Writer, Streamed) {
-    let (sender, receiver) = mpsc::channel(BLOCKS_UNDER_WAY);
-    (Writer(sender, Handle::current()), Streamed(receiver))
+/// `pushing` is kept until the last block has gone to the client.
+pub fn pipe(pushing: Option<Pushing>) -> (Writer, Streamed) {
+    let (sender, blocks) = mpsc::channel(BLOCKS_UNDER_WAY);
+    (Writer(sender, Handle::current()), Streamed { blocks, _pushing: pushing })
 }
 
 /// For a thread that may block.
@@ -67,7 +70,10 @@ impl Write for Writer {
     }
 }
 
-pub struct Streamed(mpsc::Receiver<Bytes>);
+pub struct Streamed {
+    blocks: mpsc::Receiver<Bytes>,
+    _pushing: Option<Pushing>,
+}
 
 impl Body for Streamed {
     type Data = Bytes;
@@ -77,6 +83,6 @@ impl Body for Streamed {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
-        self.0.poll_recv(context).map(|block| block.map(|block| Ok(Frame::data(block))))
+        self.blocks.poll_recv(context).map(|block| block.map(|block| Ok(Frame::data(block))))
     }
 }

@@ -118,8 +118,9 @@ async fn start(server: &Arc<Server>, request: Request<Incoming>) -> Result<Respo
     let (branches, mut remote, input, server, place) =
         opening.await.map_err(Refusal::internal)??;
     let is_push = ask.service == RECEIVE && !ask.is_first;
-    let pushing = if is_push { Some(Arc::clone(&server.pushes).read_owned().await) } else { None };
-    let (mut output, streamed) = body::pipe();
+    let pushes = Arc::clone(&server.pushes);
+    let pushing = if is_push { Some(Arc::new(pushes.read_owned().await)) } else { None };
+    let (mut output, streamed) = body::pipe(pushing.clone());
     spawn_blocking(move || {
         if let Err(error) = ask.serve(&mut remote, &branches, input, &mut output) {
             (server.warn)(&error.message);

@@ -6,6 +6,7 @@ mod token;
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +16,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::{RwLock, Semaphore};
+use tokio::sync::{OwnedRwLockReadGuard, RwLock, Semaphore};
 use tokio::time::{sleep, timeout};
 
 use self::token::Token;
@@ -47,6 +48,9 @@ struct Server {
     warn: fn(&str),
 }
 
+/// Keeps the server from ending, until a push is done and its client has been told.
+type Pushing = Arc<OwnedRwLockReadGuard<()>>;
+
 /// Serves until SIGINT or SIGTERM, and then lets pushes end.
 pub fn serve(
     settings: Settings,
@@ -57,6 +61,7 @@ pub fn serve(
 ) -> Result<()> {
     let mut remote = Remote::open(&settings)?;
     let turn = remote.turn()?;
+    token_file.iter().try_for_each(|file| refuse_exported(&remote, file))?;
     let (token, token_file) = Token::find(token_file, &remote.repository.dir.join("token"))?;
     remote.take_warnings().iter().for_each(|warning| warn(warning));
     let scratch = remote.repository.dir.clone();
@@ -90,6 +95,20 @@ pub fn serve(
     });
     runtime.shutdown_background();
     outcome
+}
+
+/// Every clone would have the token, and so would whoever is given one.
+fn refuse_exported(remote: &Remote, file: &Path) -> Result<()> {
+    // A pipe has no real path, and a file that is missing is reported when it is read.
+    let Ok(real) = file.canonicalize() else { return Ok(()) };
+    let inside = [&remote.shown, &remote.base].iter().find_map(|dir| real.strip_prefix(dir).ok());
+    match inside.map(|path| remote.policy.of_path(path.as_os_str().as_bytes(), false)) {
+        Some(None) if !real.starts_with(remote.registry.store_path()) => Err(Error::new(
+            format!("the token file {} is in the project, so clones would have it", file.display()),
+            "move it out, or list it under `private` in the [git] table of config.toml",
+        )),
+        _ => Ok(()),
+    }
 }
 
 async fn accept(listener: TcpListener, server: &Arc<Server>) {

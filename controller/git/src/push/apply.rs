@@ -10,6 +10,7 @@ use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 use super::plan::{Step, Write};
 use super::quarantine::Quarantine;
 use super::wire::Verdict;
+use super::{Rejection, discard};
 use crate::branch::Branch;
 use crate::error::{Error, Result};
 use crate::listing::{Entry, Mode};
@@ -22,30 +23,20 @@ pub fn apply(
     mut quarantine: Quarantine,
     mut branches: Vec<Branch>,
     plan: &[Step],
-) -> Result<Vec<Verdict>> {
+) -> Result<Vec<Verdict>, Rejection> {
     let writes: Vec<_> = plan
         .iter()
         .filter_map(|step| if let Step::Write(it) = step { Some(it) } else { None })
         .collect();
     let mut made = Vec::new();
-    let _held = match transact(remote, &mut quarantine, &branches, &writes, &mut made) {
-        Ok(held) => held,
-        Err(error) => {
-            for fork in &made {
-                if let Err(Error { message, .. }) = discard(remote, fork) {
-                    remote.warn(format!("the new fork {} stays, unchanged: {message}", fork.name));
-                }
-            }
-            return Err(error);
-        }
-    };
+    let _held = transact(remote, &mut quarantine, &branches, plan, &writes, &mut made)
+        .inspect_err(|_| made.iter().for_each(|fork| discard::take_back(remote, fork)))?;
     let (mut made, mut gone, mut verdicts) = (made.into_iter(), Vec::new(), Vec::new());
     for step in plan {
         verdicts.push(match step {
             Step::Delete(index) => {
-                let outcome =
-                    branches[*index].fork.iter().try_for_each(|fork| discard(remote, fork));
-                outcome.map(|()| gone.push(branches[*index].name.clone()))
+                let branch = &branches[*index];
+                discard::delete(remote, branch).map(|()| gone.push(branch.name.clone()))
             }
             Step::Write(Write { branch, new: None, tip, .. }) => {
                 branches[*branch].tip = *tip;
@@ -80,9 +71,10 @@ fn transact(
     remote: &mut Remote,
     quarantine: &mut Quarantine,
     branches: &[Branch],
+    plan: &[Step],
     writes: &[&Write],
     made: &mut Vec<Fork>,
-) -> Result<HeldSignals> {
+) -> Result<HeldSignals, Rejection> {
     let changes =
         writes.iter().map(|write| changes(quarantine, write)).collect::<Result<Vec<_>>>()?;
     let mut trees = Vec::new();
@@ -99,6 +91,13 @@ fn transact(
         }
         trees.push((dir, changes));
     }
+    // That may have taken long, and this is the last chance to reject every ref.
+    for (command, step) in plan.iter().enumerate().filter(|_| !writes.is_empty()) {
+        if let Step::Delete(index) = step {
+            discard::check_again(remote, &branches[*index])
+                .map_err(|error| Rejection { command: Some(command), error })?;
+        }
+    }
     let held = HeldSignals::new();
     let outcome = adapter::push(&remote.registry, &trees, &quarantine.directory());
     // A write through a mapping may have moved no stamp, and no fetch would ever show it.
@@ -107,7 +106,7 @@ fn transact(
             .iter()
             .try_for_each(|it| remote.repository.forget_stamps(&branches[it.branch].name))?;
     }
-    remote.explain(outcome).map(|_| held)
+    Ok(remote.explain(outcome).map(|_| held)?)
 }
 
 fn changes(quarantine: &mut Quarantine, write: &Write) -> Result<Vec<Change>> {
@@ -124,11 +123,6 @@ fn changes(quarantine: &mut Quarantine, write: &Write) -> Result<Vec<Change>> {
         Some(Change { path, before: old.as_ref().map(expected), after })
     };
     Ok(write.changes.iter().filter_map(change).collect())
-}
-
-fn discard(remote: &mut Remote, fork: &Fork) -> Result<()> {
-    let outcome = remote.registry.discard(&fork.base, &fork.name);
-    remote.explain(outcome)
 }
 
 /// Ctrl-C would leave the directories half changed until the next command, or ahead of their refs.

@@ -5,6 +5,7 @@
 //! the process dies before that, the next snapshot records whatever the directories have.
 
 mod apply;
+mod discard;
 mod plan;
 mod quarantine;
 mod wire;

@@ -2,10 +2,8 @@
 
 use std::collections::HashSet;
 
-use forkfs::adapter;
-
-use super::Rejection;
 use super::wire::Command;
+use super::{Rejection, discard};
 use crate::branch::{self, Branch, HEADS};
 use crate::error::{Error, Result};
 use crate::listing::{Entry, Id, Mode, above, as_path, differences};
@@ -66,8 +64,7 @@ impl Judge<'_> {
         }
         let existing = self.branches.iter().position(|branch| branch.name == name);
         if existing.map_or(Id::NONE, |index| self.branches[index].tip) != command.old {
-            let message = "conflict: its directory has changed in the meantime; fetch first";
-            return Err(Error::new(message, "fetch, merge or rebase, and push again"));
+            return Err(Error::overtaken());
         }
         if let Some(fault) = existing.and_then(|index| self.branches[index].fault.clone()) {
             return Err(fault);
@@ -75,28 +72,10 @@ impl Judge<'_> {
         match (existing, command.new) {
             (None, Id::NONE) => Err(Error::new("there is no such branch", "fetch with --prune")),
             (Some(index), Id::NONE) => {
-                self.check_deletion(&self.branches[index]).map(|()| Step::Delete(index))
+                discard::check(self.remote, &self.branches[index]).map(|_| Step::Delete(index))
             }
             (_, tip) => self.write(name, existing, tip).map(Step::Write),
         }
-    }
-
-    fn check_deletion(&self, branch: &Branch) -> Result<()> {
-        let Remote { registry, policy, .. } = self.remote;
-        let fork = branch.fork.as_ref().ok_or_else(|| {
-            Error::new("main is the project itself, and can't be deleted", "delete only forks")
-        })?;
-        self.remote.explain(adapter::check_discard(registry, fork))?;
-        let edits = self.remote.explain(adapter::edits(registry, fork))?;
-        let is_unseen =
-            |path: &[u8]| policy.of_path(path, false).is_some_and(|it| it != Withheld::Reserved);
-        if edits.iter().any(|edit| is_unseen(&edit.path)) {
-            // Their names may be private too.
-            let message =
-                "its fork has changes to private files or to a database, which git can't see";
-            return Err(Error::new(message, "commit or discard it with the forkfs command"));
-        }
-        Ok(())
     }
 
     fn write(&self, name: &str, existing: Option<usize>, tip: Id) -> Result<Write> {

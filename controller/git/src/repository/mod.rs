@@ -32,8 +32,7 @@ use crate::listing::{Entry, Id, Mode, as_path};
 /// The first snapshot of a large tree takes minutes.
 const PATIENCE: Duration = Duration::from_secs(600);
 
-pub const MEND: &str =
-    "if it persists, delete `git` in the store; only the branches' history is lost";
+pub const MEND: &str = "if it persists, delete `git` in the store, which has only the branches' history and the token of `forkfs serve`";
 
 pub type Tips = BTreeMap<String, Id>;
 
@@ -142,10 +141,10 @@ impl Repository {
         fields(&output, 0).map(entry).collect()
     }
 
-    /// Every path that one of the commits has otherwise than all its parents.
+    /// Every path that one of the commits has otherwise than all its parents, directories too.
     pub fn paths_touched(&self, revisions: &str) -> Result<Vec<u8>> {
         let commits = self.git("rev-list --stdin").input(revisions)?.run()?;
-        let diff = "diff-tree --stdin -r -c --root --name-only --no-commit-id --no-renames -z";
+        let diff = "diff-tree --stdin -r -t -c --root --name-only --no-commit-id --no-renames -z";
         self.git(diff).input(commits)?.run()
     }
 

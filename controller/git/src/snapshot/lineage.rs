@@ -9,6 +9,7 @@ use forkfs::Fork;
 use forkfs::adapter::{self, Edited};
 
 use super::MESSAGE;
+use super::read::Root;
 use crate::branch::Branch;
 use crate::error::Result;
 use crate::listing::{Entry, Id, Mode, differences};
@@ -23,10 +24,11 @@ impl Remote {
         target: &mut Branch,
         name: &str,
         fork: &Fork,
+        root: &Root,
     ) -> Result<Id> {
         let repository = self.repository.clone();
         let (theirs, mut importer) = (repository.listing(target.tip)?, Importer::new(&repository));
-        let own = self.read_tree(&fork.path, &theirs, &mut importer)?;
+        let own = self.read_tree(root, &theirs, &mut importer)?;
         importer.finish()?;
         let ancestor = self.ancestor(fork, &own, target.tip, &theirs)?;
         let is_current = differences(&ancestor, &theirs).is_empty();

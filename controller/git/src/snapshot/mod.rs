@@ -8,12 +8,14 @@ mod tree;
 
 use std::path::Path;
 
-use forkfs::PathLock;
 use forkfs::adapter::{self, Placed};
+use forkfs::{Fork, Method, PathLock};
 
+use self::read::Root;
 use crate::branch::{self, Branch, MAIN};
 use crate::error::{Error, Result};
 use crate::listing::{Id, differences};
+use crate::policy::way_to;
 use crate::remote::{Remote, place};
 use crate::repository::{Importer, State, Tips, Turn};
 
@@ -62,14 +64,15 @@ impl Remote {
         let before = std::mem::replace(&mut state.places, places);
         let gone: Vec<_> =
             before.iter().filter(|(name, at)| state.places.get(*name) != Some(at)).collect();
-        if before != state.places {
-            self.repository.set_state(turn, state)?;
-        }
         let earlier = self.repository.tips()?;
         if tips != earlier {
             let loses =
                 rewound || !gone.is_empty() || earlier.keys().any(|it| !tips.contains_key(it));
             self.repository.set_tips(turn, &tips, loses)?;
+        }
+        // Before the tips, it could give the history of a fork that is gone to a new one of its name.
+        if before != state.places {
+            self.repository.set_state(turn, state)?;
         }
         let mut dropped = gone.into_iter().filter(|(name, _)| !tips.contains_key(*name));
         dropped.try_for_each(|(name, _)| self.repository.forget_stamps(name))
@@ -82,9 +85,13 @@ impl Remote {
     /// The project's forks, each after the one that it commits into.
     fn forks(&mut self) -> Result<Vec<Placed>> {
         let mut rest = adapter::forks(&self.registry)?;
-        let own = ignore::git_dir(&self.base);
-        let places = rest.iter().map(|it| it.fork.path.as_path()).chain(own.as_deref());
-        self.policy.leave_out(&self.base, places.chain([self.registry.store_path()]));
+        let store = self.registry.store_path();
+        // A push that could change the config could make anything public.
+        let mut own: Vec<_> =
+            adapter::config_files(store).iter().flat_map(|it| way_to(it)).collect();
+        own.extend(ignore::git_dir(&self.base));
+        let places = rest.iter().map(|it| &it.fork.path).chain(&own).map(AsRef::as_ref);
+        self.policy.leave_out(&self.base, places.chain([store]));
         rest.retain(|it| it.fork.tree && it.fork.base == self.base);
         let mut forks: Vec<_> = rest.extract_if(.., |it| it.target == self.base).collect();
         let mut next = 0;
@@ -104,7 +111,7 @@ impl Remote {
 
     fn take(&mut self, forks: &[Placed], tips: &Tips, state: &State) -> Result<Vec<Branch>> {
         let (name, dir) = (MAIN.to_owned(), self.base.clone());
-        let tip = self.advance(MAIN, &self.shown.clone(), tips.get(MAIN).copied())?;
+        let tip = self.advance(MAIN, &Root::open(&self.shown)?, tips.get(MAIN).copied())?;
         let mut branches = vec![Branch { name, fork: None, dir, tip, fault: None }];
         let names = branch::names(&forks.iter().map(|it| &it.fork.name[..]).collect::<Vec<_>>());
         for (placed @ Placed { fork, .. }, name) in forks.iter().zip(names) {
@@ -140,21 +147,38 @@ impl Remote {
         earlier: Option<Id>,
         branches: &mut [Branch],
     ) -> Result<Option<Id>> {
-        let Some(fork) = self.explain(adapter::reach(&self.registry, fork))? else {
-            return Ok(None);
-        };
+        let Some(root) = self.root_of(fork)? else { return Ok(None) };
         match branches.iter_mut().find(|it| it.dir == *target).filter(|_| earlier.is_none()) {
-            Some(target) => self.branch_off(target, name, &fork).map(Some),
-            None => self.advance(name, &fork.path, earlier).map(Some),
+            Some(target) => self.branch_off(target, name, fork, &root).map(Some),
+            None => self.advance(name, &root, earlier).map(Some),
         }
     }
 
+    /// Whether the directory of a fork's branch is still as its tip.
+    pub fn is_current(&mut self, branch: &Branch, fork: &Fork) -> Result<bool> {
+        let Some(root) = self.root_of(fork)? else { return Ok(false) };
+        Ok(self.advance(&branch.name, &root, Some(branch.tip))? == branch.tip)
+    }
+
+    /// Other commands take a lazy fork off its path for a moment, and an empty mount point must not pass
+    /// for a tree whose files were all deleted.
+    fn root_of(&self, fork: &Fork) -> Result<Option<Root>> {
+        let reach = || self.explain(adapter::reach(&self.registry, fork));
+        let Some(fork) = reach()? else { return Ok(None) };
+        let root = Root::open(&fork.path)?;
+        if fork.method == Method::Lazy && !(reach()?.is_some() && root.is_in_place()?) {
+            let message = format!("busy: another command has moved {}", fork.path.display());
+            return Err(Error::new(message, "try again"));
+        }
+        Ok(Some(root))
+    }
+
     /// Adds a commit to a branch if its directory differs from its tip.
-    fn advance(&mut self, name: &str, dir: &Path, tip: Option<Id>) -> Result<Id> {
+    fn advance(&mut self, name: &str, root: &Root, tip: Option<Id>) -> Result<Id> {
         let repository = self.repository.clone();
         let known = tip.map(|tip| repository.stamped_listing(name, tip)).transpose()?;
         let (known, mut importer) = (known.unwrap_or_default(), Importer::new(&repository));
-        let listing = self.read_tree(dir, &known, &mut importer)?;
+        let listing = self.read_tree(root, &known, &mut importer)?;
         let changes = differences(&known, &listing);
         let next = match tip {
             Some(tip) if changes.is_empty() => tip,

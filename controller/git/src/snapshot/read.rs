@@ -4,10 +4,11 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Seek, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use forkfs::FileState;
-use forkfs::mount::{MARK, Mark};
+use forkfs::mount::{MARK, Mark, STORE_XATTR};
 use rustix::fs::{self, AtFlags, CWD, FileType, OFlags, Statx, StatxFlags, StatxTimestamp};
 use rustix::io::Errno;
 use rustix::time::{ClockId, clock_gettime};
@@ -60,31 +61,49 @@ impl Spool {
     }
 }
 
+/// The top of a tree. It is opened once, so that all of a snapshot is of the same directory.
+pub struct Root {
+    pub path: PathBuf,
+    pub dir: Arc<OwnedFd>,
+}
+
+impl Root {
+    pub fn open(path: &Path) -> Result<Self> {
+        Ok(Self { path: path.to_owned(), dir: Arc::new(open_dir(CWD, path).cannot("open", path)?) })
+    }
+
+    pub fn is_in_place(&self) -> Result<bool> {
+        let identity = |root: &Self| {
+            let (stat, _) = look(&root.dir, b"").cannot("look at", &root.path)?;
+            Ok::<_, Error>((stat.stx_dev_major, stat.stx_dev_minor, stat.stx_ino))
+        };
+        Ok(identity(self)? == identity(&Self::open(&self.path)?)?)
+    }
+}
+
 pub struct Reader<'a> {
-    root: &'a Path,
-    top: OwnedFd,
+    root: &'a Root,
     /// The directory of the last file.
     recent: Option<(Vec<u8>, OwnedFd)>,
     scratch: PathBuf,
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(root: &'a Path, scratch: &Path) -> Result<Self> {
-        let top = open_dir(CWD, root).cannot("open", root)?;
-        Ok(Self { root, top, recent: None, scratch: scratch.to_owned() })
+    pub fn new(root: &'a Root, scratch: &Path) -> Self {
+        Self { root, recent: None, scratch: scratch.to_owned() }
     }
 
     /// `None` if it is no longer a file or a symlink.
     pub fn read(&mut self, path: &[u8]) -> Result<Option<(Mode, Option<Stamp>, Spool)>> {
         let outcome = if_present(self.copy(path)).map(Option::flatten);
-        outcome.cannot("read", &self.root.join(as_path(path))).map_err(unreadable)
+        outcome.cannot("read", &self.root.path.join(as_path(path))).map_err(unreadable)
     }
 
     fn copy(&mut self, path: &[u8]) -> io::Result<Option<(Mode, Option<Stamp>, Spool)>> {
         let (parent, name) = split(path);
         let dir = match self.recent.take() {
             Some((recent, dir)) if recent == parent => dir,
-            _ => as_path(parent).iter().try_fold(self.top.try_clone()?, open_dir)?,
+            _ => as_path(parent).iter().try_fold(self.root.dir.try_clone()?, open_dir)?,
         };
         let dir = &self.recent.insert((parent.to_vec(), dir)).1;
         let mut last = None;
@@ -137,6 +156,14 @@ pub fn open_file(dir: &OwnedFd, name: &[u8]) -> io::Result<Option<File>> {
             }
             Err(cause) => return Err(cause.into()),
         }
+    }
+}
+
+/// The root of a fork outside its store names that store, even before the registry knows of the fork.
+pub fn is_fork(dir: impl AsFd) -> io::Result<bool> {
+    match fs::fgetxattr(dir, STORE_XATTR, &mut [0u8; 0][..]) {
+        Err(Errno::NODATA | Errno::OPNOTSUPP) => Ok(false),
+        length => Ok(length.map(|_| true)?),
     }
 }
 

@@ -6,10 +6,11 @@ use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 
-use rustix::fs::{CWD, FileType, RawDir};
+use forkfs::mount::STORE_NAME;
+use rustix::fs::{FileType, RawDir};
 
 use super::ignore::Ignores;
-use super::read::{kind, look, open_dir, refuse_placeholder, unreadable};
+use super::read::{Root, is_fork, kind, look, open_dir, refuse_placeholder, unreadable};
 use crate::error::{Context, Error, Result, if_present};
 use crate::listing::{self, Entry, Stamp, as_path, join, split};
 use crate::policy::Policy;
@@ -33,6 +34,8 @@ struct Queue {
     waiting: Vec<Task>,
     running: usize,
     found: Vec<Found>,
+    /// Those of projects within this one.
+    stores: Vec<Vec<u8>>,
     error: Option<Error>,
 }
 
@@ -46,10 +49,10 @@ struct Survey<'a> {
 }
 
 /// Sorted by path. What is `known` is found even where it is ignored, as git does with what it tracks.
-pub fn survey(root: &Path, policy: &Policy, known: &[Entry]) -> Result<Vec<Found>> {
-    let top = open_dir(CWD, root).cannot("open", root)?;
+pub fn survey(root: &Root, policy: &Policy, known: &[Entry]) -> Result<Vec<Found>> {
+    let (top, root) = (Arc::clone(&root.dir), root.path.as_path());
     let mount = look(&top, b"").cannot("look at", root)?.0.stx_mnt_id;
-    let first = Task { parent: Arc::new(top), path: Vec::new(), ignores: Arc::default() };
+    let first = Task { parent: top, path: Vec::new(), ignores: Arc::default() };
     let queue = Mutex::new(Queue { waiting: vec![first], ..Queue::default() });
     let survey = Survey { root, mount, policy, known, queue, news: Condvar::new() };
     let threads = std::thread::available_parallelism().map_or(1, usize::from).min(MOST_THREADS);
@@ -60,7 +63,8 @@ pub fn survey(root: &Path, policy: &Policy, known: &[Entry]) -> Result<Vec<Found
         }
         survey.work();
     });
-    let Queue { mut found, error, .. } = std::mem::take(&mut *survey.queue());
+    let Queue { mut found, stores, error, .. } = std::mem::take(&mut *survey.queue());
+    stores.iter().try_for_each(|store| policy.check_nested(root, store))?;
     found.sort_by(|one, other| one.path.cmp(&other.path));
     error.map_or(Ok(found), Err)
 }
@@ -101,6 +105,10 @@ impl Survey<'_> {
     ) -> io::Result<(Vec<Found>, Vec<Task>)> {
         let name = if task.path.is_empty() { b"." } else { split(&task.path).1 };
         let dir = Arc::new(open_dir(&task.parent, as_path(name))?);
+        // It has copies of private files, at paths that the globs don't match.
+        if !task.path.is_empty() && is_fork(&dir)? {
+            return Ok(Default::default());
+        }
         refuse_placeholder(&dir)?;
         let (mut entries, mut paths) = (RawDir::new(&dir, buffer), Vec::new());
         while let Some(entry) = entries.next() {
@@ -112,6 +120,9 @@ impl Survey<'_> {
         paths.sort_unstable();
         paths.dedup();
         let has = |name: &[u8]| paths.binary_search(&join(&task.path, name)).is_ok();
+        if !task.path.is_empty() && has(STORE_NAME.as_bytes()) {
+            self.queue().stores.push(join(&task.path, STORE_NAME.as_bytes()));
+        }
         let ignores = task.ignores.enter(self.root, &task.path, &dir, has)?;
         let (mut found, mut tasks) = (Vec::with_capacity(paths.len()), Vec::new());
         for path in paths {

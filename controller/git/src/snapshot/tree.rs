@@ -5,7 +5,7 @@ use std::path::Path;
 
 use forkfs::adapter;
 
-use super::read::{self, Reader, Spool};
+use super::read::{self, Reader, Root, Spool};
 use super::survey::{Found, survey};
 use crate::dump;
 use crate::error::{Context, Error, Result, if_present};
@@ -18,12 +18,12 @@ impl Remote {
     /// The repository has the blobs of `known`, and `importer` is given any others.
     pub(super) fn read_tree(
         &mut self,
-        dir: &Path,
+        root: &Root,
         known: &[Entry],
         importer: &mut Importer,
     ) -> Result<Vec<Entry>> {
-        let found = survey(dir, &self.policy, known)?;
-        let mut reader = Reader::new(dir, &self.repository.dir)?;
+        let found = survey(root, &self.policy, known)?;
+        let mut reader = Reader::new(root, &self.repository.dir);
         let (mut listing, mut olds) = (Vec::with_capacity(found.len()), known.iter().peekable());
         for Found { path, stamp } in found {
             while olds.next_if(|old| old.path < path).is_some() {}
@@ -44,7 +44,7 @@ impl Remote {
             }
         }
         for database in self.policy.databases.clone() {
-            if let Some(dump) = self.read_database(dir, &database, known, importer)? {
+            if let Some(dump) = self.read_database(&root.path, &database, known, importer)? {
                 listing.insert(listing.partition_point(|entry| entry.path < dump.path), dump);
             }
         }
