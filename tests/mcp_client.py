@@ -78,6 +78,19 @@ class Tools(unittest.IsolatedAsyncioTestCase):
         for fork in self.forkfs("fork", *paths, name)["forks"]:
             Path(fork["path"]).write_text(name)
 
+    @contextlib.asynccontextmanager
+    async def until_waiting_command_ends(self, session):
+        """Gives the pid of the command that has a timeout of 600 s, and then waits for its end."""
+        while not (pids := commands_with(b"--timeout=600", self.root)):
+            await session.ok("list")
+        process = os.pidfd_open(pids[0])
+        self.addCleanup(os.close, process)
+        ended = asyncio.Event()
+        asyncio.get_running_loop().add_reader(process, ended.set)
+        yield pids[0]
+        await asyncio.wait_for(ended.wait(), 30)
+        asyncio.get_running_loop().remove_reader(process)
+
     async def test_seven_tools_have_schemas_in_either_handshake(self):
         for mode in ["auto", "legacy"]:
             async with self.session(mode) as s:
@@ -99,10 +112,11 @@ class Tools(unittest.IsolatedAsyncioTestCase):
             self.assertEqual((listed["name"], listed["changes"]["added"]), ("try", 1))
             [file] = (await s.ok("diff", name="try"))["files"]
             self.assertIn("+fresh\n", file["patch"])
-            await s.ok("commit", name="try", dry_run=True)
+            dry = await s.ok("commit", name="try", dry_run=True)
             self.assertFalse((self.root / "new").exists())
             commit = await s.ok("commit", name="try")
             self.assertEqual((self.root / "new").read_text(), "fresh\n")
+            await s.fails("usage", "undo", id=dry["id"])
             await s.ok("undo", id=commit["id"])
             self.assertFalse((self.root / "new").exists())
             await s.fails("not_found", "undo")
@@ -140,16 +154,22 @@ class Tools(unittest.IsolatedAsyncioTestCase):
             with (self.root / "a").open():
                 commit = s.call("commit", name="draft", mode="interactive", timeout=600)
                 waiting = asyncio.create_task(commit)
-                while not (pids := commands_with(b"--timeout=600", self.root)):
-                    await s.ok("list")
-                process = os.pidfd_open(pids[0])
-                self.addCleanup(os.close, process)
-                ended = asyncio.Event()
-                asyncio.get_running_loop().add_reader(process, ended.set)
-                waiting.cancel()
-                await ended.wait()
-                asyncio.get_running_loop().remove_reader(process)
+                async with self.until_waiting_command_ends(s):
+                    waiting.cancel()
             self.assertEqual((await s.ok("commit", name="draft"))["unchanged"], [])
+
+    async def test_waiting_commit_ends_with_its_server(self):
+        async with self.session() as s:
+            (await s.fork("draft", paths=["a"])).write_text("new\n")
+            with (self.root / "a").open():
+                commit = s.call("commit", name="draft", mode="interactive", timeout=600)
+                waiting = asyncio.create_task(commit)
+                async with self.until_waiting_command_ends(s) as pid:
+                    server = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1]
+                    os.kill(int(server), signal.SIGKILL)
+            with self.assertRaises(MCPError):
+                await waiting
+        self.assertEqual(len(self.forkfs("diff", "project/a", "draft")["files"]), 1)
 
     async def test_killed_command_is_an_error_and_the_next_call_recovers(self):
         self.environment["FORKFS_FAULT"] = "commit.exchanged=kill"

@@ -12,10 +12,10 @@ use nix::unistd::Pid;
 use serde_json::Value;
 use tokio::task::spawn_blocking;
 
-use crate::Settings;
 use crate::bounded::{self, Cut};
 use crate::refusal::Refusal;
 use crate::scope::Bounds;
+use crate::{Settings, sys};
 
 /// A command line. No text of the client's can pass for a flag in it.
 pub struct Order {
@@ -100,6 +100,8 @@ fn start(settings: &Settings, order: &Order, bounds: &Bounds) -> Result<Child, R
     }
     command.args(&order.words).arg("--").args(&order.operand).env_remove("FORKFS_STORE");
     command.current_dir(&bounds.root).stdin(Stdio::piped()).stdout(Stdio::piped());
+    // A commit that is waiting must not go through after its client has left. This is the main thread.
+    sys::end_with_caller(&mut command);
     command.stderr(Stdio::null()).spawn().map_err(|cause| match cause.kind() {
         ErrorKind::InvalidInput | ErrorKind::ArgumentListTooLong => {
             Refusal::usage("a glob has a NUL in it, or they are too long", "check the globs")

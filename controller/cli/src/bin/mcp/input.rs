@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use rmcp::schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
 #[derive(Deserialize, JsonSchema)]
@@ -139,6 +139,8 @@ pub struct Discard {
 #[schemars(crate = "rmcp::schemars")]
 pub struct Undo {
     /// The `id` that `commit` returned. By default the newest commit that is not yet undone.
+    #[serde(default, deserialize_with = "not_null", skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "u64")]
     pub id: Option<u64>,
     /// Go on although a file has changed since. What is there now is kept as a version.
     #[serde(default)]
@@ -150,6 +152,11 @@ pub struct Undo {
     pub mode: Option<Mode>,
     /// As for `commit`.
     pub timeout: Option<f64>,
+}
+
+/// Null is the id of a commit that changed nothing, and must not stand for someone else's.
+fn not_null<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
+    u64::deserialize(input).map(Some)
 }
 
 #[derive(Deserialize, JsonSchema)]

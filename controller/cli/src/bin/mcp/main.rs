@@ -11,6 +11,7 @@ mod output;
 mod refusal;
 mod scope;
 mod server;
+mod sys;
 mod tools;
 
 use std::io::{self, Write};

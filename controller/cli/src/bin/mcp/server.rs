@@ -1,5 +1,6 @@
 //! The protocol's side: what the server says of itself, and the life of one call.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use rmcp::model::{
@@ -9,11 +10,12 @@ use rmcp::model::{
 use rmcp::service::RequestContext;
 use rmcp::{ErrorData, RoleServer, ServerHandler};
 use serde_json::Value;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::task::spawn_blocking;
 
+use crate::command::Order;
 use crate::refusal::Refusal;
-use crate::scope::Scope;
+use crate::scope::{Bounds, Scope};
 use crate::tools::{self, Planner};
 use crate::{Settings, command};
 
@@ -42,7 +44,21 @@ impl Server {
         arguments: Value,
         cancelled: impl Future<Output = ()>,
     ) -> Result<Value, Refusal> {
-        let _turn = self.turns.acquire().await.map_err(Refusal::internal)?;
+        let mut cancelled = pin!(cancelled);
+        let (_turn, order, bounds) = tokio::select! {
+            biased;
+            () = &mut cancelled => return Err(Refusal::internal("the call was cancelled")),
+            planned = self.plan(planner, arguments) => planned?,
+        };
+        command::run(&self.settings, order, bounds, cancelled).await
+    }
+
+    async fn plan(
+        &self,
+        planner: Planner,
+        arguments: Value,
+    ) -> Result<(SemaphorePermit<'_>, Order, Bounds), Refusal> {
+        let turn = self.turns.acquire().await.map_err(Refusal::internal)?;
         let settings = Arc::clone(&self.settings);
         let planned = spawn_blocking(move || {
             let scope = Scope::open(&settings)?;
@@ -50,7 +66,7 @@ impl Server {
             Ok::<_, Refusal>((order, scope.into_bounds()))
         });
         let (order, bounds) = planned.await.map_err(Refusal::internal)??;
-        command::run(&self.settings, order, bounds, cancelled).await
+        Ok((turn, order, bounds))
     }
 }
 
