@@ -84,6 +84,8 @@ struct forkfs_options {
 
 /* As the `count` of a commit, discard or diff: every fork of the name. `bases` is not read. */
 #define FORKFS_ALL SIZE_MAX
+/* As the `id` of an undo: the newest commit that is neither undone nor an undo. */
+#define FORKFS_NEWEST UINT64_MAX
 
 /* In the calls below, `options` and `report` may be NULL. `*report` is set on failure too, and must
  * be given to forkfs_report_free. */
@@ -103,7 +105,7 @@ int forkfs_diff(const char *const *bases, size_t count, const char *name,
 int forkfs_list(const struct forkfs_options *options, forkfs_report **report);
 /* The `most` newest commits, newest first. */
 int forkfs_log(size_t most, const struct forkfs_options *options, forkfs_report **report);
-/* Reverses a commit; with `id` 0, the newest that is neither undone nor an undo. */
+/* Reverses a commit. 0, the id of a commit that changed nothing, gives -EINVAL. */
 int forkfs_undo(uint64_t id, const struct forkfs_options *options, forkfs_report **report);
 /* A file's versions, oldest first. */
 int forkfs_versions(const char *file, const struct forkfs_options *options, forkfs_report **report);

@@ -25,6 +25,8 @@ type Out<'a> = Option<&'a mut std::mem::MaybeUninit<Box<Report>>>;
 
 /// `FORKFS_ALL`.
 const ALL: usize = usize::MAX;
+/// `FORKFS_NEWEST`.
+const NEWEST: u64 = u64::MAX;
 
 fn of_one(call: Call, base: Text, name: Text) -> Result<Request, Failure> {
     let paths = Some(vec![base.path("base")?]);
@@ -134,7 +136,12 @@ extern "C" fn forkfs_log(most: usize, how: Options, out: Out) -> c_int {
 
 #[unsafe(no_mangle)]
 extern "C" fn forkfs_undo(id: u64, how: Options, out: Out) -> c_int {
-    call(out, || Ok(Request { number: (id != 0).then_some(id), ..how.request(Call::Undo)? }))
+    call(out, || match id {
+        0 => Err(Failure::usage(
+            "0 is the id of no commit; for the newest, use FORKFS_NEWEST".into(),
+        )),
+        _ => Ok(Request { number: (id != NEWEST).then_some(id), ..how.request(Call::Undo)? }),
+    })
 }
 
 #[unsafe(no_mangle)]

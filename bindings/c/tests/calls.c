@@ -89,8 +89,9 @@ static void a_tree_has_a_diff_and_a_history(void)
     CHECK(says(forkfs_report_get(report, FORKFS_PATHS, 0), "old"));
     forkfs_report_free(report);
     options.flags = FORKFS_DRY_RUN;
-    CHECK(forkfs_undo(0, &options, NULL) == 0 && says("a", "new"));
-    CHECK(forkfs_undo(0, NULL, NULL) == 0 && says("a", "old"));
+    CHECK(forkfs_undo(FORKFS_NEWEST, &options, NULL) == 0 && says("a", "new"));
+    CHECK(forkfs_undo(0, NULL, NULL) == -EINVAL && says("a", "new"));
+    CHECK(forkfs_undo(FORKFS_NEWEST, NULL, NULL) == 0 && says("a", "old"));
     CHECK(forkfs_restore("a", 1, NULL, NULL) == 0 && says("a", "new"));
 }
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable
 from pathlib import Path
+from types import EllipsisType
 from typing import TYPE_CHECKING
 
 from . import _engine, _options
@@ -152,14 +153,17 @@ def log(most: int | None = None, *, directory: AnyPath | None = None) -> list[Co
 
 
 def undo(
-    id: int | None = None,
+    id: int | EllipsisType = ...,
     *,
     directory: AnyPath | None = None,
     **options: Unpack[TransactionOptions],
 ) -> CommitReport:
-    """Reverses a commit: by default the newest that is neither undone nor an undo."""
+    """Reverses a commit: by default the newest that is neither undone nor an undo.
+
+    None, the id of a commit that changed nothing, is refused.
+    """
     fields = checked(options, TransactionOptions) | _where(directory)
-    number = None if id is None else _options.number(id)
+    number = None if id is ... else _options.number(id)
     return build(CommitReport, run("undo", number=number, **fields))
 
 

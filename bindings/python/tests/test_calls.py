@@ -60,11 +60,13 @@ class Files(Project):
     def test_history(self) -> None:
         self.edit(self.a)
         commit = forkfs.commit("a", "draft").id
+        assert commit is not None
         (entry,) = forkfs.log()
         self.assertEqual((entry.id, entry.name, entry.paths), (commit, "draft", [self.a]))
         self.assertLessEqual(entry.time, datetime.now(timezone.utc))
         self.assertEqual([it.path.read_text() for it in forkfs.versions("a")], ["old\n", "new\n"])
         forkfs.undo(commit, dry_run=True)
+        self.assertRaises(TypeError, forkfs.undo, forkfs.commit_many([], "draft").id)
         self.assert_texts("new\n")
         forkfs.undo()
         self.assert_texts("old\n")
