@@ -89,7 +89,7 @@ pub mod mount {
     };
 }
 
-/// Compiles the manual's example.
+/// Compiles the manual's example. Packaging moves that page into the crate.
 #[cfg(doctest)]
-#[doc = include_str!("../../../docs/library.md")]
+#[doc = include_str!(concat!("../", env!("CARGO_PKG_README")))]
 struct Manual;

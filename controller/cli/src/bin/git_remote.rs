@@ -1,11 +1,11 @@
 //! `git-remote-forkfs`, which git starts for a `forkfs::PATH` remote, and which `forkfs serve` becomes.
 
+#[path = "../args/git_remote.rs"]
+mod args;
 #[path = "../launch/marks.rs"]
 mod marks;
 
-use std::ffi::OsString;
 use std::io::{self, Write};
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -15,29 +15,7 @@ use forkfs_git::{Error, Result, Settings, helper, printable};
 use nix::sys::stat::{Mode, umask};
 use serde_json::json;
 
-/// Git's remote helper for forkfs; use `git clone forkfs::/path/to/project`
-#[derive(Parser)]
-#[command(name = "git-remote-forkfs", version)]
-struct Arguments {
-    /// The remote's name
-    remote: OsString,
-    /// The project's directory
-    dir: PathBuf,
-    #[arg(long, hide = true)]
-    listen: Option<SocketAddr>,
-    #[arg(long, hide = true)]
-    token_file: Option<PathBuf>,
-    #[arg(long, hide = true)]
-    store: Option<PathBuf>,
-    #[arg(long, hide = true)]
-    no_sync: bool,
-    #[arg(long, hide = true)]
-    no_service: bool,
-    #[arg(long, hide = true)]
-    json: bool,
-    #[arg(long, hide = true)]
-    quiet: bool,
-}
+use self::args::Arguments;
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
