@@ -155,7 +155,7 @@ fn snapshot_that_is_cut_short_gives_no_fork_the_history_of_an_earlier_one() {
 }
 
 #[test]
-fn lazy_fork_that_is_unmounted_under_a_snapshot_keeps_its_files_as_root() {
+fn as_root_lazy_fork_that_is_unmounted_under_a_snapshot_keeps_its_files() {
     needs!(Mounts);
     holds(
         r#"
