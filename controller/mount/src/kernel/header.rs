@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 use forkfs::mount::{self, Mark};
 use forkfs_proto::module::{CONSTANTS, LAYOUTS, Request};
 
-const HEADER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../kmod-shim/uapi.h");
+const HEADER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/uapi.h");
 
 /// A condition for each definition, after its name.
 fn beliefs() -> Vec<(String, String)> {

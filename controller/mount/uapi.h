@@ -1,0 +1,1 @@
+../../kmod-shim/uapi.h
