@@ -164,7 +164,7 @@ fn sources(
     name: &str,
     from: Option<&str>,
 ) -> Sql<Result<Vec<Source>>> {
-    let (mut sources, mut seen) = (Vec::new(), HashSet::new());
+    let (mut sources, mut seen) = (Vec::with_capacity(keys.len()), HashSet::new());
     for key in keys {
         let mut source = Source { base: key, parent: None };
         if let Some(fork) = tables.fork_at(&source.base)? {
@@ -351,7 +351,11 @@ fn place(layout: &Layout, token: Token, name: &str, sources: Vec<Source>) -> Res
             template,
         })
     };
-    sources.into_iter().zip(&paths).map(order).collect()
+    let mut orders = Vec::with_capacity(paths.len());
+    for source in sources.into_iter().zip(&paths) {
+        orders.push(order(source)?);
+    }
+    Ok(orders)
 }
 
 fn make(store: &Store, token: Token, name: &str, orders: &[Order]) -> Result<Drafts> {

@@ -98,7 +98,11 @@ pub fn select(store: &Store, bases: &Bases, name: &str) -> Result<Vec<Selected>>
         };
         match forks {
             Ok(forks) => {
-                forks.into_iter().map(|fork| Selected::of(tables, fork)).collect::<Sql<_>>().map(Ok)
+                let mut selected = Vec::with_capacity(forks.len());
+                for fork in forks {
+                    selected.push(Selected::of(tables, fork)?);
+                }
+                Ok(Ok(selected))
             }
             Err(error) => Ok(Err(error)),
         }

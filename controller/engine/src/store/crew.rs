@@ -250,7 +250,9 @@ impl Store {
                 }
             }
         };
-        let mut results = InOrder { next: 0, size, early: BTreeMap::new(), all: Ok(Vec::new()) };
+        // A list that grows leaves its former copies resident.
+        let all = Ok(Vec::with_capacity(items.len()));
+        let mut results = InOrder { next: 0, size, early: BTreeMap::new(), all };
         thread::scope(|scope| -> Result<()> {
             let (sender, receiver) = mpsc::channel();
             let spawn = |sender| thread::Builder::new().spawn_scoped(scope, || work(sender));
