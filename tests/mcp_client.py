@@ -229,6 +229,7 @@ class Tools(unittest.IsolatedAsyncioTestCase):
                 await s.fails("not_found", tool, name="whole")
                 await s.fails("usage", tool, name="shared", paths=["../outside"])
             await s.fails("usage", "fork", name="x", paths=[whole["path"]])
+            await s.fails("usage", "commit", name="shared", only=[])
             await s.ok("commit", name="shared")
             self.assertEqual((self.top / "outside").read_text(), "theirs\n")
 

@@ -77,7 +77,7 @@ struct forkfs_options {
     const char *method;         /* fork: "auto", "snapshot", "lazy", "reflink" or "copy" */
     const char *const *exclude; /* fork: globs to leave out of a tree; NULL ends each list */
     const char *const *share;   /* fork: globs to hard-link from a template */
-    const char *const *only;    /* commit: globs to take from a tree */
+    const char *const *only;    /* commit: globs to take from a tree; NULL is all */
 };
 
 #define FORKFS_OPTIONS_INIT {sizeof(struct forkfs_options), 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0}

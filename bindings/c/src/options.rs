@@ -64,7 +64,7 @@ impl OptionsPointer {
             overwrite: has(OVERWRITE),
             in_place: has(IN_PLACE),
             keep: has(KEEP),
-            only: if call == Call::Commit { it.only.texts("only")? } else { Vec::new() },
+            only: if call == Call::Commit { it.only.optional_texts("only")? } else { None },
             dry_run: has(DRY_RUN),
             force: has(FORCE),
             ..Request::default()

@@ -62,6 +62,10 @@ impl List {
         (0..count).map(|index| unsafe { self.0.add(index).read() }.path(what)).collect()
     }
 
+    pub fn optional_texts(self, what: &str) -> Result<Option<Vec<String>>, Failure> {
+        (!self.0.is_null()).then(|| self.texts(what)).transpose()
+    }
+
     /// For a list that has no count.
     pub fn texts(self, what: &str) -> Result<Vec<String>, Failure> {
         if self.0.is_null() {

@@ -55,6 +55,12 @@ impl Failure {
             .hint("there is no store here; check the path, or name the store")
     }
 
+    pub(crate) fn missing(directory: &Path) -> Self {
+        let message = format!("there is no directory {}", directory.display());
+        Self { paths: vec![directory.into()], ..Self::new("not_found", Errno::ENOENT, message) }
+            .hint("check the path, or make it first")
+    }
+
     pub(crate) fn bug(panic: &(dyn Any + Send)) -> Self {
         let text = panic.downcast_ref::<String>().map(String::as_str);
         let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("a panic");

@@ -15,7 +15,7 @@ pub fn perform(request: &Request, cancel: &Cancel, notices: &mut Vec<Notice>) ->
     }
     let ((mode, timeout), start) = (request.patience()?, Instant::now());
     // A wrong option must not leave a new store behind.
-    request.fork_options()?;
+    request.check()?;
     loop {
         let visit = Visit::begin();
         if let Some(outcome) = without_registry(&visit, request, notices).transpose() {

@@ -62,7 +62,8 @@ pub struct Request {
     pub overwrite: bool,
     pub in_place: bool,
     pub keep: bool,
-    pub only: Vec<String>,
+    /// `None` is everything.
+    pub only: Option<Vec<String>>,
     pub dry_run: bool,
     pub force: bool,
 }
@@ -84,6 +85,21 @@ impl Request {
     /// The paths that decide the store.
     pub(crate) fn places(&self) -> &[Bytes] {
         self.paths.as_deref().unwrap_or(self.directory.as_slice())
+    }
+
+    /// Refuses what would reach further than the caller meant.
+    pub(crate) fn check(&self) -> Result<(), Failure> {
+        if self.only.as_ref().is_some_and(Vec::is_empty) {
+            return Err(Failure::usage(
+                "`only` is empty; to commit everything, leave it out".into(),
+            ));
+        }
+        // The search for a store would go on above it.
+        let is_placed = self.paths.is_none() && self.call != Call::Close;
+        match self.directory.as_ref().map(AsRef::<Path>::as_ref) {
+            Some(directory) if is_placed && !directory.exists() => Err(Failure::missing(directory)),
+            _ => self.fork_options().map(drop),
+        }
     }
 
     pub(crate) fn options(&self) -> Options {
@@ -119,7 +135,7 @@ impl Request {
         options.overwrite = self.overwrite;
         options.in_place = self.in_place;
         options.keep = self.keep;
-        options.only.clone_from(&self.only);
+        options.only = self.only.clone().unwrap_or_default();
         options.dry_run = self.dry_run;
         options
     }

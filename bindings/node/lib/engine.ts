@@ -45,7 +45,14 @@ export async function run<T>(
     lane.leave();
   }
   const reply = revive(JSON.parse(text)) as Reply<T> & { error?: Failure };
-  for (const notice of reply.notices) onNotice?.(notice);
+  for (const notice of reply.notices) {
+    try {
+      onNotice?.(notice);
+    } catch (error) {
+      // The call has had its effect, and must not look as if it had failed.
+      process.emitWarning(error instanceof Error ? error : String(error));
+    }
+  }
   if (!reply.error) return reply;
   throw reply.error.kind === "cancelled" ? aborted(signal) : new ForkfsError(reply.error);
 }

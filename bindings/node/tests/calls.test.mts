@@ -42,6 +42,14 @@ inProject("init names the store, and who hears notices", async (root) => {
   assert.deepEqual(heard.map((it) => it.kind), ["hard_link"]);
 });
 
+inProject("a listener that throws does not fail a commit that was made", async () => {
+  fs.linkSync("a", "link");
+  await edit("a");
+  const warned = new Promise<Error>((resolve) => process.once("warning", resolve));
+  const report = await forkfs.commit("a", "draft", { onNotice: () => assert.fail("deaf") });
+  assert.deepEqual([report.committed.length, (await warned).message], [1, "deaf"]);
+});
+
 inProject("a name that is not UTF-8 round-trips as a Buffer", async (root) => {
   const base = Buffer.concat([Buffer.from(`${root}/`), Buffer.from([0xe9])]);
   fs.writeFileSync(base, "old\n");

@@ -16,7 +16,7 @@ T = TypeVar("T")
 PathText: TypeAlias = str
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, repr=False)
 class Fork:
     """A named, private twin of `base`, to work on at `path`."""
 
@@ -39,6 +39,10 @@ class Fork:
     def path(self) -> Path:
         return Path(self._path)
 
+    def __repr__(self) -> str:
+        names = (field.name.lstrip("_") for field in fields(self))
+        return f"{type(self).__name__}({', '.join(f'{it}={getattr(self, it)!r}' for it in names)})"
+
 
 @dataclass(slots=True)
 class Changes:
@@ -49,7 +53,7 @@ class Changes:
     deleted: int
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, repr=False)
 class ForkStatus(Fork):
     """A fork and what was done in it. `overlaps` names other forks that changed the same paths."""
 

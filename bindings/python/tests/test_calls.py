@@ -42,6 +42,14 @@ class Files(Project):
         self.assertIn(self.root / "kept", forkfs.fork(self.a, "draft").parents)
         self.assert_forks("draft")
 
+    def test_missing_directory_does_not_stand_for_the_one_above(self) -> None:
+        self.assertIn("path=PosixPath(", repr(forkfs.fork_many([self.b], "other")[0]))
+        self.edit(self.a)
+        forkfs.commit("a", "draft")
+        self.assertRaises(forkfs.NotFoundError, forkfs.init, "typo")
+        self.assertRaises(forkfs.NotFoundError, forkfs.undo, directory="typo")
+        self.assertEqual(self.a.read_text(), "new\n")
+
     def test_names_that_are_not_utf8_round_trip(self) -> None:
         base = self.root / os.fsdecode(b"caf\xe9")
         base.write_bytes(b"\xff\n")
@@ -107,6 +115,7 @@ class Batches(Project):
         (status,) = forkfs.list_forks()
         self.assertEqual((status.tree, status.changes), (True, forkfs.Changes(1, 1, 0)))
         self.assertEqual([it.status for it in forkfs.diff(".", "x")], ["modified", "added"])
+        self.assertRaises(forkfs.UsageError, forkfs.commit, ".", "x", only=[])
         self.assertEqual(forkfs.commit(".", "x", only=["c"]).committed, [self.root / "c"])
         self.assertEqual((forkfs.fork(".", "y", parent="x") / "a").read_text(), "new\n")
         forkfs.discard(".", "y")

@@ -106,9 +106,8 @@ pub struct Commit {
     /// Keep the forks, to go on working in them.
     #[serde(default)]
     pub keep: bool,
-    /// Commit only what these globs match in a directory's fork.
-    #[serde(default)]
-    pub only: Vec<String>,
+    /// Commit only what these globs match in a directory's fork. Leave it out to commit everything.
+    pub only: Option<Vec<String>>,
     /// Rewrite files rather than replace them: for hard links and bind mounts.
     #[serde(default)]
     pub in_place: bool,

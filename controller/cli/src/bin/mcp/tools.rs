@@ -116,7 +116,11 @@ impl Call for Diff {
 
 impl Call for Commit {
     fn order(self, scope: &Scope) -> Result<Order, Refusal> {
-        let order = waiting("commit", self.mode, self.timeout).values("only", self.only).flags([
+        if self.only.as_ref().is_some_and(Vec::is_empty) {
+            return Err(Refusal::usage("`only` is empty", "to commit everything, leave it out"));
+        }
+        let only = self.only.unwrap_or_default();
+        let order = waiting("commit", self.mode, self.timeout).values("only", only).flags([
             ("--merge", self.merge),
             ("--overwrite", self.overwrite),
             ("--skip-busy", self.skip_busy),
