@@ -40,7 +40,7 @@ impl Error {
             forkfs::Error::Conflict(conflicts) => (
                 "conflict",
                 conflicts.iter().map(|it| say(&it.path, &it.reason)).collect(),
-                "fetch and merge; if git ignores what is in the way, move that by hand",
+                "fetch and merge; if what is in the way is ignored or private, move that by hand",
             ),
             _ => return error.into(),
         };
@@ -75,7 +75,13 @@ impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
 
     fn with_client(self) -> Result<T> {
         self.map_err(|cause| {
-            Error::new(format!("the exchange with git broke off: {}", cause.into()), "try again")
+            let hint = "if git gives no reason of its own, try again";
+            match cause.into() {
+                cause if cause.kind() == io::ErrorKind::UnexpectedEof => {
+                    Error::new("git broke the exchange off", hint)
+                }
+                cause => Error::new(format!("the exchange with git broke off: {cause}"), hint),
+            }
         })
     }
 }

@@ -112,11 +112,11 @@ impl Remote {
         } else {
             self.repository.wipe(&turn)?;
             if has_history {
-                self.warn("the config now keeps more back, so every branch starts a new history");
+                self.warn("what the config keeps out of git has changed, so every branch starts a new history");
             }
         }
         for missing in rules.databases.iter().filter(|path| !self.has(path)).collect::<Vec<_>>() {
-            self.warn(format!("the config names the database {missing}, which does not exist"));
+            self.warn(format!("the config names the database {missing}, which does not exist; any other is exported whole"));
         }
         self.repository.set_state(&turn, &State { rules, ..earlier.unwrap_or_default() })?;
         Ok(turn)

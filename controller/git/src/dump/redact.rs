@@ -87,7 +87,9 @@ impl TableRules<'_> {
     pub fn secrets(&self, row: &[ValueRef]) -> Vec<bool> {
         let names_credential = |index: &usize| {
             let name = row[*index].as_str().ok().filter(|name| name.len() <= LONGEST_NAME);
-            name.is_some_and(|name| self.redactor.is_credential(name))
+            // A column called `meta_key` is a label, but a row called `stripe_key` has a secret.
+            let is_key = |name| matches!(&words(name)[..], [_, .., last] if last == "key");
+            name.is_some_and(|name| self.redactor.is_credential(name) || is_key(name))
         };
         let with = |role| (0..row.len()).filter(move |&index| self.roles[index] == role);
         // With no column that looks like a label, any single word may be one.

@@ -58,7 +58,10 @@ impl Refusal {
             status,
             Error::new(
                 format!("cannot take the request: {cause}"),
-                "send less at a time, or again",
+                match status.is_server_error() {
+                    true => "see that the project's store is there and has room",
+                    false => "send less at a time, or again",
+                },
             ),
         )
     }
