@@ -217,7 +217,9 @@ fn as_root_store_on_a_read_only_filesystem_can_be_read() {
     p.program("mount").args(["-o", "remount,ro", "disk"]).ok();
     let readers = ["list", "show try", "path try", "log", "versions a", "storage status"];
     for command in readers {
-        assert_eq!(forkfs(command).ok().stderr, "", "{command}");
+        // The host's own volumes may have something to say.
+        let run = forkfs(command).env("FORKFS_VOLUMES", p.path("volumes"));
+        assert_eq!(run.ok().stderr, "", "{command}");
     }
     assert!(forkfs("diff try").ok().text().ends_with("-old\n+new\n"));
     for command in ["fork a x", "discard try", "template promote try", "undo", "gc"] {

@@ -31,7 +31,7 @@ pub struct Upcall {
 
 /// A change that the module was told to go on with.
 pub enum Begun {
-    Writing(Writing),
+    Writing(Box<Writing>),
     /// Its hook waits for the errno.
     Naming(mpsc::Sender<u32>),
 }
@@ -155,7 +155,7 @@ impl Controller {
             }
         };
         // Before the reply, which its end may follow at once.
-        self.begun.lock().insert(request.id, Begun::Writing(writing));
+        self.begun.lock().insert(request.id, Begun::Writing(writing.into()));
         if !self.reply(Reply { id: request.id, ..Reply::default() }, &[]) {
             self.end_writing(request.id);
         }
@@ -165,7 +165,7 @@ impl Controller {
     pub(super) fn end_writing(&self, id: u64) {
         let begun = self.begun.lock().remove(&id);
         if let Some(Begun::Writing(writing)) = begun {
-            self.hooks.close(writing);
+            self.hooks.close(*writing);
         }
     }
 
