@@ -52,6 +52,13 @@ fn expect(output: &Output, code: i32, text: &str) {
 }
 
 #[test]
+fn tree_that_the_guest_would_hide_is_refused() {
+    let output = script("run --with-tree /dev/shm", "true");
+    assert!(!output.status.success());
+    assert!(String::from_utf8_lossy(&output.stderr).contains("would hide /dev/shm"));
+}
+
+#[test]
 fn tests_run_on_each_kernel_and_filesystem() {
     for kernel in ["6.12", "6.1"] {
         let output = specimen(&format!("test --kernel {kernel} --fs ext4,xfs,btrfs"), "sees_its");

@@ -14,7 +14,7 @@ use rustix::time::{ClockId, clock_settime};
 use super::{DISK_DRIVER, MODULES};
 use crate::filesystem::Filesystem;
 
-const VIRTUAL_FILESYSTEMS: [(&str, &str); 9] = [
+pub const VIRTUAL_FILESYSTEMS: [(&str, &str); 9] = [
     ("devtmpfs", "/dev"),
     ("devpts", "/dev/pts"),
     ("tmpfs", "/dev/shm"),

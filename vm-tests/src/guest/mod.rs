@@ -1,6 +1,6 @@
 //! The guest's first process. It brings the machine up, then does as the host asks.
 
-mod boot;
+pub mod boot;
 mod program;
 
 use std::fs::File;

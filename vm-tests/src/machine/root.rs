@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 
+use crate::guest::boot::VIRTUAL_FILESYSTEMS;
 use crate::guest::{INIT, MODULES, PROGRAMS};
 use crate::tool::{self, Run};
 
@@ -50,6 +51,13 @@ impl Root {
     pub fn add_tree(&self, tree: &Path) -> Result<()> {
         let tree =
             tree.canonicalize().with_context(|| format!("cannot find {}", tree.display()))?;
+        for (_, point) in VIRTUAL_FILESYSTEMS {
+            let shown = tree.display();
+            ensure!(
+                !tree.starts_with(point),
+                "the guest's own {point} would hide {shown}; move it elsewhere"
+            );
+        }
         tool::command("cp")?.arg("-aT").arg(&tree).arg(self.place(&tree)?).run()?;
         let mut find = tool::command("find")?;
         find.arg(&tree)
