@@ -121,6 +121,12 @@ pub fn claim((log, path): &(File, PathBuf), lower: &Path, is_orphan: bool) -> Re
             {
                 std::thread::sleep(Duration::from_millis(5));
             }
+            Err(TryLockError::WouldBlock) if !is_shown(lower) => {
+                let error = Error::about(ErrorKind::Busy, lower, "is mounted already");
+                return Err(error.hint(format!(
+                    "in another namespace, or by a {PROGRAM} that is stopped: continue or kill that"
+                )));
+            }
             Err(TryLockError::WouldBlock) => {
                 let error = Error::about(ErrorKind::Busy, lower, "is mounted already");
                 return Err(error.hint(
@@ -140,7 +146,10 @@ pub fn detach(point: &Path, even_if_busy: bool) -> io::Result<()> {
     }
     let mut helper = Command::new("fusermount3");
     helper.arg(if even_if_busy { "-uz" } else { "-u" }).arg("--").arg(point).env("LC_ALL", "C");
-    let output = helper.stdin(Stdio::null()).output()?;
+    let output = helper.stdin(Stdio::null()).output().map_err(|cause| match cause.kind() {
+        io::ErrorKind::NotFound => Errno::PERM.into(),
+        _ => cause,
+    })?;
     match String::from_utf8_lossy(&output.stderr).trim() {
         _ if output.status.success() => Ok(()),
         said if said.ends_with("Device or resource busy") => Err(Errno::BUSY.into()),

@@ -84,3 +84,12 @@ fn as_root_setting_the_limit_takes_the_right_to_write() {
     set(".").exits(1).says("Permission denied");
     assert_eq!(set("team").ok().text(), "2\n");
 }
+
+#[test]
+fn as_root_others_are_not_told_of_a_limit_that_the_mount_would_ignore() {
+    needs!(Fuse, Root);
+    let v = shared();
+    let set = v.p.forkfs_locally("dirmaxv -s 3 .").current_dir(v.path("open"));
+    set.by_stranger(&[]).exits(1).says("run dirmaxv as root");
+    assert!(!v.p.path("open/.forkfs").exists());
+}

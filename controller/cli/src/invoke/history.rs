@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use forkfs::mount::Mounted;
 use forkfs::{Purge, Version};
 
 use super::{HERE, Invocation, Outcome, no_store};
@@ -54,6 +55,7 @@ impl Invocation<'_> {
             );
             return Err(failure.at(dir).hint("check the path"));
         }
+        refuse_in_roots_mount(dir)?;
         let limit = match set {
             Some(limit) => {
                 let registry = self.options(&[dir])?.create(&[dir])?;
@@ -67,6 +69,20 @@ impl Invocation<'_> {
         };
         Ok(Report::Limit { dir: absolute(dir), limit, was_set: set.is_some() })
     }
+}
+
+/// It heeds only root's store, and the caller would get one of their own.
+fn refuse_in_roots_mount(dir: &Path) -> Result<(), Failure> {
+    if nix::unistd::geteuid().is_root() {
+        return Ok(());
+    }
+    let (place, mounts) = (absolute(dir), Mounted::all().unwrap_or_default());
+    if !mounts.iter().any(|it| it.is_roots && place.starts_with(&it.point)) {
+        return Ok(());
+    }
+    let failure =
+        Failure::new(Kind::Unsupported, format!("{} is in a mount that root made", dir.display()));
+    Err(failure.at(dir).hint("run dirmaxv as root, or use the ioctl FISETMAXVERSIONS"))
 }
 
 fn absolute(path: &Path) -> PathBuf {

@@ -45,6 +45,8 @@ pub struct Mounted {
     pub lower: PathBuf,
     /// The number of its FUSE connection. `None` if the module serves it.
     pub connection: Option<u32>,
+    /// Root made it, so it lets others in.
+    pub is_roots: bool,
 }
 
 impl Mounted {
@@ -58,7 +60,9 @@ impl Mounted {
             };
             let source = PathBuf::from(OsString::from_vec(source));
             let lower = source.components().chain(line.root.components().skip(1)).collect();
-            Some(Self { point: line.point, lower, connection })
+            let mut options = line.options.split(|&byte| byte == b',');
+            let is_roots = connection.is_none() || options.any(|it| it == b"user_id=0");
+            Some(Self { point: line.point, lower, connection, is_roots })
         };
         Ok(mount::table()?.into_iter().filter_map(describe).collect())
     }

@@ -56,6 +56,8 @@ pub struct Line {
     pub point: PathBuf,
     pub kind: Vec<u8>,
     pub source: Vec<u8>,
+    /// Those of its filesystem.
+    pub options: Vec<u8>,
 }
 
 /// The mount table, which asks no filesystem. The newest is last.
@@ -67,8 +69,15 @@ pub fn table() -> io::Result<Vec<Line>> {
         let mut path = || Some(PathBuf::from(OsString::from_vec(fields.next()?)));
         let (root, point) = (path()?, path()?);
         let mut rest = fields.skip_while(|field| field != b"-").skip(1);
-        let (kind, source) = (rest.next()?, rest.next()?);
-        Some(Line { device: (major.parse().ok()?, minor.parse().ok()?), root, point, kind, source })
+        let (kind, source, options) = (rest.next()?, rest.next()?, rest.next().unwrap_or_default());
+        Some(Line {
+            device: (major.parse().ok()?, minor.parse().ok()?),
+            root,
+            point,
+            kind,
+            source,
+            options,
+        })
     };
     let table = std::fs::read("/proc/thread-self/mountinfo")?;
     Ok(table.split(|&byte| byte == b'\n').filter_map(parse).collect())
