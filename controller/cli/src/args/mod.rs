@@ -384,7 +384,7 @@ Its tools are fork, list, diff, commit, discard, undo and holders. They refuse p
 
 Examples:
   forkfs mcp /srv/project
-  claude mcp add forkfs -- forkfs mcp \"$PWD\"")]
+  forkfs mcp /srv/project     # as the command in an agent's MCP settings")]
     Mcp {
         /// The directory that the tools work in
         #[arg(default_value = ".")]
