@@ -383,7 +383,6 @@ Examples:
 Its tools are fork, list, diff, commit, discard, undo and holders. They refuse paths outside DIR.
 
 Examples:
-  forkfs mcp /srv/project
   forkfs mcp /srv/project     # as the command in an agent's MCP settings")]
     Mcp {
         /// The directory that the tools work in
