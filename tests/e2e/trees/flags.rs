@@ -204,6 +204,16 @@ fn skip_busy_commits_what_is_free_and_the_rest_later() {
 }
 
 #[test]
+fn a_tree_whose_only_change_is_skipped_is_not_called_unchanged() {
+    let p = Project::made_by(SAMPLE);
+    p.fork_edited(". try", "echo new >src/deep/leaf");
+    let _holder = Holder::reading(&p, "src/deep/leaf");
+    let report = p.forkfs("commit try --skip-busy").json(3);
+    assert_eq!(p.relative(&report["skipped"]), ["src/deep/leaf"]);
+    assert_eq!(report["unchanged"], serde_json::json!([]));
+}
+
+#[test]
 fn in_place_keeps_the_inodes_of_edited_files() {
     let p = Project::made_by(SAMPLE);
     let inode = p.stat("a").ino();

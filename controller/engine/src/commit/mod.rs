@@ -18,7 +18,7 @@ mod stage;
 pub mod sweep;
 pub mod tree;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -195,6 +195,10 @@ fn persist(
                 Ok(mut report) => {
                     report.skipped =
                         skipped.iter().map(|hold| store.layout.path(&hold.target)).collect();
+                    // A tree with a skipped change is not as it should be.
+                    let behind: HashSet<_> =
+                        report.skipped.iter().flat_map(|path| path.ancestors()).collect();
+                    report.unchanged.retain(|path| !behind.contains(path.as_path()));
                     store.note_busy(store.with_holders(particulars(store, &skipped)));
                     return Ok(report);
                 }
