@@ -39,7 +39,7 @@ pub struct Order {
     pub recipe: Recipe,
     pub is_tree: bool,
     /// The parent, if it is a template.
-    pub template: Option<ForkRecord>,
+    pub template: Option<Box<ForkRecord>>,
 }
 
 pub struct Drafts {

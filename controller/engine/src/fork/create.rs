@@ -93,7 +93,7 @@ pub fn fork(
         .filter_map(|it| it.parent.as_mut())
         .filter(|it| it.template && !options.share.is_empty())
     {
-        *parent = make_linkable(store, parent)?;
+        **parent = make_linkable(store, parent)?;
     }
 
     let operation = store.begin()?;
@@ -110,9 +110,11 @@ pub fn fork(
             .tolerate(upkeep::layers::collect(store, stat::now() - upkeep::layers::IDLE).map(drop));
         store.tolerate(upkeep::trash::step(store));
     }
-    let Drafts { records, notices } = made?;
+    let Drafts { mut records, notices } = made?;
     notices.into_iter().for_each(|notice| store.post(notice));
-    mount_all(store, &records, options).inspect_err(|_| store.tolerate(take_back(store, &records)))
+    let mounted = records.iter_mut().try_for_each(|fork| mount(store, fork, options));
+    mounted.inspect_err(|_| store.tolerate(take_back(store, &records)))?;
+    Ok(records)
 }
 
 /// No link leads out of a snapshot or an overlay, so a template that shares files is a copy.
@@ -126,22 +128,16 @@ fn make_linkable(store: &Store, template: &ForkRecord) -> Result<ForkRecord> {
 }
 
 /// A fork is mounted only once it is recorded, so that a crash leaves no mount that nothing knows.
-fn mount_all(
-    store: &Store,
-    forks: &[ForkRecord],
-    options: &ForkOptions,
-) -> Result<Vec<ForkRecord>> {
-    let mount = |fork: &ForkRecord| match lazy::mount::wake(store, fork)? {
-        Ok(()) => Ok(fork.clone()),
-        Err(_) if options.private && fork.overlay().is_some_and(|it| !it.trusted) => {
-            Ok(fork.clone())
-        }
+fn mount(store: &Store, fork: &mut ForkRecord, options: &ForkOptions) -> Result<()> {
+    match lazy::mount::wake(store, fork)? {
+        Ok(()) => {}
+        Err(_) if options.private && fork.overlay().is_some_and(|it| !it.trusted) => {}
         Err(obstacle) if options.method.is_some() => {
-            Err(obstacle.refusal(&store.layout.path(&fork.base), Method::Lazy))
+            return Err(obstacle.refusal(&store.layout.path(&fork.base), Method::Lazy));
         }
-        Err(obstacle) => lazy::fill::instead_of_mounting(store, fork, &obstacle),
-    };
-    forks.iter().map(mount).collect()
+        Err(obstacle) => *fork = lazy::fill::instead_of_mounting(store, fork, &obstacle)?,
+    }
+    Ok(())
 }
 
 fn take_back(store: &Store, forks: &[ForkRecord]) -> Result<()> {
@@ -154,7 +150,7 @@ fn take_back(store: &Store, forks: &[ForkRecord]) -> Result<()> {
 
 struct Source {
     base: Key,
-    parent: Option<ForkRecord>,
+    parent: Option<Box<ForkRecord>>,
 }
 
 fn sources(
@@ -168,7 +164,7 @@ fn sources(
     for key in keys {
         let mut source = Source { base: key, parent: None };
         if let Some(fork) = tables.fork_at(&source.base)? {
-            source = Source { base: fork.base.clone(), parent: Some(fork) };
+            source = Source { base: fork.base.clone(), parent: Some(Box::new(fork)) };
         } else if source.base.is_in_store() && !is_in_a_tree(tables, &source.base)? {
             let problem = Problem::about(&layout.path(&source.base), "is part of the store");
             return Ok(Err(Error::Unsupported(problem.with_hint(
@@ -176,7 +172,7 @@ fn sources(
             ))));
         }
         if let Some(from) = from {
-            source.parent = tables.fork(from, &source.base)?;
+            source.parent = tables.fork(from, &source.base)?.map(Box::new);
             if source.parent.is_none() {
                 return Ok(Err(no_such_fork(&layout.path(&source.base), from)));
             }

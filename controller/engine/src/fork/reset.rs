@@ -72,7 +72,7 @@ fn order(
     let order = |parent: Option<ForkRecord>| {
         let source = parent.as_ref().map_or(&base, |parent| &parent.file).clone();
         let (template, parent) =
-            (parent.clone().filter(|it| it.template), parent.map(|it| it.name));
+            (parent.clone().filter(|it| it.template).map(Box::new), parent.map(|it| it.name));
         Order {
             base: base.clone(),
             parent,
