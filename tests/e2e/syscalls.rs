@@ -178,3 +178,37 @@ fn failed_flush_fails_the_commit_and_is_not_tried_again() {
         p.forkfs("check").ok();
     }
 }
+
+#[test]
+fn with_toolchain_a_preloaded_profiler_writes_to_none_of_the_users_files() {
+    needs!(Program("cc"));
+    const PROFILER: &str = r#"
+        #include <fcntl.h>
+        #include <stdlib.h>
+        #include <unistd.h>
+        void *__libc_malloc(size_t);
+        static int logs[16], opened;
+        __attribute__((constructor)) static void start(void) {
+            for (; opened < 16; opened++) logs[opened] = open(getenv("LOG"), O_WRONLY);
+            unsetenv("LD_PRELOAD");
+        }
+        void *malloc(size_t size) {
+            for (int at = 0; at < opened; at++) (void)!write(logs[at], "!", 1);
+            return __libc_malloc(size);
+        }"#;
+    let p = Project::with(&[("a", "old\n")]);
+    let (library, log) = (p.outside("profiler.so"), p.outside("log"));
+    let compile = p.program("cc").args(["-shared", "-fPIC", "-xc", "-", "-o"]).arg(&library);
+    compile.stdin(PROFILER).ok();
+    p.write(&log, "");
+    let profiled = |it| p.forkfs_locally(it).env("LD_PRELOAD", &library).env("LOG", &log).ok();
+
+    let fork = profiled("fork a draft").text().trim_end().to_owned();
+    assert_eq!(p.read(&fork), "old\n");
+    p.write(&fork, "new\n");
+    profiled("commit draft");
+    assert_eq!(p.read("a"), "new\n");
+    profiled("undo");
+    assert_eq!(p.read("a"), "old\n");
+    assert!(p.read(&log).starts_with('!'));
+}
