@@ -115,19 +115,35 @@ fn as_root_full_btrfs_loses_nothing_and_can_be_freed() {
     let _disk = small_btrfs(&p);
     p.write("disk/a", "old");
     let fork = p.fork_with("disk/a", "draft", "new".repeat(500_000));
-    p.fork_with("disk/a", "other", "other");
+    let others: Vec<_> = (0..10).map(|number| format!("disk/{number}")).collect();
+    for other in &others {
+        p.write(other, "old");
+        p.fork_with(other, "other", "other");
+    }
     fill(&p.path("disk/filler"));
     p.forkfs("discard disk/a draft").ok();
     assert!(!fork.exists());
 
-    // The reserve has been spent.
-    fill(&p.path("disk/filler"));
-    rustix::fs::syncfs(File::open(p.path("disk")).unwrap()).unwrap();
-    fill(&p.path("disk/filler"));
-    p.forkfs("commit disk/a other").exits(1).says("space");
+    // The reserve has been spent. But btrfs gives freed space back when it likes, so a commit may
+    // still find some.
+    let commit = |base: &str| p.forkfs("commit").args([base, "other"]);
+    let refused = others.iter().find(|base| {
+        fill(&p.path("disk/filler"));
+        rustix::fs::syncfs(File::open(p.path("disk")).unwrap()).unwrap();
+        fill(&p.path("disk/filler"));
+        let outcome = commit(base).run();
+        let went_through = outcome.status.success();
+        if went_through {
+            assert_eq!(p.read(base), "other");
+        } else {
+            outcome.exits(1).says("space");
+        }
+        !went_through
+    });
+    let refused = refused.expect("a commit that finds no space");
     fs::remove_file(p.path("disk/filler")).unwrap();
-    p.forkfs("commit disk/a other").ok();
-    assert_eq!(p.read("disk/a"), "other");
+    commit(refused).ok();
+    assert_eq!(p.read(refused), "other");
 }
 
 #[test]
