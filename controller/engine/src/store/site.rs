@@ -126,17 +126,20 @@ impl<'a> Site<'a> {
         Ok(names.iter().map(|name| key.join(name)).collect())
     }
 
-    /// Makes a directory in the store, and those above it.
+    /// Makes a directory in the store, and those above it. It goes up once and down once, so it ends
+    /// with an error if the store is moved or deleted meanwhile.
     pub fn make_dirs(&self, key: &Key) -> Result<()> {
-        let mut missing = vec![key.clone()];
-        while let Some(dir) = missing.last() {
-            match unless(&[Errno::EXIST], self.at(dir, Dir::make_dir)) {
-                Ok(_) => drop(missing.pop()),
-                Err(error) if error.kind() == io::ErrorKind::NotFound => missing.push(dir.parent()),
-                Err(error) => return Err(self.cannot("make", dir)(error)),
+        let make = |dir: &Key| unless(&[Errno::EXIST], self.at(dir, Dir::make_dir)).map(drop);
+        let (mut dir, mut missing) = (key.clone(), Vec::new());
+        while let Err(error) = make(&dir) {
+            let parent = dir.parent();
+            let is_anchor = anchor_of(parent.as_bytes()).1.is_empty();
+            if error.kind() != io::ErrorKind::NotFound || is_anchor {
+                return Err(self.cannot("make", &dir)(error));
             }
+            missing.push(std::mem::replace(&mut dir, parent));
         }
-        Ok(())
+        missing.iter().rev().try_for_each(|dir| make(dir).map_err(self.cannot("make", dir)))
     }
 
     /// Makes a file in the store.
