@@ -44,6 +44,6 @@ impl Globs {
 
     /// Whether one matches this relative path itself, whatever the directories above it.
     pub fn matches(&self, path: &[u8]) -> bool {
-        !self.0.is_empty() && self.0.matches(&Relative::new(path))
+        !self.0.is_empty() && self.0.matches(&Relative::new(path), true)
     }
 }

@@ -103,7 +103,7 @@ pub fn check_newcomers(
     for layer in frozen.all() {
         for key in site.list(&layer.layer_tree())?.iter().filter(|it| !known.contains(it.split().1))
         {
-            match exclude.matches(&Relative::new(key.split().1)) {
+            match exclude.matches(&Relative::new(key.split().1), site.stat_dir(key)?.is_some()) {
                 true => leave_out(&site, key)?,
                 false => found = true,
             }
@@ -125,7 +125,9 @@ fn copy_busy_files(store: &Store, source: &Source, layer: Token) -> Result<Vec<N
     let is_recent = |stat: &Stat| stat.ctime >= layer.time() - TICK;
     let own = store.mount;
     let wanted = |path: &Relative, stat: &Stat| {
-        (stat.is_dir() || is_recent(stat)) && !is_store(path, stat, &own) && !exclude.matches(path)
+        (stat.is_dir() || is_recent(stat))
+            && !is_store(path, stat, &own)
+            && !exclude.matches(path, stat.is_dir())
     };
     let is_quiet = |path: &Relative| {
         holds_objects(path)
@@ -143,7 +145,7 @@ fn copy_busy_files(store: &Store, source: &Source, layer: Token) -> Result<Vec<N
         );
     }
     let (mut dirs, mut entries) = (BTreeMap::new(), Vec::new());
-    for path in busy.into_iter().filter(|path| !exclude.matches(path)) {
+    for path in busy.into_iter().filter(|path| !exclude.matches(path, false)) {
         let (key, dir) = (tree.down(&path), tree.down(&path.parent()));
         let Some(stat) = site.stat_dir(&dir)? else { continue };
         let (there, now) = (site.stat(&key)?, site.stat(&source.root.down(&path))?);

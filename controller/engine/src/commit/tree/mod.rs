@@ -62,14 +62,16 @@ pub fn plan(
         return Err(Error::Unsupported(problem.with_hint(hint)).into());
     }
     let only = Globs::new(&rules.options.only)?;
-    let is_left = |path: &Relative| {
+    let is_left = |Suspect { path, origin, stat, .. }: &Suspect| {
+        let was_dir = origin.as_ref().is_some_and(|it| it.ancestor.state.kind == Kind::Directory);
+        let is_dir = stat.map_or(was_dir, |stat| stat.is_dir());
         let unit = sqlite::database_of(path).unwrap_or_else(|| path.clone());
         let mut names = sqlite::COMPANIONS
             .iter()
             .map(|suffix| unit.with_suffix(suffix))
             .chain(unit.ancestors());
         !skipped.is_empty() && names.any(|name| skipped.contains(&tree.target.down(&name)))
-            || !only.is_empty() && !only.covers(path) && !only.covers(&unit)
+            || !only.is_empty() && !only.covers(path, is_dir) && !only.covers(&unit, is_dir)
     };
     let (chosen, left) = choose(&scan, is_left);
     let targets: Vec<_> = chosen
@@ -188,9 +190,9 @@ fn refuse_if_unfit(store: &Store, tree: &Selected, rules: &Rules) -> Result<(), 
 
 /// Splits the suspects into those to commit and those to leave. A new directory goes in with anything
 /// in it, and a deleted one stays for anything in it.
-fn choose(scan: &Scan, is_left: impl Fn(&Relative) -> bool) -> (Vec<&Suspect>, Vec<&Suspect>) {
+fn choose(scan: &Scan, is_left: impl Fn(&Suspect) -> bool) -> (Vec<&Suspect>, Vec<&Suspect>) {
     let (mut needed, mut occupied) = (BTreeSet::new(), BTreeSet::new());
-    let left: Vec<_> = scan.suspects.iter().map(|suspect| is_left(&suspect.path)).collect();
+    let left: Vec<_> = scan.suspects.iter().map(is_left).collect();
     if left.contains(&true) {
         for (suspect, &left) in scan.suspects.iter().zip(&left) {
             match (left, suspect.stat) {

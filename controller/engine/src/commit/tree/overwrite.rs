@@ -60,7 +60,7 @@ impl Planner<'_> {
                 || key.split().1 == STORE_NAME.as_bytes()
                 || stat.same_inode(&self.rules.mount)
                 || Kind::of(&stat) == Kind::Special
-                || exclude.matches(&path)
+                || exclude.matches(&path, stat.is_dir())
                 || forks.contains(&key)
             {
                 spared.insert(key);

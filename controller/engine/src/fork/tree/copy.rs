@@ -85,7 +85,8 @@ pub fn copy(store: &Store, order: &Order, method: Option<Method>) -> Result<(Ori
     let share = Globs::new(&recipe.share)?;
     let template = order.template.as_ref().filter(|_| !share.is_empty());
     let template = template.map(|template| Manifest::of(store, template)).transpose()?;
-    let known = template.iter().flat_map(|it| it.lines()).filter(|line| share.covers(&line.path));
+    let known =
+        template.iter().flat_map(|it| it.lines()).filter(|line| share.covers(&line.path, false));
     let known = known.map(|line| (line.path, line.origin.pristine())).collect();
     let survey = Survey::of(store, [&order.source, &order.base], &recipe.exclude, |_| true)?;
 

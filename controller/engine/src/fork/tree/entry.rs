@@ -105,7 +105,7 @@ impl Job<'_> {
         if self.product == Product::Layer && open.stat.mtime > stat::now() - MAYBE_DIRTY {
             open.file.start_writeback().map_err(worker.cannot("flush", &source))?;
         }
-        if self.share.covers(path) && self.share_file(worker, path, &open, part)? {
+        if self.share.covers(path, false) && self.share_file(worker, path, &open, part)? {
             return Ok(());
         }
         if !sqlite::has_magic(&open).map_err(worker.cannot("read", &source))? {

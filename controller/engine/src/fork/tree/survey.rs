@@ -47,7 +47,8 @@ impl Survey {
         let left_out = Mutex::new(Vec::new());
         let wanted = |path: &Relative, stat: &Stat| {
             let is_fork = !other_forks.is_empty() && other_forks.contains(&source.down(path));
-            let unwanted = is_fork || is_store(path, stat, &own) || exclude.matches(path);
+            let unwanted =
+                is_fork || is_store(path, stat, &own) || exclude.matches(path, stat.is_dir());
             if unwanted {
                 left_out.lock().unwrap_or_else(PoisonError::into_inner).push((path.clone(), *stat));
             }
