@@ -7,12 +7,14 @@ mod leftovers;
 mod recovery;
 mod shapes;
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
 
 use crate::invocation::Invocation;
-use crate::project::{Project, items};
+use crate::needs::tools;
+use crate::project::{Project, items, path_of};
 
 /// `save FILE TEXT` writes a file and commits it, with TEXT as the subject.
 const PRELUDE: &str = r#"
@@ -28,6 +30,8 @@ const STATE: &str = "git rev-parse --symbolic-full-name HEAD; git show-ref --hea
 struct Repository {
     project: Project,
     base: PathBuf,
+    /// The `PATH` of scripts and of forkfs, which decides on the version of git.
+    path: OsString,
 }
 
 impl Repository {
@@ -38,16 +42,33 @@ impl Repository {
 
     #[track_caller]
     fn made_by(script: &str) -> Self {
-        let project = Project::new();
-        let repository = Self { base: project.root().to_owned(), project };
+        Self::made_with(None, script)
+    }
+
+    /// The test must need `Tool("git")`.
+    #[track_caller]
+    fn made_by_newest_git(script: &str) -> Self {
+        Self::made_with(tools(), script)
+    }
+
+    /// With the git in the folder `first`, ahead of the one on `PATH`.
+    #[track_caller]
+    fn made_with(first: Option<PathBuf>, script: &str) -> Self {
+        let (project, usual) = (Project::new(), std::env::var_os("PATH").unwrap());
+        let path = std::env::join_paths(first.into_iter().chain(std::env::split_paths(&usual)));
+        let repository = Self { base: project.root().to_owned(), path: path.unwrap(), project };
         repository.in_base(script);
         repository
+    }
+
+    fn forkfs(&self, arguments: &str) -> Invocation {
+        self.project.forkfs(arguments).current_dir(&self.base).env("PATH", &self.path)
     }
 
     /// Runs a shell script, which must succeed, and returns its output.
     #[track_caller]
     fn sh(&self, dir: &Path, script: &str) -> String {
-        let shell = self.project.program("sh").current_dir(dir);
+        let shell = self.project.program("sh").current_dir(dir).env("PATH", &self.path);
         let shell = shell.arg("-ec").arg(format!("{PRELUDE}{script}"));
         let identity = ["AUTHOR_NAME", "AUTHOR_EMAIL", "COMMITTER_NAME", "COMMITTER_EMAIL"];
         let shell = identity.iter().fold(shell, |shell, key| shell.env(&format!("GIT_{key}"), "t"));
@@ -65,13 +86,13 @@ impl Repository {
     /// Makes the fork `try`, and runs a script in it.
     #[track_caller]
     fn fork(&self, script: &str) -> PathBuf {
-        let fork = self.project.fork(&self.base, "try");
+        let fork = path_of(&self.forkfs("fork . try").json(0)["forks"][0]["path"]);
         self.sh(&fork, script);
         fork
     }
 
     fn commit(&self) -> Invocation {
-        self.project.forkfs("commit").arg(&self.base).arg("try")
+        self.forkfs("commit").arg(&self.base).arg("try")
     }
 
     /// Commits what a script does in a fork, and expects the base to look as the fork did.

@@ -6,6 +6,7 @@
 //! | `FORKFS_BIN` | the command under test, by default the one that cargo built |
 //! | `FORKFS_TEST_SERVICE` | `off` or `always`: every command gets that `--service`, and with `always` every project a service |
 //! | `FORKFS_TEST_BACKEND` | `fuse` or `kernel`: the back end that each mount must turn out to have |
+//! | `FORKFS_TEST_TOOLS` | the folder with the newest `git` and `jj` |
 //! | `FORKFS_TEST_STRICT` | a test that lacks what it needs fails rather than saying so |
 //!
 //! A test that needs root has `as_root` in its path, so that `--skip as_root` leaves it out.

@@ -1,6 +1,7 @@
 //! What a test needs from its host, and what happens when the host lacks it.
 
 use std::io::Write;
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 /// Leaves the test unless the host meets every [`Need`]: `needs!(Root, Program("git"))`.
@@ -24,6 +25,8 @@ pub enum Need {
     /// strace, and the right to trace.
     Strace,
     Program(&'static str),
+    /// A program in [`tools`]. The test's path must contain `newest_git` or `with_jj`.
+    Tool(&'static str),
     /// Something that the test probed by itself, and whether it was there.
     Probed(&'static str, bool),
 }
@@ -39,6 +42,7 @@ impl Need {
             }
             Need::Strace => ("strace", succeeds("strace -o /dev/null true")),
             Need::Program(name) => (name, succeeds(&format!("command -v {name}"))),
+            Need::Tool(name) => (name, tools().is_some_and(|dir| dir.join(name).exists())),
             Need::Probed(what, met) => (what, met),
         };
         if !met {
@@ -46,6 +50,11 @@ impl Need {
         }
         met
     }
+}
+
+/// The folder with the newest git and jj, which `tests/run` installs.
+pub fn tools() -> Option<PathBuf> {
+    std::env::var_os("FORKFS_TEST_TOOLS").filter(|dir| !dir.is_empty()).map(PathBuf::from)
 }
 
 pub fn is_root() -> bool {

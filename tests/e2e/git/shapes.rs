@@ -54,13 +54,12 @@ shapes! {
 }
 
 #[test]
-fn reftable_works_in_main_and_linked_work_trees() {
-    let probe = Repository::made_by("git init -q --ref-format=reftable || true");
-    needs!(Probed("git with reftable", probe.project.path(".git/reftable").exists()));
+fn reftable_works_in_main_and_linked_work_trees_with_the_newest_git() {
+    needs!(Tool("git"));
     let linked = "mkdir ../main; cd ../main; start --ref-format=reftable
         git worktree add -q ../project";
     for script in ["start --ref-format=reftable", linked] {
-        assert_isolated_then_carried(&Repository::made_by(script));
+        assert_isolated_then_carried(&Repository::made_by_newest_git(script));
     }
 }
 
