@@ -161,8 +161,7 @@ impl Options {
 
     fn ensure(&self, dir: PathBuf) -> Result<Layout> {
         fault::validate()?;
-        let layout = Layout::new(dir, self.sync);
-        create::ensure(&layout).map(|()| layout)
+        create::ensure(dir, self.sync)
     }
 
     fn open_at(self, dir: PathBuf) -> Result<ForkRegistry> {

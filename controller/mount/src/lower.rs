@@ -184,8 +184,11 @@ pub struct Lower {
 }
 
 impl Lower {
+    /// `path` has no symlinks, so one that has come into it is someone's attempt to lead the mount away.
     pub fn open(path: &Path) -> io::Result<Self> {
-        Ok(Self { root: File::open(path)?, first_path: path.into(), modes: Mutex::default() })
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let root = fs::openat2(fs::CWD, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS)?;
+        Ok(Self { root: root.into(), first_path: path.into(), modes: Mutex::default() })
     }
 
     pub fn root(&self) -> &File {

@@ -12,7 +12,7 @@ use rustix::fs::{self, FallocateFlags, Mode, OFlags, XattrFlags};
 
 use crate::error::{Error, ErrorKind};
 use crate::hooks::Hooks;
-use crate::lower::{Lower, Place};
+use crate::lower::{Lower, Place, by_descriptor};
 use crate::projection::{Projection, set_mark};
 use crate::provider::command::{CommandProvider, Program};
 use crate::provider::git::GitProvider;
@@ -133,8 +133,7 @@ impl Mount {
             return Err(error.hint("choose a mount point beside the lower directory"));
         }
         let keeper = Keeper::open(&lower, settings.store.as_deref(), settings.sync)?;
-        let log = Keeper::log_of(&lower, Some(keeper.home()))?;
-        let log = log.ok_or_else(|| Error::cannot("use", keeper.home(), "it is being deleted"))?;
+        let log = keeper.open_log(&lower)?;
         unmount::claim(&log, &lower, orphan)?;
         let opened = || {
             if log.0.metadata()?.len() > LONGEST_LOG {
@@ -157,6 +156,13 @@ impl Mount {
     /// A file in the store, for the log of a mount that has no terminal.
     pub fn log(&self) -> &Path {
         &self.log.1
+    }
+
+    /// That file, for appending. Unlike its path, this can't be made to lead elsewhere.
+    #[doc(hidden)]
+    pub fn open_log(&self) -> io::Result<File> {
+        // Not a duplicate, which would share the claim with every provider that inherits it.
+        File::options().append(true).open(by_descriptor(&self.log.0))
     }
 
     /// Fills the lower directory from `provider`. It must be empty, or have had this provider before.
@@ -219,11 +225,11 @@ impl Mount {
             }
             None => {
                 let mtime = nanos_of(SystemTime::now() - AGE_OF_PLACEHOLDERS);
-                self.first_mark = Some(Mark { filled: false, size: 0, mtime, id });
+                self.first_mark = Some(Mark { filled: false, size: 0, mtime, id: id.clone() });
             }
         }
         check_fit_for_placeholders(lower)?;
-        if self.projection.set_provider(provider) {
+        if self.projection.set_provider(provider, id) {
             Ok(())
         } else {
             refuse("has a provider already", "give it one")

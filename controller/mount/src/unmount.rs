@@ -76,8 +76,8 @@ fn server(pid: u32) -> Option<OwnedFd> {
 }
 
 fn is_claimed(mounted: &Mounted, store: Option<&Path>) -> bool {
-    let log = Keeper::log_of(&mounted.lower, store).ok().flatten();
-    log.is_some_and(|log| log.0.try_lock().is_err())
+    let log = Keeper::find_log(&mounted.lower, store).ok().flatten();
+    log.is_some_and(|log| log.try_lock().is_err())
 }
 
 fn is_shown(lower: &Path) -> bool {

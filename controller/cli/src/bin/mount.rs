@@ -7,7 +7,7 @@ mod args;
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -67,7 +67,7 @@ fn serve(arguments: &Arguments) -> Result<(), Error> {
     };
     let mut mount = Mount::prepare(settings)?;
     if !asked.foreground {
-        log_to(mount.log()).map_err(failed("open the log of"))?;
+        mount.open_log().and_then(log_to).map_err(failed("open the log of"))?;
     }
     if let Some(repository) = &asked.git {
         mount.project_git(repository, asked.rev.as_deref())?;
@@ -89,8 +89,8 @@ fn serve(arguments: &Arguments) -> Result<(), Error> {
     running.wait().and(announced.map_err(failed("announce")))
 }
 
-fn log_to(path: &Path) -> io::Result<()> {
-    Ok(nix::unistd::dup2_stderr(File::options().append(true).open(path)?)?)
+fn log_to(log: File) -> io::Result<()> {
+    Ok(nix::unistd::dup2_stderr(log)?)
 }
 
 fn announce(arguments: &Arguments, Settings { lower, point, .. }: &Settings) -> io::Result<()> {

@@ -2,14 +2,11 @@
 //! chore.
 
 use std::ffi::OsString;
-use std::fs::Metadata;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use forkfs::mount::is_beyond_others;
 use forkfs::{ForkRegistry, Options};
 use forkfs_proto::worker::{COMMAND, NO_STORE};
-use nix::sys::stat::Mode;
-use nix::unistd::{getegid, geteuid};
 
 use crate::launch::upkeep::is_store;
 
@@ -41,6 +38,7 @@ pub fn collect(store: Option<OsString>) -> u8 {
 fn chore(store: Option<OsString>, work: fn(&mut ForkRegistry) -> forkfs::Result<()>) -> u8 {
     take_name();
     let Some(store) = store.map(PathBuf::from).filter(|dir| is_store(dir)) else { return NO_STORE };
+    // Git takes paths, so whoever could rename a directory on this one could choose where it works.
     if !is_beyond_others(&store) {
         return 1;
     }
@@ -49,25 +47,6 @@ fn chore(store: Option<OsString>, work: fn(&mut ForkRegistry) -> forkfs::Result<
         Ok(None) => NO_STORE,
         Err(_) => 1,
     }
-}
-
-/// The engine checks who owns a store once, and goes by its path from then on. Another user who could
-/// rename a directory on that path could slip in a journal, to be replayed with this user's rights.
-fn is_beyond_others(store: &Path) -> bool {
-    let (user, group) = (geteuid(), getegid().as_raw());
-    let is_safe = |dir: Metadata| {
-        let mode = Mode::from_bits_truncate(dir.mode());
-        // Where each user has a group of their own, directories are commonly writable by it.
-        let is_own_group = dir.gid() == group && !user.is_root();
-        let is_shared =
-            mode.contains(Mode::S_IWOTH) || mode.contains(Mode::S_IWGRP) && !is_own_group;
-        dir.is_dir()
-            && [0, user.as_raw()].contains(&dir.uid())
-            && (!is_shared || mode.contains(Mode::S_ISVTX))
-    };
-    // From the top, so that what has passed can't change while the rest is looked at.
-    let dirs: Vec<_> = store.ancestors().collect();
-    dirs.iter().rev().all(|dir| dir.symlink_metadata().is_ok_and(is_safe))
 }
 
 /// It was started by descriptor, and would show as that number in `top` and among holders.

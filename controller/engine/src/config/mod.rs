@@ -10,12 +10,15 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
+use rustix::fs::OFlags;
 use toml_edit::{DocumentMut, Item};
 
 pub use self::git::GitConfig;
 use crate::error::{Context, Error, Problem, Result};
-use crate::sys::{self, ABSENT, Errno};
+use crate::sys::dir::Dir;
+use crate::sys::{self, ABSENT, Errno, beneath};
 
+const FILE_NAME: &str = "config.toml";
 const LARGEST_FILE: u64 = 1 << 20;
 const DAY: u64 = 24 * 60 * 60;
 /// Keeps sums of times far from overflow.
@@ -115,7 +118,7 @@ impl Config {
 
     /// The user's, and the store's. Neither need exist.
     pub(crate) fn files(store: &Path) -> (Option<PathBuf>, PathBuf) {
-        (user_file(), store.join("config.toml"))
+        (user_file(), store.join(FILE_NAME))
     }
 
     /// The `[git]` table of one file.
@@ -126,6 +129,11 @@ impl Config {
     }
 
     pub(crate) fn load(store: &Path) -> Result<Self> {
+        Self::load_beneath(store, Dir::open(store))
+    }
+
+    /// The same, given the outcome of opening the store. Its own file is not read through a symlink.
+    pub(crate) fn load_beneath(store: &Path, dir: io::Result<Dir>) -> Result<Self> {
         let mut config = Self {
             mode: CommitMode::Agent,
             timeout: None,
@@ -136,12 +144,18 @@ impl Config {
         // A process that changed user often keeps a HOME that it may not enter.
         let reachable = |path: &PathBuf| fs::symlink_metadata(path).is_ok();
         let (users, stores) = Self::files(store);
-        for path in users.filter(reachable).into_iter().chain([stores]) {
-            for (key, item) in read(&path)?.iter() {
-                config.set(key, item).map_err(|cause| invalid(&path, format!("{key}: {cause}")))?;
-            }
+        if let Some(users) = users.filter(reachable) {
+            config.add(&users, &read(&users)?)?;
         }
+        let opened = dir.and_then(|dir| beneath::open(&dir, FILE_NAME.as_bytes(), OFlags::RDONLY));
+        config.add(&stores, &parse(&stores, opened)?)?;
         Ok(config)
+    }
+
+    fn add(&mut self, path: &Path, document: &DocumentMut) -> Result<()> {
+        document.iter().try_for_each(|(key, item)| {
+            self.set(key, item).map_err(|cause| invalid(path, format!("{key}: {cause}")))
+        })
     }
 
     fn set(&mut self, key: &str, item: &Item) -> Result<()> {
@@ -175,9 +189,12 @@ fn invalid(path: &Path, cause: impl fmt::Display) -> Error {
     Error::Config(problem.with_hint("correct the file, or delete it"))
 }
 
-/// A missing file reads as an empty one.
 fn read(path: &Path) -> Result<DocumentMut> {
-    let opened = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path);
+    parse(path, File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path))
+}
+
+/// A missing file reads as an empty one.
+fn parse(path: &Path, opened: io::Result<File>) -> Result<DocumentMut> {
     let mut bytes = Vec::new();
     if let Some(file) = sys::unless(ABSENT, opened).cannot("read", path)? {
         file.take(LARGEST_FILE + 1).read_to_end(&mut bytes).cannot("read", path)?;

@@ -1,6 +1,6 @@
 //! `dirmaxv`: how many versions the files under a directory keep, the live one included.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
 use crate::error::{Error, Problem, Result};
@@ -9,8 +9,12 @@ use crate::store::db::Db;
 use crate::store::db::Durability;
 use crate::store::key::Key;
 use crate::store::layout::Layout;
+use crate::store::locate::{self, Seeker};
+use crate::store::record::VersionRecord;
 use crate::store::resolve::Resolver;
-use crate::store::{locate, mounted};
+use crate::store::site::Site;
+use crate::store::{create, mounted};
+use crate::sys::process;
 
 /// The limit that `key` has, or inherits from the nearest directory that has one.
 pub fn inherited(limits: &HashMap<Key, u32>, key: &Key) -> u32 {
@@ -18,6 +22,28 @@ pub fn inherited(limits: &HashMap<Key, u32>, key: &Key) -> u32 {
         return 0;
     }
     key.ancestors().find_map(|dir| limits.get(&dir).copied()).unwrap_or(0)
+}
+
+/// Whose versions a file's owner counts as. Only root keeps versions for other users, and there the
+/// limit holds for each owner apart: in a shared directory, one name can be many users' in turn.
+pub fn account_of(owner: u32) -> u32 {
+    if process::user_id() == 0 { owner } else { 0 }
+}
+
+/// Splits one path's versions by [`account_of`] their files, and keeps their order.
+pub fn by_account(
+    site: &Site,
+    versions: Vec<VersionRecord>,
+) -> Result<BTreeMap<u32, Vec<VersionRecord>>> {
+    if process::user_id() != 0 {
+        return Ok(BTreeMap::from([(0, versions)]));
+    }
+    let mut accounts = BTreeMap::<_, Vec<_>>::new();
+    for version in versions {
+        let owner = site.stat(&version.file)?.map_or(0, |stat| stat.uid);
+        accounts.entry(owner).or_default().push(version);
+    }
+    Ok(accounts)
 }
 
 pub fn get(store: &Store, dir: &Path) -> Result<u32> {
@@ -34,11 +60,15 @@ fn with_outer(layout: &Layout, mut limits: HashMap<Key, u32>) -> Result<HashMap<
     let root = Key::new("");
     let above =
         layout.root.parent().filter(|_| !limits.contains_key(&root) && layout.may_lie_in_a_mount());
-    if let Some(dir) =
-        above.map(locate::nearest).transpose()?.flatten().filter(|dir| *dir != layout.dir)
+    if let Some(dir) = above
+        .map(|dir| locate::nearest(dir, Seeker::Mount))
+        .transpose()?
+        .flatten()
+        .filter(|dir| *dir != layout.dir)
     {
         let outer = Layout::new(dir, layout.durable);
         if layout.root.starts_with(&outer.root) && layout.root != outer.root {
+            let outer = create::verified(outer)?;
             let theirs = with_outer(&outer, Db::open(&outer)?.read(|tables| tables.limits())?)?;
             limits.insert(root, inherited(&theirs, &outer.key(&layout.root)));
         }

@@ -1,50 +1,75 @@
 //! Making a store, and checking that one may be opened.
 
-use std::fs::{self, DirBuilder, File, Permissions};
+use std::fs::{self, File, Permissions};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
-use std::path::Path;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
+
+use rustix::fs::OFlags;
 
 use super::db::Db;
 use super::key::Key;
 use super::layout::{self, FORMAT, FORMAT_FILE, Layout};
-use super::locate::OVERRIDE_HINT;
 use super::site::Site;
 use super::slot;
+use super::trust::{self, OVERRIDE_HINT};
 use crate::error::{Context, Error, Problem, Result};
 use crate::file::meta::SETGID;
-use crate::sys::dir::Dir;
+use crate::sys::dir::{Access, Dir};
 use crate::sys::fd::sync_filesystem;
 use crate::sys::filesystem::Filesystem;
-use crate::sys::stat::Stat;
-use crate::sys::{ABSENT, Errno, extent, process, unless, xattr};
+use crate::sys::{ABSENT, Errno, beneath, extent, unless, xattr};
 
 /// Enough for the registry to record that something may be deleted.
 const RESERVE_SIZE: u64 = 512 << 10;
 
+/// `locks` is empty, or holds the number of the latest commit's attempt.
+const LONGEST_LOCKS: u64 = 8;
+
 /// How long to wait for another process that is making the same store.
 const PATIENCE: Duration = Duration::from_secs(20);
 
-/// Checks the store, and makes it, or finishes making it, if it is not complete.
-pub fn ensure(layout: &Layout) -> Result<()> {
-    let dir = &layout.dir;
-    if !dir.exists() {
-        refuse_filesystem(dir.ancestors().find(|above| above.exists()).unwrap_or(dir))?;
-        let made = fs::create_dir_all(&layout.root)
-            .and_then(|()| unless(&[Errno::EXIST], DirBuilder::new().mode(0o700).create(dir)));
-        made.cannot("make the store", dir).map_err(|error| error.hinting(OVERRIDE_HINT))?;
+/// Verifies the store at `dir`, and makes it, or finishes making it, if it is not complete.
+pub fn ensure(dir: PathBuf, durable: bool) -> Result<Layout> {
+    let layout = Layout::new(dir, durable);
+    if !layout.dir.exists() {
+        make(&layout)?;
     }
-    let stat = Stat::of_path(dir).cannot("look at", dir)?;
-    refuse_stranger(dir, &stat)?;
-    refuse_filesystem(dir)?;
-    if !is_complete(layout)? {
-        let _alone = lock(dir)?;
-        if !is_complete(layout)? {
-            furnish(layout, &stat)?;
+    let layout = verified(layout)?;
+    refuse_filesystem(&layout.dir)?;
+    if !is_complete(&layout)? {
+        let _alone = lock(&layout.dir)?;
+        if !is_complete(&layout)? {
+            furnish(&layout)?;
         }
     }
-    Ok(())
+    Ok(layout)
+}
+
+/// Verifies a store that exists, and binds `layout` to its directory. It changes nothing.
+pub fn verified(layout: Layout) -> Result<Layout> {
+    let (site, key) = (Site::new(&layout), absolute_key(&layout));
+    let stat = site.at(&key, Dir::stat).cannot("look at", &layout.dir)?;
+    trust::refuse_stranger(&layout.dir, &stat)?;
+    drop(site);
+    let layout = layout.bound_to(stat);
+    trust::verify(&layout, &layout.open_store().cannot("open", &layout.dir)?).map(|()| layout)
+}
+
+/// The key that reaches the store from `/`, and so through no symlink that has come into its path.
+fn absolute_key(layout: &Layout) -> Key {
+    Key::new(layout.dir.as_os_str().as_bytes())
+}
+
+fn make(layout: &Layout) -> Result<()> {
+    let dir = &layout.dir;
+    refuse_filesystem(dir.ancestors().find(|above| above.exists()).unwrap_or(dir))?;
+    let made = fs::create_dir_all(&layout.root).and_then(|()| {
+        unless(&[Errno::EXIST], Site::new(layout).at(&absolute_key(layout), Dir::make_dir))
+    });
+    made.map(drop).cannot("make the store", dir).map_err(|error| error.hinting(OVERRIDE_HINT))
 }
 
 pub fn refuse_filesystem(path: &Path) -> Result<()> {
@@ -57,24 +82,13 @@ pub fn refuse_filesystem(path: &Path) -> Result<()> {
     Err(Error::Unsupported(Problem::about(path, predicate).with_hint(hint)))
 }
 
-fn refuse_stranger(dir: &Path, stat: &Stat) -> Result<()> {
-    let predicate = if !stat.is_dir() {
-        format!("is {}, where a store should be", stat.kind_name())
-    } else if stat.uid != process::user_id() {
-        let owner = process::user_name(stat.uid).unwrap_or_else(|| format!("user {}", stat.uid));
-        format!("belongs to {owner}, and a store is private to its owner")
-    } else {
-        return Ok(());
-    };
-    Err(Error::Store(Problem::about(dir, predicate).with_hint(OVERRIDE_HINT)))
-}
-
 fn is_complete(layout: &Layout) -> Result<bool> {
-    let path = layout.path(&Key::new(FORMAT_FILE));
-    let opened = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(&path);
+    let (key, site) = (Key::new(FORMAT_FILE), Site::new(layout));
+    let (path, opened) =
+        (site.path(&key), site.at(&key, |dir, it| dir.open_file(it, Access::Read)));
     let Some(file) = unless(ABSENT, opened).cannot("read", &path)? else { return Ok(false) };
     let mut bytes = Vec::new();
-    file.take(32).read_to_end(&mut bytes).cannot("read", &path)?;
+    (&*file).take(32).read_to_end(&mut bytes).cannot("read", &path)?;
     match String::from_utf8_lossy(&bytes).trim().parse::<u32>() {
         Ok(FORMAT) => Ok(true),
         Ok(format) if format > FORMAT => Err(too_new(&layout.dir, format)),
@@ -92,7 +106,8 @@ pub fn too_new(store: &Path, format: u32) -> Error {
 
 /// Keeps out others who would make or rebuild the store.
 pub fn lock(dir: &Path) -> Result<File> {
-    let file = File::open(dir).cannot("open", dir)?;
+    let flags = libc::O_DIRECTORY | libc::O_NOFOLLOW;
+    let file = File::options().read(true).custom_flags(flags).open(dir).cannot("open", dir)?;
     let start = Instant::now();
     loop {
         match file.try_lock() {
@@ -106,27 +121,34 @@ pub fn lock(dir: &Path) -> Result<File> {
 }
 
 /// Every step can be done twice, so a process that dies here leaves nothing to clean up.
-fn furnish(layout: &Layout, stat: &Stat) -> Result<()> {
-    let site = Site::new(layout);
+fn furnish(layout: &Layout) -> Result<()> {
+    if trust::may_be_renamed(&layout.dir) {
+        let predicate =
+            "holds other files than a store's, and another user could have given it that name";
+        return Err(trust::refusal(&layout.dir, predicate, OVERRIDE_HINT));
+    }
+    let (site, dir) = (Site::new(layout), layout.open_store().cannot("open", &layout.dir)?);
+    make_private(&dir).cannot("set the mode of", &layout.dir)?;
+    // Until this moment, others may have been able to put something in it.
+    trust::verify(layout, &dir)?;
     open_locks(layout)?;
-    make_private(&layout.dir, stat).cannot("set the mode of", &layout.dir)?;
     // Anchored, so that tools which read ignore files above a fork do not skip the whole fork.
-    write(layout, "./.gitignore", "/*\n")?;
+    write(&site, "./.gitignore", "/*\n")?;
     make_dirs(&site)?;
     Db::create(layout)?;
     refill_reserve(&site)?;
-    write(layout, "./format.new", &format!("{FORMAT}\n"))?;
-    for dir in [&layout.path(&Key::new(layout::VERSIONS)), &layout.dir, &layout.root] {
-        flush_dir(layout, dir)?;
+    write(&site, "./format.new", &format!("{FORMAT}\n"))?;
+    for dir in [layout::VERSIONS, ".", ""] {
+        flush_dir(&site, &Key::new(dir))?;
     }
     site.rename(&Key::new("./format.new"), &Key::new(FORMAT_FILE))?;
-    flush_dir(layout, &layout.dir)
+    flush_dir(&site, &Key::new("."))
 }
 
 /// An inherited default ACL would put its entries on every file that passes through the store. The
 /// set-group bit stays: it lets a file keep a group that its user is not in.
-fn make_private(dir: &Path, stat: &Stat) -> io::Result<()> {
-    let dir = Dir::open(dir)?.reopen()?;
+fn make_private(dir: &Dir) -> io::Result<()> {
+    let (stat, dir) = (dir.stat(b"")?, dir.reopen()?);
     for name in xattr::read(&dir)?.keys() {
         if [xattr::DEFAULT_ACL, xattr::ACCESS_ACL].contains(&name.as_slice()) {
             xattr::remove(&dir, name)?;
@@ -145,38 +167,49 @@ pub fn make_dirs(site: &Site) -> Result<()> {
 }
 
 pub fn open_locks(layout: &Layout) -> Result<File> {
-    let path = layout.path(&Key::new(layout::LOCKS));
-    let opened = File::options().read(true).write(true).create(true).truncate(false).open(&path);
-    opened.cannot("open", &path)
+    open_locks_with(layout, OFlags::RDWR | OFlags::CREATE)
 }
 
 /// `locks`, only for reading if the filesystem is read-only: such a store can still be looked at.
 pub fn open_witness(layout: &Layout) -> Result<File> {
-    match open_locks(layout) {
-        Err(error) if error.has_errno(&[Errno::ROFS]) => {
-            let path = layout.path(&Key::new(layout::LOCKS));
-            File::open(&path).cannot("open", &path)
-        }
+    let witness = match open_locks(layout) {
+        Err(error) if error.has_errno(&[Errno::ROFS]) => open_locks_with(layout, OFlags::RDONLY),
         opened => opened,
+    }?;
+    let path = layout.path(&Key::new(layout::LOCKS));
+    // Commits write to it. Markers are links to it, so only its size can tell it from another file.
+    if witness.metadata().cannot("look at", &path)?.len() > LONGEST_LOCKS {
+        let hint = "delete it while no forkfs is running; the next command makes a new one";
+        return Err(trust::refusal(&path, "is not the file that forkfs made", hint));
     }
+    Ok(witness)
 }
 
-fn write(layout: &Layout, key: &str, text: &str) -> Result<()> {
-    let path = layout.path(&Key::new(key));
-    let mut file = File::create(&path).cannot("write", &path)?;
-    file.write_all(text.as_bytes()).cannot("write", &path)?;
-    if layout.durable { file.sync_all().cannot("flush", &path) } else { Ok(()) }
+fn open_locks_with(layout: &Layout, flags: OFlags) -> Result<File> {
+    let (site, key) = (Site::new(layout), Key::new(layout::LOCKS));
+    site.at(&key, |dir, name| beneath::open(dir, name, flags)).map_err(site.cannot("open", &key))
 }
 
-fn flush_dir(layout: &Layout, dir: &Path) -> Result<()> {
-    if !layout.durable {
+/// Makes a new file, since one that is there may have another link.
+fn write(site: &Site, key: &str, text: &str) -> Result<()> {
+    let key = Key::new(key);
+    site.remove(&key)?;
+    let file = site.create(&key)?;
+    (&*file).write_all(text.as_bytes()).map_err(site.cannot("write", &key))?;
+    if site.layout.durable { file.sync_all().map_err(site.cannot("flush", &key)) } else { Ok(()) }
+}
+
+fn flush_dir(site: &Site, dir: &Key) -> Result<()> {
+    if !site.layout.durable {
         return Ok(());
     }
-    let flushed = match unless(&[Errno::ACCESS], File::open(dir)).cannot("open", dir)? {
+    let open = |dir: &[u8]| site.dir(dir)?.reopen();
+    let opened = unless(&[Errno::ACCESS], open(dir.as_bytes()));
+    let flushed = match opened.map_err(site.cannot("open", dir))? {
         Some(file) => file.sync_all(),
-        None => File::open(&layout.dir).and_then(|store| sync_filesystem(&store)),
+        None => open(b".").and_then(|store| sync_filesystem(&store)),
     };
-    flushed.cannot("flush", dir)
+    flushed.map_err(site.cannot("flush", dir))
 }
 
 /// Sets the reserve aside if it is missing and there is room.

@@ -18,14 +18,15 @@
 //! ```
 
 use std::ffi::OsStr;
-use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::{fmt, io};
 
 use serde::{Deserialize, Serialize};
 
 use super::key::{Anchor, Key, anchor_of};
-use crate::sys::stat::{self, Nanos};
+use crate::sys::dir::Dir;
+use crate::sys::stat::{self, Nanos, Stat};
 
 /// The name of a store that nobody has named.
 pub const STORE_NAME: &str = ".forkfs";
@@ -134,12 +135,6 @@ impl fmt::Display for Token {
     }
 }
 
-/// Whether `key` is one of the directories that every store has.
-pub fn is_fixed_dir(key: &[u8]) -> bool {
-    let is_shard = matches!(key.strip_prefix(VERSIONS.as_bytes()), Some([b'/', b'0'..=b'9']));
-    is_shard || [FORKS, ANCESTORS, WORK, TRASH].iter().any(|dir| dir.as_bytes() == key)
-}
-
 /// The directory in `forks/` that holds a fork's file.
 pub fn forks_dir_of(file: &Key) -> Option<Key> {
     let name = file.beneath(FORKS.as_bytes())?.split(|&byte| byte == b'/').next()?;
@@ -153,11 +148,38 @@ pub struct Layout {
     pub root: PathBuf,
     /// False if nothing is to be flushed.
     pub durable: bool,
+    /// The directory that was verified. Whoever can rename it can put another at its path.
+    verified: Option<Stat>,
 }
 
 impl Layout {
     pub fn new(dir: PathBuf, durable: bool) -> Self {
-        Self { root: dir.parent().unwrap_or(&dir).to_owned(), dir, durable }
+        Self { root: dir.parent().unwrap_or(&dir).to_owned(), dir, durable, verified: None }
+    }
+
+    /// From here on, only the directory of `stat` is taken for the store.
+    pub fn bound_to(self, stat: Stat) -> Self {
+        Self { verified: Some(stat), ..self }
+    }
+
+    /// The store's directory. Everything in the store is opened beneath it.
+    pub fn open_store(&self) -> io::Result<Dir> {
+        self.open(Anchor::Store)
+    }
+
+    /// The root is known by the store in it, which nobody else can move to another directory.
+    pub fn open(&self, anchor: Anchor) -> io::Result<Dir> {
+        let dir = Dir::open(self.anchor(anchor))?;
+        let Some(verified) = &self.verified else { return Ok(dir) };
+        let store = match anchor {
+            Anchor::Store => dir.stat(b"")?,
+            Anchor::Root => dir.stat(self.dir.file_name().unwrap_or_default().as_bytes())?,
+            Anchor::Slash => return Ok(dir),
+        };
+        if !store.same_inode(verified) || store.uid != verified.uid {
+            return Err(io::Error::other("its store was moved or replaced while it was open"));
+        }
+        Ok(dir)
     }
 
     pub fn anchor(&self, anchor: Anchor) -> &Path {

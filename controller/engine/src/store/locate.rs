@@ -1,4 +1,7 @@
 //! Finding the store of a path, and choosing the place for a new one.
+//!
+//! Others can make names and set attributes in a shared directory. So those only say where to look,
+//! and [`trust`] says whether a store is there.
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
@@ -6,14 +9,26 @@ use std::fs;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
-use super::layout::{FORKS, FORMAT_FILE, LOCKS, STORE_NAME, STORE_XATTR};
+use super::create;
+use super::db::Db;
+use super::layout::{FORKS, Layout, STORE_NAME, STORE_XATTR};
 use super::mounted::{lower_path, shown};
 use super::resolve::{Resolver, common_dir};
+use super::trust;
 use crate::error::{Context, Error, Problem, Result};
+use crate::sys::rights::{self, Right};
 use crate::sys::stat::Stat;
 use crate::sys::{ABSENT, Errno, dir, process, unless, xattr};
 
-pub const OVERRIDE_HINT: &str = "name a store of your own with --store DIR or FORKFS_STORE";
+/// Who is looking for a store.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Seeker {
+    /// It can tell its user why a store is refused.
+    Command,
+    /// It acts for every user, and a store that it refuses stops their writes. So it passes over
+    /// whatever another user may have arranged.
+    Mount,
+}
 
 /// The directories that decide the store of some paths: each path's own, or the path if it is one.
 pub struct Places(BTreeSet<PathBuf>);
@@ -43,7 +58,7 @@ impl Places {
     pub fn store(&self, all: bool) -> Result<Option<PathBuf>> {
         let mut stores = Vec::new();
         for dir in &self.0 {
-            stores.push((dir, nearest(dir)?));
+            stores.push((dir, nearest(dir, Seeker::Command)?));
         }
         let Some((_, Some(store))) = stores.iter().find(|(_, store)| store.is_some()) else {
             return Ok(None);
@@ -74,7 +89,7 @@ impl Places {
         let current = std::env::current_dir().ok().and_then(|dir| lower_path(dir).ok());
         let common = common_dir(self.0.iter().map(PathBuf::as_path)).or(current.as_deref());
         let above = on_one_mount(common.unwrap_or(Path::new("/")))?;
-        let git_root = above.iter().find(|(dir, _)| dir.join(".git").exists());
+        let git_root = above.iter().find(|(dir, stat)| is_git_root(dir, stat));
         let here = above.iter().find(|(dir, _)| Some(*dir) == current.as_deref());
         let mut candidates =
             git_root.into_iter().chain(here).chain(above.first()).map(|(dir, _)| dir);
@@ -88,6 +103,13 @@ impl Places {
         }
         Ok(store)
     }
+}
+
+/// Anyone can make a `.git` in a directory such as `/tmp`.
+fn is_git_root(dir: &Path, stat: &Stat) -> bool {
+    let git = dir.join(".git");
+    let is_owners = |git: Stat| git.uid == stat.uid || rights::is_trusted(git.uid);
+    git.exists() && (stat.mode & 0o002 == 0 || Stat::of_path(&git).is_ok_and(is_owners))
 }
 
 fn not_together(dir: &Path, store: &Path) -> Error {
@@ -114,61 +136,82 @@ fn on_one_mount(dir: &Path) -> Result<Vec<(&Path, Stat)>> {
     Ok(found)
 }
 
-pub fn nearest(dir: &Path) -> Result<Option<PathBuf>> {
-    let mine = |stat: &Stat| stat.is_dir() && stat.uid == process::user_id();
+fn is_mine(stat: &Stat) -> bool {
+    stat.is_dir() && stat.uid == process::user_id()
+}
+
+pub fn nearest(dir: &Path, seeker: Seeker) -> Result<Option<PathBuf>> {
     let mut below = dir;
     for (above, stat) in on_one_mount(dir)? {
         // A path inside a fork leads to the store that made it, whatever that is called.
-        if below == above.join(FORKS) && mine(&stat) && is_store(above) {
+        if below == above.join(FORKS) && is_my_store(above, seeker) {
             return Ok(Some(above.to_owned()));
         }
-        if let Some(store) = xattr::peek(above, STORE_XATTR).filter(|_| mine(&stat)) {
-            let store = PathBuf::from(OsString::from_vec(store));
-            if is_store(&store) {
-                return Ok(Some(store));
-            }
+        if let Some(store) = named_by_attribute(above, &stat, seeker) {
+            return Ok(Some(store));
         }
         let store = above.join(STORE_NAME);
         let found = unless(&[Errno::NOENT, Errno::ACCESS], Stat::of_path(&store));
-        if found.cannot("look at", &store)?.is_some_and(|it| mine(&it) && it.same_mount(&stat)) {
+        if found.cannot("look at", &store)?.is_some_and(|it| is_mine(&it) && it.same_mount(&stat)) {
+            if trust::is_store(&store) {
+                return Ok(Some(store));
+            }
             // In a fork's root it may be no more than the shelf.
-            let maker = if is_store(&store) { None } else { maker_of(above)? };
-            return Ok(Some(maker.unwrap_or(store)));
+            let maker = maker_of(above, seeker);
+            if maker.is_some() || !trust::may_be_renamed(&store) {
+                return Ok(Some(maker.unwrap_or(store)));
+            }
         }
         below = above;
     }
-    maker_of(below)
+    Ok(maker_of(below, seeker))
+}
+
+/// For a directory that may have any name.
+fn is_my_store(dir: &Path, seeker: Seeker) -> bool {
+    let is_fit =
+        |stat: Stat| is_mine(&stat) && (seeker == Seeker::Command || stat.mode & 0o077 == 0);
+    Stat::of_path(dir).is_ok_and(is_fit) && trust::is_store(dir)
+}
+
+/// The store that made `dir`, if that is a fork which lies outside it. Whoever may write to a
+/// directory may set its attribute, and then the store's own word is needed.
+fn named_by_attribute(dir: &Path, stat: &Stat, seeker: Seeker) -> Option<PathBuf> {
+    let value = is_mine(stat).then(|| xattr::peek(dir, STORE_XATTR))??;
+    let is_shared = rights::others_have(Right::Write, dir, stat);
+    let store = PathBuf::from(OsString::from_vec(value));
+    if !store.is_absolute() || is_shared && seeker == Seeker::Mount {
+        return None;
+    }
+    let store = fs::canonicalize(store).ok().filter(|store| is_my_store(store, seeker))?;
+    (!is_shared || has_fork_at(&store, dir).unwrap_or(false)).then_some(store)
+}
+
+fn has_fork_at(store: &Path, dir: &Path) -> Result<bool> {
+    let layout = create::verified(Layout::new(store.to_owned(), true))?;
+    let (key, forks) = (layout.key(dir), Db::open(&layout)?.read(|tables| tables.forks())?);
+    Ok(forks.iter().any(|fork| fork.file == key))
 }
 
 /// The store among whose forks `dir` lies. A snapshot or a lazy fork is not on its mount.
-fn maker_of(dir: &Path) -> Result<Option<PathBuf>> {
-    for forks in dir.ancestors().skip(1) {
-        if let Some(store) = forks.parent().filter(|store| forks == store.join(FORKS))
-            && look(store)?.is_some_and(|stat| stat.uid == process::user_id())
-            && is_store(store)
-        {
-            return Ok(Some(store.to_owned()));
-        }
-    }
-    Ok(None)
-}
-
-/// `locks` is the first thing that is made in a store.
-fn is_store(dir: &Path) -> bool {
-    fs::symlink_metadata(dir.join(LOCKS))
-        .is_ok_and(|locks| locks.is_file() && [0, 8].contains(&locks.len()))
-        || dir.join(FORMAT_FILE).is_file() && dir.join(FORKS).is_dir()
+fn maker_of(dir: &Path, seeker: Seeker) -> Option<PathBuf> {
+    let maker = |forks: &Path| {
+        let store = forks.parent().filter(|store| forks == store.join(FORKS))?;
+        is_my_store(store, seeker).then(|| store.to_owned())
+    };
+    dir.ancestors().skip(1).find_map(maker)
 }
 
 /// The store that the user means by `dir`: itself, unless it holds other things.
 pub fn named(dir: &Path) -> Result<PathBuf> {
+    trust::refuse_strangers_link(dir)?;
     let dir = Resolver::default().followed(dir)?;
     let has_entries = fs::read_dir(&dir).is_ok_and(|mut entries| entries.next().is_some());
-    Ok(if has_entries && !dir.ends_with(STORE_NAME) && !is_store(&dir) {
-        dir.join(STORE_NAME)
-    } else {
-        dir
-    })
+    // `locks` is the first thing that is made in a store.
+    let is_begun = || dir.join("locks").is_file() && trust::holds_only_parts(&dir);
+    let is_project =
+        has_entries && !dir.ends_with(STORE_NAME) && !is_begun() && !trust::is_store(&dir);
+    Ok(if is_project { dir.join(STORE_NAME) } else { dir })
 }
 
 /// False for nothing, or an empty directory.

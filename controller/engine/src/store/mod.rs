@@ -21,6 +21,7 @@ pub mod resolve;
 pub mod service;
 pub mod site;
 pub mod slot;
+pub mod trust;
 mod watch;
 
 use std::cell::RefCell;
@@ -69,7 +70,7 @@ impl Store {
         service: Service,
         observer: Option<Box<dyn Observer>>,
     ) -> Result<Self> {
-        let config = Config::load(&layout.dir)?;
+        let config = Config::load_beneath(&layout.dir, layout.open_store())?;
         let db = Db::open(&layout)?;
         let witness = create::open_witness(&layout)?;
         let (site, key) = (Site::new(&layout), Key::new(LOCKS));

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::rc::Rc;
 
 use super::key::{Key, anchor_of, rest_beneath};
-use super::layout::{self, Layout, TRASH, Token};
+use super::layout::{Layout, TRASH, Token};
 use crate::error::{Error, Result};
 use crate::sys::dir::{Access, Dir};
 use crate::sys::fd::Fd;
@@ -54,13 +54,9 @@ impl<'a> Site<'a> {
         let above = recent.iter().filter_map(|(known, dir)| Some((dir, rest_beneath(key, known)?)));
         let (mut dir, rest) = match above.min_by_key(|(_, rest)| rest.len()) {
             Some((dir, rest)) => (Rc::clone(dir), rest),
-            // Nobody else makes symlinks among the store's own directories, so one call will do.
-            None if layout::is_fixed_dir(key) => {
-                return Ok(Rc::new(Dir::open(&self.path(&Key::new(key)))?));
-            }
             None => {
                 let (anchor, rest) = anchor_of(key);
-                (Rc::new(Dir::open(self.layout.anchor(anchor))?), rest)
+                (Rc::new(self.layout.open(anchor)?), rest)
             }
         };
         for name in rest.split(|&byte| byte == b'/').filter(|_| !rest.is_empty()) {

@@ -4,6 +4,7 @@
 
 #![allow(unsafe_code)]
 
+pub mod beneath;
 pub mod btrfs;
 pub mod dir;
 pub mod extent;
@@ -16,6 +17,7 @@ pub mod lock;
 pub mod loop_device;
 pub mod mount;
 pub mod process;
+pub mod rights;
 pub mod stat;
 pub mod thread;
 pub mod xattr;

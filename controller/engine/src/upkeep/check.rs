@@ -13,6 +13,7 @@ use crate::store::db::Durability;
 use crate::store::key::Key;
 use crate::store::layout::{REGISTRY, Token};
 use crate::store::record::{Overlay, Retention, Watch};
+use crate::store::trust;
 use crate::sys::stat::Nanos;
 
 /// How many files are in memory at once.
@@ -50,6 +51,8 @@ pub enum FindingKind {
     SharedFileWritten,
     /// The registry is damaged.
     DamagedRegistry,
+    /// Other users can get into the store.
+    ExposedStore,
 }
 
 impl FindingKind {
@@ -63,6 +66,7 @@ impl FindingKind {
             Self::UnrecordedFork => "unrecorded_fork",
             Self::SharedFileWritten => "shared_file_written",
             Self::DamagedRegistry => "damaged_registry",
+            Self::ExposedStore => "exposed_store",
         }
     }
 }
@@ -95,6 +99,10 @@ pub fn check(store: &Store) -> Result<Vec<Finding>> {
             file.display()
         );
         findings.push(finding(store, FindingKind::LateVersion, &late.path, &late.file, predicate));
+    }
+    if let Some(predicate) = trust::exposure(&store.layout)? {
+        let top = Key::new(".");
+        findings.push(finding(store, FindingKind::ExposedStore, &top, &top, predicate));
     }
     findings.extend(check_forks(store)?);
     findings.extend(check_shared_files(store)?);

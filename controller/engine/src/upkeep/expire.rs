@@ -1,6 +1,6 @@
 //! Versions whose undo window has ended.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::collect::Collected;
 use crate::commit::late::Care;
@@ -35,7 +35,7 @@ pub fn expire(
         }
         most -= due.len();
         let limits = limit::all(store)?;
-        let (within, surplus) = store.db.read(|tables| split_by_limit(tables, &limits, due))?;
+        let (within, surplus) = split_by_limit(store, &limits, due)?;
         let verdicts = store.each(Phase::Upkeep, &surplus, |worker, _, version| {
             judge(worker, version, Care::Thorough, |_| Ok(()))
         })?;
@@ -62,25 +62,32 @@ pub fn expire(
 /// Those of `due` that their directory's limit keeps; and the rest, with older versions of the same
 /// paths that the limit no longer keeps.
 fn split_by_limit(
-    tables: &Tables,
+    store: &Store,
     limits: &HashMap<Key, u32>,
     due: Vec<VersionRecord>,
-) -> Sql<(Vec<VersionRecord>, Vec<VersionRecord>)> {
+) -> Result<(Vec<VersionRecord>, Vec<VersionRecord>)> {
     let mut by_path: BTreeMap<_, Vec<_>> = BTreeMap::new();
     for version in due {
         by_path.entry(version.path.clone()).or_default().push(version);
     }
-    let (mut within, mut surplus) = (Vec::new(), Vec::new());
+    let (site, mut within, mut surplus) = (store.site(), Vec::new(), Vec::new());
     for (path, due) in by_path {
         let room = limit::inherited(limits, &path).saturating_sub(1) as usize;
-        let mut former = if room > 0 { tables.versions_of(&path)? } else { Vec::new() };
-        former.retain(|version| version.retention != Retention::Late);
-        let kept = former.split_off(former.len().saturating_sub(room));
-        let oldest_kept = kept.first().map_or(u64::MAX, |version| version.number);
-        for version in due {
-            if version.number >= oldest_kept { &mut within } else { &mut surplus }.push(version);
+        if room == 0 {
+            surplus.extend(due);
+            continue;
         }
-        surplus.extend(former.into_iter().filter(|version| version.retention == Retention::Limit));
+        let mut former = store.db.read(|tables| tables.versions_of(&path))?;
+        former.retain(|version| version.retention != Retention::Late);
+        let mut kept = HashSet::new();
+        for mut older in limit::by_account(&site, former)?.into_values() {
+            let newest = older.split_off(older.len().saturating_sub(room));
+            kept.extend(newest.into_iter().map(|version| version.file));
+            surplus.extend(older.into_iter().filter(|it| it.retention == Retention::Limit));
+        }
+        for version in due {
+            if kept.contains(&version.file) { &mut within } else { &mut surplus }.push(version);
+        }
     }
     Ok((within, surplus))
 }

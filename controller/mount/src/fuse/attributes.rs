@@ -191,7 +191,7 @@ impl Tree {
                     || Ok(fs::accessat(&dir.fd, ".", Access::WRITE_OK, AtFlags::EACCESS)?);
                 sys::with_rights_of(caller.ids, caller.thread, may_write)?;
                 let most = most.ok().and_then(|most| most.try_into().ok()).ok_or(Errno::INVAL)?;
-                self.hooks.versions.set_limit(&dir, most).map(|()| Vec::new())
+                self.hooks.versions.set_limit(&dir, most, caller.ids.0).map(|()| Vec::new())
             }
             _ => Err(Errno::NOTTY.into()),
         }

@@ -12,7 +12,7 @@ use super::lookup::Described;
 use super::nodes::{Id, Nameless};
 use super::{Caller, Tree};
 use crate::hooks::Reach;
-use crate::hooks::versions::{Moved, Versions};
+use crate::hooks::versions::{Moved, Renamer, Versions};
 use crate::lower::{Name, Place};
 use crate::sys;
 
@@ -151,7 +151,8 @@ impl Tree {
         }
         self.hooks.rename(
             [&from, &to],
-            (exchanges, caller.thread, Reach::Guarded),
+            Renamer { user: caller.ids.0, thread: caller.thread, exchanges },
+            Reach::Guarded,
             |source, target, kept| {
                 // What has come to the new name since it was looked at has no version.
                 let guard =

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 
 use self::saves::Saves;
-use self::versions::{Moved, Versions};
+use self::versions::{Moved, Renamer, Versions};
 use crate::lower::{Inode, Lower, Name, Place, Stat};
 use crate::projection::Projection;
 use crate::provider::{Change, Event};
@@ -196,18 +196,23 @@ impl Hooks {
         self.prepare_loss(name, &found)?;
         let fate = || Fate::Deleted { idle: reach == Reach::Guarded && self.is_idle(&found) };
         self.versions.keep_around(&[(name, &found, &fate)], |moved| remove(&found, moved))?;
+        if found.stat.is_dir() {
+            self.versions.end_directory(name, &found);
+        }
         self.projection.notify(&change);
         Ok(())
     }
 
-    /// Around a rename by the thread `pid`. `rename` is told what moves, what has the new name, and
+    /// Around a rename. `rename` is told what moves, what has the new name, and
     /// whether that has become a version.
     pub fn rename(
         &self,
         [from, to]: [&Name; 2],
-        (exchanges, pid, reach): (bool, u32, Reach),
+        renamer: Renamer,
+        reach: Reach,
         rename: impl FnOnce(&Place, Option<&Place>, Option<Arc<Moved>>) -> io::Result<()>,
     ) -> io::Result<()> {
+        let Renamer { thread, exchanges, .. } = renamer;
         let (source, target) =
             (self.prepare_entry(from)?.ok_or(Errno::NOENT)?, self.prepare_entry(to)?);
         let paths = [from.path(), to.path()];
@@ -221,7 +226,7 @@ impl Hooks {
             target.as_ref().filter(|_| !exchanges).map(|_| Change::of(Event::Delete, &paths[1]));
         changes.iter().chain(&replaced).try_for_each(|change| self.projection.permit(change))?;
         let is_draft =
-            !exchanges && target.is_some() && self.saves.is_draft(source.stat.inode(), pid);
+            !exchanges && target.is_some() && self.saves.is_draft(source.stat.inode(), thread);
         let leaves = || if exchanges { Fate::Changed } else { Fate::RenamedAway };
         let idle = || {
             reach == Reach::Guarded && target.as_ref().is_some_and(|target| self.is_idle(target))
@@ -240,7 +245,7 @@ impl Hooks {
         let moves_dir = source.stat.is_dir() || target.as_ref().is_some_and(|it| it.stat.is_dir());
         let rename = |moved| rename(&source, target.as_ref(), moved);
         match moves_dir {
-            true => self.versions.move_directory([from, to], exchanges, &losses, rename)?,
+            true => self.versions.move_directory([from, to], renamer, &losses, rename)?,
             false => self.versions.keep_around(&losses, rename)?,
         }
         changes.iter().for_each(|change| self.projection.notify(change));

@@ -21,6 +21,8 @@ use crate::lower::{Inode, Lower, Name, Place};
 use crate::sys::OWN_IDS;
 use crate::turns::Turns;
 
+const OTHERS_WRITE: u32 = 0o022;
+
 /// A name, what has it, and what will become of that. The last is asked when no writer can slip in.
 pub type Loss<'a> = (&'a Name, &'a Place, &'a dyn Fn() -> Fate);
 
@@ -31,6 +33,14 @@ pub struct Versions {
     paths: Turns<PathBuf>,
     /// Versions that were kept for an inode's writers, and that nothing else relies on.
     tentative: Mutex<HashMap<PathBuf, (Inode, Kept)>>,
+}
+
+/// Who renames, and how.
+#[derive(Clone, Copy)]
+pub struct Renamer {
+    pub user: u32,
+    pub thread: u32,
+    pub exchanges: bool,
 }
 
 /// A version that is the very inode that lost this path.
@@ -84,9 +94,18 @@ impl Versions {
         self.keeper.limits(&self.lower.absolute(dir)).ok()
     }
 
-    pub fn set_limit(&self, dir: &Place, most: u32) -> io::Result<()> {
-        let _still = self.directories.read();
-        self.keeper.set_limit(&self.lower.absolute(dir), most).map_err(errno_of)
+    pub fn set_limit(&self, dir: &Place, most: u32, user: u32) -> io::Result<()> {
+        // Alone, so that nothing is moved into the directory while the keeper looks at what is in it.
+        let _alone = self.directories.write();
+        self.keeper.set_limit(&self.lower.absolute(dir), most, user).map_err(errno_of)
+    }
+
+    /// After the directory `removed` has lost `name`. A failure is logged, since that can't be undone.
+    pub fn end_directory(&self, name: &Name, removed: &Place) {
+        if removed.stat.0.stx_uid != OWN_IDS.0 && name.dir.stat.mode() & OTHERS_WRITE != 0 {
+            let _still = self.directories.read();
+            self.keeper.forget_lower_limits(&self.path_of(name)).map_err(errno_of).ok();
+        }
     }
 
     fn keep(&self, path: &Path, file: &Place, fate: Fate) -> io::Result<Option<Kept>> {
@@ -194,13 +213,13 @@ impl Versions {
     pub fn move_directory(
         &self,
         [from, to]: [&Name; 2],
-        exchanges: bool,
+        Renamer { exchanges, user, .. }: Renamer,
         losses: &[Loss],
         rename: impl FnOnce(Option<Arc<Moved>>) -> io::Result<()>,
     ) -> io::Result<()> {
         let _alone = self.directories.write();
         let paths = [from, to].map(|name| self.path_of(name));
-        let moving = self.keeper.prepare_move(paths, exchanges).map_err(errno_of)?;
+        let moving = self.keeper.prepare_move(paths, exchanges, user).map_err(errno_of)?;
         let outcome = self.keep_while_still(losses, rename);
         // The rename has succeeded or failed by now, whatever comes of this. Both paths keep the limits.
         moving.map(|moving| self.keeper.end_move(&moving, outcome.is_ok()).map_err(errno_of));

@@ -16,6 +16,7 @@ use rustix::io::Errno;
 use super::Controller;
 use super::claim::is_hidden;
 use crate::error::{is, unless};
+use crate::hooks::versions::Renamer;
 use crate::hooks::{Reach, Writing};
 use crate::lower::{Name, Place};
 use crate::provider::{Change, Event};
@@ -91,7 +92,7 @@ impl Controller {
                     | if outlook.has_no_history { module::NO_HISTORY } else { 0 };
             }
             module::OP_SET_LIMIT => {
-                hooks.versions.set_limit(&self.place(upcall)?, request.value)?
+                hooks.versions.set_limit(&self.place(upcall)?, request.value, request.uid)?
             }
             module::OP_WRITE => return self.begin_writing(upcall),
             module::OP_REMOVE => {
@@ -185,8 +186,9 @@ impl Controller {
 
     fn rename(&self, upcall: &Upcall) -> io::Result<()> {
         let (request, from, to) = (&upcall.request, self.name(upcall, 0)?, self.name(upcall, 1)?);
-        let how = (request.has(module::EXCHANGE), request.thread, upcall.reach());
-        self.hooks.rename([&from, &to], how, |source, target, _| {
+        let exchanges = request.has(module::EXCHANGE);
+        let renamer = Renamer { user: request.uid, thread: request.thread, exchanges };
+        self.hooks.rename([&from, &to], renamer, upcall.reach(), |source, target, _| {
             upcall.check(0, Some(source))?;
             upcall.check(1, target)?;
             self.let_go_on(request.id)

@@ -12,7 +12,7 @@ use forkfs::mount::{MARK, Mark, STORE_NAME};
 use rustix::fs::{self, AtFlags, Mode, OFlags, XattrFlags};
 use rustix::io::Errno;
 
-use super::Projection;
+use super::{Projection, is_markable};
 use crate::error::unless;
 use crate::lower::{Place, only_mtime};
 use crate::provider::{Entry, EntryKind, Item, Provider};
@@ -128,7 +128,7 @@ fn create(
         Ok(value) => Mark::decode(&value).is_some_and(|it| !it.filled && it.id == mark.id),
         Err(cause) => crate::error::is(&cause, &[Errno::NODATA]),
     };
-    if !is_empty || !is_ours {
+    if !is_empty || !is_ours || is_markable(&found) {
         return Ok(None);
     }
     fs::chmod(found.link(), Mode::from_raw_mode(found.stat.mode() | 0o600))?;

@@ -13,7 +13,7 @@ use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
 use forkfs::FileState;
-use forkfs::mount::{MARK, Mark};
+use forkfs::mount::{MARK, Mark, STORE_NAME, others_can_write};
 use rustix::fs::{self, OFlags, XattrFlags};
 use rustix::io::Errno;
 
@@ -27,6 +27,8 @@ use crate::turns::Turns;
 pub struct Projection {
     pub lower: Arc<Lower>,
     provider: OnceLock<Box<dyn Provider>>,
+    /// What the provider calls the lower directory itself.
+    root_id: OnceLock<Vec<u8>>,
     filling: Turns<Inode>,
     pending: Arc<Pending>,
 }
@@ -38,12 +40,13 @@ fn state_by(mark: &Mark, stat: &Stat) -> FileState {
 impl Projection {
     pub fn new(lower: Arc<Lower>, durable: bool) -> io::Result<Self> {
         let pending = Pending::start(Arc::clone(&lower), durable)?;
-        Ok(Self { lower, provider: OnceLock::new(), filling: Turns::default(), pending })
+        let (provider, root_id, filling) = Default::default();
+        Ok(Self { lower, provider, root_id, filling, pending })
     }
 
     /// False if it has one already.
-    pub fn set_provider(&self, provider: Box<dyn Provider>) -> bool {
-        self.provider.set(provider).is_ok()
+    pub fn set_provider(&self, provider: Box<dyn Provider>, root_id: Vec<u8>) -> bool {
+        self.root_id.set(root_id).is_ok() && self.provider.set(provider).is_ok()
     }
 
     pub fn mark_of(&self, place: &Place) -> io::Result<Option<Mark>> {
@@ -68,9 +71,22 @@ impl Projection {
         if !place.stat.is_dir() && !place.stat.is_file() || self.pending.has(place) {
             return Ok(None);
         }
-        Ok(self
-            .mark_of(place)?
-            .filter(|mark| state_by(mark, &place.stat) == FileState::Placeholder))
+        let is_unfilled = |mark: &Mark| state_by(mark, &place.stat) == FileState::Placeholder;
+        match self.mark_of(place).map(|mark| mark.filter(is_unfilled)) {
+            Ok(None) => Ok(None),
+            Ok(Some(mark)) if self.is_genuine(place, &mark)? => Ok(Some(mark)),
+            // A mark that anyone could have set must not shut others out of what they have there.
+            _ if place.stat.is_dir() && is_markable(place) && has_entries(place) => Ok(None),
+            outcome => outcome,
+        }
+    }
+
+    /// Whether only this mount's owner can have chosen what `mark` asks for. Anyone can mark what they
+    /// can write to below, and would get whatever the provider can read.
+    fn is_genuine(&self, place: &Place, mark: &Mark) -> io::Result<bool> {
+        Ok(!is_markable(place)
+            || self.root_id.get() == Some(&mark.id)
+                && place.stat.inode() == Stat::of(self.lower.root())?.inode())
     }
 
     /// Whether `file`, as it was found, had the content `id` or stood for it.
@@ -89,11 +105,8 @@ impl Projection {
         let Some(mark) = self.unfilled(place)? else { return Ok(true) };
         let provider =
             self.provider.get().ok_or_else(|| failure(&place.path, "there is no provider"))?;
-        // Anyone can mark a file of their own below, and would get whatever the provider can read.
-        if place.stat.0.stx_uid != OWN_IDS.0
-            && place.stat.inode() != Stat::of(self.lower.root())?.inode()
-        {
-            return Err(failure(&place.path, "it belongs to another user"));
+        if !self.is_genuine(place, &mark)? {
+            return Err(failure(&place.path, "another user can write to it, and so to its mark"));
         }
         let item = Item { id: &mark.id, path: &place.path, size: mark.size };
         let filled = match place.stat.is_dir() {
@@ -178,6 +191,15 @@ impl Projection {
             tracing::warn!(path = ?change.path, "the provider was not told: {cause}");
         }
     }
+}
+
+/// Whether another user can set its mark.
+fn is_markable(place: &Place) -> bool {
+    place.stat.0.stx_uid != OWN_IDS.0 || others_can_write(&place.fd)
+}
+
+fn has_entries(dir: &Place) -> bool {
+    dir.names().is_ok_and(|names| names.iter().any(|name| name != STORE_NAME))
 }
 
 pub fn set_mark(link: &str, mark: &Mark, flags: XattrFlags) -> io::Result<()> {

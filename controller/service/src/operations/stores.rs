@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
@@ -47,6 +48,7 @@ pub struct Stores {
 }
 
 struct State {
+    /// It leads through `locked`, so nobody can put another directory in its place.
     path: PathBuf,
     locked: File,
 }
@@ -60,7 +62,8 @@ impl Stores {
             match Store::decode(&fs::read(state.file(number))?) {
                 Ok(store) => _ = known.insert(store.key(), (number, Arc::new(store))),
                 Err(Malformed) => {
-                    tracing::warn!(file = ?state.file(number), "a damaged record is removed");
+                    let file = directory.join(format!("{number}{SUFFIX}"));
+                    tracing::warn!(?file, "a damaged record is removed");
                     fs::remove_file(state.file(number))?;
                 }
             }
@@ -141,9 +144,10 @@ impl State {
         } else if metadata.mode() & 0o022 != 0 {
             return Err(io::Error::other("another user can write to it"));
         }
+        let path = format!("/proc/self/fd/{}", locked.as_raw_fd()).into();
         match locked.try_lock() {
             Err(TryLockError::WouldBlock) => Err(io::Error::other("another service is using it")),
-            taken => Ok(taken.map(|()| Self { path: path.to_owned(), locked })?),
+            taken => Ok(taken.map(|()| Self { path, locked })?),
         }
     }
 

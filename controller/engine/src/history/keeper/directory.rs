@@ -6,12 +6,11 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-use super::Keeper;
+use super::{Keeper, users};
 use crate::error::{Error, Result};
 use crate::fault::Step;
 use crate::store::db::Durability;
 use crate::store::key::Key;
-use crate::store::locate;
 use crate::sys::Errno;
 
 /// The rename of a directory that has a history.
@@ -24,21 +23,27 @@ pub struct Moving {
 }
 
 impl Keeper {
-    /// Before a rename. One that would take a history out of its store fails with `EXDEV`, on which `mv`
-    /// copies and deletes.
+    /// Before a rename by `user`. One that would take a history out of its store, or other users' files
+    /// under a lower limit, fails with `EXDEV`, on which `mv` copies and deletes.
     pub fn prepare_move(
         &self,
         [from, to]: [PathBuf; 2],
         exchanges: bool,
+        user: u32,
     ) -> Result<Option<Moving>> {
         self.about(&from, |store, key| {
             let other = store.layout.key(&to);
             let mut moves = vec![[key.clone(), other.clone()]];
             moves.extend(exchanges.then_some([other, key]));
+            for pair in &moves {
+                if users::move_lowers_limit(store, pair, user)? {
+                    let verb = "move other users' files under a lower limit with";
+                    return Err(Error::io(verb, &from, Errno::XDEV.into()));
+                }
+            }
             if !store.db.read(|tables| tables.has_history_in(moves.iter().map(|it| &it[0])))? {
                 return Ok(None);
-            } else if self.named.is_none()
-                && locate::nearest(to.parent().unwrap_or(&to))?.as_ref() != Some(&store.layout.dir)
+            } else if self.store_of(to.parent().unwrap_or(&to))?.as_ref() != Some(&store.layout.dir)
             {
                 return Err(Error::io("move to another store", &from, Errno::XDEV.into()));
             }

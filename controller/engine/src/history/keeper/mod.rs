@@ -5,10 +5,11 @@
 
 mod directory;
 mod keep;
+mod log;
 mod trim;
+mod users;
 
 use std::ffi::OsString;
-use std::fs::File;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -17,16 +18,16 @@ pub use self::directory::Moving;
 use self::keep::Outcome;
 pub use self::keep::{Fate, Kept};
 use super::limit;
-use crate::error::{Context, Error, Result};
+use crate::error::{Error, Result};
 use crate::store::db::Durability;
 use crate::store::key::Key;
-use crate::store::layout::{Layout, STORE_NAME};
+use crate::store::layout::STORE_NAME;
+use crate::store::locate::{self, Seeker};
 use crate::store::mounted::MOUNTS;
 use crate::store::record::VersionRecord;
 use crate::store::service::Service;
-use crate::store::{Store, create, locate};
+use crate::store::{Store, create};
 use crate::sys::Errno;
-use crate::sys::stat::Stat;
 use crate::upkeep::{rebuild, recover};
 
 const MOST_IDLE: usize = 8;
@@ -68,8 +69,7 @@ impl Keeper {
     pub fn open(lower: &Path, named: Option<&Path>, durable: bool) -> Result<Self> {
         crate::fault::validate()?;
         let named = named.map(locate::named).transpose()?;
-        let found = named.clone().map_or_else(|| locate::nearest(lower), |dir| Ok(Some(dir)))?;
-        let home = found.unwrap_or_else(|| lower.join(STORE_NAME));
+        let home = store_of(lower, named.as_deref())?.unwrap_or_else(|| lower.join(STORE_NAME));
         let keeper = Self { named, home, durable, idle: Mutex::default() };
         let store = keeper.take(&keeper.home)?;
         recover::recover_in_passing(&store)?;
@@ -83,16 +83,8 @@ impl Keeper {
         &self.home
     }
 
-    /// The log of the mount of `lower`, which keeps it locked. `None` if it has never had one.
-    pub fn log_of(lower: &Path, named: Option<&Path>) -> Result<Option<(File, PathBuf)>> {
-        let store =
-            named.map_or_else(|| locate::nearest(lower), |dir| locate::named(dir).map(Some))?;
-        let Some(dir) = store.map(|it| it.join(MOUNTS)).filter(|dir| dir.exists()) else {
-            return Ok(None);
-        };
-        let path = dir.join(format!("{}.log", Stat::of_path(lower).cannot("look at", lower)?.ino));
-        let file = File::options().append(true).create(true).open(&path).cannot("open", &path)?;
-        Ok(Some((file, path)))
+    fn store_of(&self, dir: &Path) -> Result<Option<PathBuf>> {
+        store_of(dir, self.named.as_deref())
     }
 
     fn idle(&self) -> MutexGuard<'_, Vec<Store>> {
@@ -107,8 +99,7 @@ impl Keeper {
         if let Some(store) = found.filter(|store| store.db.verify_in_place().is_ok()) {
             return Ok(store);
         }
-        let layout = Layout::new(dir.to_owned(), self.durable);
-        create::ensure(&layout)?;
+        let layout = create::ensure(dir.to_owned(), self.durable)?;
         let store = Store::open(layout, Service::new(None), None)?;
         rebuild::refuse_if_unfinished(&store).map(|()| store)
     }
@@ -116,8 +107,7 @@ impl Keeper {
     /// Does `job` in the store that serves `dir`, if there is one.
     fn within<T: Default>(&self, dir: &Path, job: impl FnOnce(&Store) -> Result<T>) -> Result<T> {
         let dir = dir.ancestors().find(|it| it.as_os_str().len() < LONGEST_ROOT).unwrap_or(dir);
-        let found = self.named.clone().map_or_else(|| locate::nearest(dir), |dir| Ok(Some(dir)))?;
-        let Some(store) = found.map(|dir| self.take(&dir)).transpose()? else {
+        let Some(store) = self.store_of(dir)?.map(|dir| self.take(&dir)).transpose()? else {
             return Ok(T::default());
         };
         let outcome = job(&store);
@@ -163,10 +153,11 @@ impl Keeper {
         self.within(dir, limit::all)
     }
 
-    /// Sets the limit of `dir`.
-    pub fn set_limit(&self, dir: &Path, most: u32) -> Result<()> {
+    /// Sets the limit of `dir` for `user`, who may write to it. `EPERM` if others would lose by that.
+    pub fn set_limit(&self, dir: &Path, most: u32, user: u32) -> Result<()> {
         let set = self.within(dir, |store| {
             let key = store.layout.key(dir);
+            users::check_limit(store, &key, most, user)?;
             store.db.write(Durability::Now, |tables| tables.set_limit(&key, most)).map(Some)
         });
         set?.ok_or_else(|| Error::io("find a store for", dir, Errno::OPNOTSUPP.into()))
@@ -189,7 +180,7 @@ impl Keeper {
             let kept = keep::keep(store, key.clone(), &stat, fate)?;
             // For a file that is never closed. The new one may yet be taken back, so it has a place of its own.
             if kept.is_new && fate == Fate::Changed {
-                trim::trim(store, &key, limit)?;
+                trim::trim(store, &key, limit, None)?;
             }
             Ok(Some(kept))
         })
@@ -204,10 +195,10 @@ impl Keeper {
                 Some((kept, Outcome::Unchanged)) => keep::take_back(store, kept)?,
                 _ => {}
             }
-            let live = store.site().stat(&key)?.is_some_and(|stat| stat.is_file());
+            let live = store.site().stat(&key)?.filter(|stat| stat.is_file());
             match limit_at(store, &key)? {
                 0 => Ok(false),
-                limit => trim::trim(store, &key, limit - u32::from(live)).map(|()| false),
+                limit => trim::trim(store, &key, limit, live.map(|it| it.uid)).map(|()| false),
             }
         });
         is_open.map(|is_open| !is_open)
@@ -256,6 +247,10 @@ impl Keeper {
             trim::remove(store, &doomed).map(|()| !doomed.is_empty())
         })
     }
+}
+
+fn store_of(dir: &Path, named: Option<&Path>) -> Result<Option<PathBuf>> {
+    named.map_or_else(|| locate::nearest(dir, Seeker::Mount), |store| Ok(Some(store.to_owned())))
 }
 
 fn limit_at(store: &Store, key: &Key) -> Result<u32> {

@@ -2,16 +2,27 @@
 
 use crate::commit::late::{self, Care};
 use crate::error::Result;
+use crate::history::limit;
 use crate::store::Store;
 use crate::store::db::Durability;
 use crate::store::key::Key;
 use crate::store::record::{Retention, VersionRecord};
 
-/// Leaves `key` its `room` newest former versions, those that an undo needs, and the late ones.
-pub fn trim(store: &Store, key: &Key, room: u32) -> Result<()> {
-    let mut surplus = store.db.read(|tables| tables.versions_of(key))?;
-    surplus.retain(|it| matches!(it.retention, Retention::Window | Retention::Limit));
-    surplus.truncate(surplus.len().saturating_sub(room as usize));
+/// Leaves each owner `most` versions of `key`, with the live file as one of those of `live_owner`.
+/// Those that an undo needs stay too, and the late ones.
+pub fn trim(store: &Store, key: &Key, most: u32, live_owner: Option<u32>) -> Result<()> {
+    let mut former = store.db.read(|tables| tables.versions_of(key))?;
+    former.retain(|it| matches!(it.retention, Retention::Window | Retention::Limit));
+    if former.len() < most as usize {
+        return Ok(());
+    }
+    let mut surplus = Vec::new();
+    for (account, mut versions) in limit::by_account(&store.site(), former)? {
+        let has_live = live_owner.map(limit::account_of) == Some(account);
+        let room = most.saturating_sub(has_live.into());
+        versions.truncate(versions.len().saturating_sub(room as usize));
+        surplus.extend(versions);
+    }
     surplus.retain(|it| it.source.is_none() || it.retention == Retention::Limit);
     if surplus.is_empty() {
         return Ok(());

@@ -12,7 +12,7 @@ pub mod templates;
 mod versions;
 
 use std::cell::Cell;
-use std::fs;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -24,10 +24,10 @@ use super::create::too_new;
 use super::key::Key;
 use super::layout::{FORMAT, Layout, REGISTRY};
 use super::record::VersionRecord;
-use crate::error::{Error, Problem, Result};
+use crate::error::{Context, Error, Problem, Result};
 use crate::sys::dir::is_mounted_read_only;
 use crate::sys::stat::Stat;
-use crate::sys::{ABSENT, Errno, unless};
+use crate::sys::{ABSENT, Errno, beneath, unless};
 
 pub type Sql<T> = rusqlite::Result<T>;
 
@@ -47,11 +47,30 @@ pub enum Durability {
 
 pub struct Db {
     connection: Connection,
+    /// It must outlast the connection.
+    home: Home,
     path: PathBuf,
     room: Room,
     inode: Stat,
     durable: bool,
     synchronous: Cell<&'static str>,
+}
+
+/// The store's directory. SQLite opens its files by path and at times of its own, so the path that it
+/// gets leads through this descriptor.
+struct Home {
+    _dir: OwnedFd,
+    registry: PathBuf,
+}
+
+impl Home {
+    fn open(layout: &Layout) -> Result<Self> {
+        let dir = layout.open_store().and_then(|dir| dir.as_fd().try_clone_to_owned());
+        let dir = dir.cannot("open", &layout.dir)?;
+        // Without `/proc` there is only the store's own path.
+        let way = Some(beneath::path_to(&dir)).filter(|way| way.exists());
+        Ok(Self { registry: way.as_ref().unwrap_or(&layout.dir).join(REGISTRY), _dir: dir })
+    }
 }
 
 /// The queries, within one transaction.
@@ -62,8 +81,9 @@ impl Db {
     pub fn create(layout: &Layout) -> Result<()> {
         let path = layout.path(&Key::new(REGISTRY));
         Room::of(layout).check()?;
+        let home = Home::open(layout)?;
         let made = (|| {
-            let connection = connect(&path, OpenFlags::SQLITE_OPEN_CREATE)?;
+            let connection = connect(&home, OpenFlags::SQLITE_OPEN_CREATE)?;
             let format = format_of(&connection)?;
             if format == 0 {
                 let synchronous = if layout.durable { "FULL" } else { "OFF" };
@@ -85,21 +105,20 @@ impl Db {
 
     pub fn open(layout: &Layout) -> Result<Self> {
         let path = layout.path(&Key::new(REGISTRY));
-        let room = Room::of(layout);
-        let inode = unless(ABSENT, Stat::of_path(&path))
-            .map_err(|cause| Error::io("open", &path, cause))?;
+        let (room, home) = (Room::of(layout), Home::open(layout)?);
+        let inode = unless(ABSENT, Stat::of_path(&home.registry)).cannot("open", &path)?;
         let inode = inode.filter(|inode| inode.is_file() && inode.size > 0);
         let inode = inode.ok_or_else(|| damaged(&path, "is missing or empty"))?;
         let (connection, format) = room.with_reserve(|| {
             room.check()?;
             let connection =
-                connect(&path, OpenFlags::empty()).map_err(|cause| translate(&path, cause))?;
+                connect(&home, OpenFlags::empty()).map_err(|cause| translate(&path, cause))?;
             let format = format_of(&connection).map_err(|cause| translate(&path, cause))?;
             Ok((connection, format))
         })?;
         let (durable, synchronous) = (layout.durable, Cell::new(""));
         match format {
-            FORMAT => Ok(Self { connection, path, room, inode, durable, synchronous }),
+            FORMAT => Ok(Self { connection, home, path, room, inode, durable, synchronous }),
             0 => Err(damaged(&path, "is damaged: it has no tables")),
             newer => Err(too_new(&layout.dir, newer)),
         }
@@ -201,18 +220,21 @@ impl Db {
 
 impl Drop for Db {
     fn drop(&mut self) {
-        let log = self.path.with_extension("db-wal");
+        let log = self.home.registry.with_extension("db-wal");
         let wrote = !self.synchronous.get().is_empty();
-        if wrote && fs::metadata(log).is_ok_and(|log| log.len() > LONGEST_IDLE_LOG) {
+        if wrote && Stat::of_path(&log).is_ok_and(|log| log.size > LONGEST_IDLE_LOG) {
             // If this fails the log stays whole, and the next writer tries again.
             self.shrink_log().ok();
         }
     }
 }
 
-fn connect(path: &Path, extra: OpenFlags) -> Sql<Connection> {
+fn connect(home: &Home, extra: OpenFlags) -> Sql<Connection> {
     let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX | extra;
-    let mut connection = Connection::open_with_flags(path, flags)?;
+    let mut connection = match beneath::sqlite_vfs() {
+        Some(vfs) => Connection::open_with_flags_and_vfs(&home.registry, flags, vfs),
+        None => Connection::open_with_flags(&home.registry, flags),
+    }?;
     // Otherwise every command would end with flushes, even one that only read or refused.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
     connection.busy_handler(Some(wait_for_writer))?;
