@@ -70,18 +70,21 @@ pub fn doctor(dir: &Path, store: Option<PathBuf>, service: &Service) -> Result<D
     }
     let dir = &Resolver::default().followed(dir)?;
     let filesystem = Filesystem::at(dir).cannot("look at", dir)?;
+    let place = store.as_deref().unwrap_or(dir);
+    // A store that was named may be on another filesystem, and either may be refused.
+    let of_store = Filesystem::at(place).cannot("look at", place)?;
+    let filesystem = if of_store.is_refused() { of_store } else { filesystem };
     let mut features = vec![feature(
         "filesystem",
         !filesystem.is_refused(),
         "commits can be made safe here",
-        "forkfs refuses this filesystem; work on a local one such as ext4, XFS or btrfs",
+        &format!("forkfs refuses this filesystem; {}", filesystem.way_out()),
     )];
     let (mut method, mut why) = (Method::Copy, "forkfs refuses this filesystem".to_owned());
     if !filesystem.is_refused() {
-        let place = store.as_deref().unwrap_or(dir);
         let tried = std::thread::scope(|scope| {
             let worker = std::thread::Builder::new()
-                .spawn_scoped(scope, || try_in(place, filesystem, service))?;
+                .spawn_scoped(scope, || try_in(place, &filesystem, service))?;
             worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         });
         let (tried, lazy) = tried.cannot("try the filesystem in", place)?;
@@ -185,7 +188,7 @@ fn why_no_service(socket: &Path, cause: &io::Error) -> String {
 /// With whether a lazy fork can be mounted.
 fn try_in(
     place: &Path,
-    filesystem: Filesystem,
+    filesystem: &Filesystem,
     service: &Service,
 ) -> io::Result<(Vec<Feature>, Result<(), Obstacle>)> {
     let thread = PrivateThread::enter()?;
@@ -205,7 +208,7 @@ fn try_in(
 fn try_features(
     dir: &Dir,
     thread: &PrivateThread,
-    filesystem: Filesystem,
+    filesystem: &Filesystem,
 ) -> io::Result<Vec<Feature>> {
     let (one, other) = (dir.create_file(b"one")?, dir.create_file(b"other")?);
     one.write_all_at(&[1; 4096], 0)?;

@@ -3,13 +3,17 @@
 //! The fork is copied and not moved, so it stays whole and isolated until the commit has ended,
 //! whatever happens on the way.
 
+mod unflushed;
+
 use std::collections::{BTreeSet, HashMap};
 use std::os::unix::fs::FileExt;
 
+use self::unflushed::Unflushed;
 use super::changeset::{Changeset, Content, Item, Refusal, Rules, Source, Special, are_files};
 use crate::error::{BusyReason, ConflictReason, Result};
 use crate::fault::Step;
 use crate::file::content::{self, BLOCK, Digest};
+use crate::file::flags;
 use crate::file::state::{ALWAYS_READ, Kind, Seen, Stamp, State};
 use crate::git;
 use crate::notice::{Notice, NoticeKind, Phase};
@@ -96,21 +100,33 @@ impl Changeset {
         orders.dedup();
         let mtime =
             |order| start + STAMP_STEP * orders.partition_point(|&other| other <= order) as Nanos;
+        let flushes_each = store.must_flush_each()?;
         let mut actions =
             store.spread(Some(Phase::Stage), &self.items, |worker, first, wave| {
+                let mut unflushed = Unflushed::new(worker);
+                let mut written = |key, file| match flushes_each {
+                    true => unflushed.add(key, file),
+                    false => Ok(()),
+                };
                 let stage = |(item, index): (&Item, usize)| {
                     let mtime = item.after.as_ref().map_or(start, |content| {
                         content.dated.unwrap_or_else(|| mtime(content.order))
                     });
-                    stage(worker, item, &slot(index), mtime, rules.options.in_place)
+                    stage(worker, item, &slot(index), mtime, rules.options.in_place, &mut written)
                 };
-                wave.iter().zip(first..).map(stage).collect::<Result<Vec<_>, Refusal>>()
+                let actions =
+                    wave.iter().zip(first..).map(stage).collect::<Result<_, Refusal>>()?;
+                Ok::<Vec<_>, Refusal>(unflushed.flush().map(|()| actions)?)
             })?;
         let mut files = self.stage_specials(store, token, &mut actions)?;
-        for (index, (action, _)) in
-            actions.iter().enumerate().filter(|(_, it)| it.0.after().is_some())
-        {
+        let mut dirs = BTreeSet::new();
+        for (index, (action, _)) in actions.iter().enumerate() {
+            let Some(after) = action.after() else { continue };
             let slot = slot(index);
+            if flushes_each && after.kind == Kind::File {
+                dirs.insert(slot.parent());
+                continue;
+            }
             files.extend(
                 matches!(action, Action::Rewrite { .. })
                     .then(|| new_content(&slot, Rewritten::Not)),
@@ -123,7 +139,7 @@ impl Changeset {
         );
         store.progress(Phase::Flush, 0, files.len());
         // Recovery reads a missing slot as "not staged" or "moved", so the names must be durable too.
-        let dirs: BTreeSet<_> = files.iter().map(Key::parent).collect();
+        dirs.extend(files.iter().map(Key::parent));
         match self
             .items
             .iter()
@@ -131,7 +147,7 @@ impl Changeset {
             .all(|it| it.state.kind == Kind::File)
         {
             true => store.flush(Step::FlushContent, &files, &dirs)?,
-            false => store.flush_all(Step::FlushContent)?,
+            false => store.flush_any(Step::FlushContent, &files, &dirs)?,
         }
         Ok(actions)
     }
@@ -223,12 +239,14 @@ pub fn clear_slots(
     operation.unmark()
 }
 
+/// `written` is given each file that it has filled.
 fn stage(
     worker: &Worker,
     item: &Item,
     slot: &Key,
     mtime: Nanos,
     in_place: bool,
+    written: &mut impl FnMut(Key, Fd) -> Result<()>,
 ) -> Result<(Action, Option<Notice>), Refusal> {
     let (target, failed) = (&item.target, worker.cannot("stage the new content of", &item.target));
     let Some(content) = &item.after else {
@@ -239,13 +257,20 @@ fn stage(
     };
     Step::Stage.pass().map_err(&failed)?;
     if content.state.kind != Kind::File {
-        return stage_node(worker, item, content, slot).map(|action| (action, None));
+        let action = stage_node(worker, item, content, slot)?;
+        let lost = action.after().and_then(|after| content.state.meta.lost_flags(&after.meta));
+        let notice = lost.map(|lost| {
+            let predicate = format!("could not be given its {lost}");
+            Notice::about(NoticeKind::Metadata, worker.path(target), predicate)
+        });
+        return Ok((action, notice));
     }
     if let Some(before) =
         item.before.clone().filter(|before| in_place && are_files(Some(before), Some(content)))
     {
-        fill(worker, target, content, &new_content(slot, Rewritten::Not))?;
-        back_up(worker, target, &before, slot)?;
+        let new = new_content(slot, Rewritten::Not);
+        written(new.clone(), fill(worker, target, content, &new)?)?;
+        written(slot.clone(), back_up(worker, target, &before, slot)?)?;
         return Ok((Action::Rewrite { before, after: content.state.clone(), mtime }, None));
     }
     let file = fill(worker, target, content, slot)?;
@@ -257,6 +282,7 @@ fn stage(
             format!("could not keep its {lost}; --in-place keeps the inode and all that it has");
         Notice::about(NoticeKind::Metadata, worker.path(target), predicate)
     });
+    written(slot.clone(), file)?;
     let after = Staged { identity, state: State { meta, ..content.state } };
     Ok(match item.before.clone() {
         Some(before) => (Action::Replace { before, after }, notice),
@@ -289,6 +315,7 @@ fn stage_node(
 
 fn fill(worker: &Worker, target: &Key, content: &Content, slot: &Key) -> Result<Fd, Refusal> {
     let file = worker.create(slot)?;
+    flags::prepare(&content.state.meta.xattrs, &file).map_err(worker.cannot("stage", target))?;
     match &content.source {
         Source::Bytes(bytes) => {
             file.write_all_at(bytes, 0).map_err(worker.cannot("stage", target))?
@@ -301,14 +328,15 @@ fn fill(worker: &Worker, target: &Key, content: &Content, slot: &Key) -> Result<
 }
 
 /// The copy from which a rewrite is rolled back, and which then serves as the version.
-fn back_up(worker: &Worker, target: &Key, before: &Seen, slot: &Key) -> Result<(), Refusal> {
+fn back_up(worker: &Worker, target: &Key, before: &Seen, slot: &Key) -> Result<Fd, Refusal> {
     let file = worker.create(slot)?;
+    flags::prepare(&before.state.meta.xattrs, &file).map_err(worker.cannot("copy", target))?;
     if !copy_exactly(worker, target, &before.stamp, &before.state, &file)? {
         return Err(Refusal::conflict(worker, target, ConflictReason::Changed));
     }
     let dressed =
         before.state.meta.apply(&file).and_then(|_| file.set_mtime(before.stamp.mtime, None));
-    Ok(dressed.map_err(worker.cannot("copy", target))?)
+    Ok(dressed.map(|()| file).map_err(worker.cannot("copy", target))?)
 }
 
 /// False if `source` no longer has the content that was planned for.
@@ -322,7 +350,14 @@ fn copy_exactly(
     let Some(Open { file, stat }) = worker.open(source)? else { return Ok(false) };
     let copied = (|| {
         // A reflink first writes out the source's dirty pages, which costs more than a small copy.
-        content::duplicate(&file, &stat, to, stat.size > BLOCK)?;
+        if content::duplicate(&file, &stat, to, stat.size > BLOCK)? {
+            // It shares what is on the disk, which after a failed write is not what the source reads as.
+            if Digest::of_range(to, 0..stat.size)? == state.digest {
+                return Ok(true);
+            }
+            to.set_len(0)?;
+            content::duplicate(&file, &stat, to, false)?;
+        }
         Ok(stat.size > ALWAYS_READ && stamp.vouches_for(&file.stat()?)
             || Digest::of_range(to, 0..stat.size)? == state.digest)
     })();

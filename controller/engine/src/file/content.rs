@@ -119,6 +119,7 @@ pub fn read(file: &Fd, range: Range<u64>) -> io::Result<Vec<u8>> {
 /// Copies `from` into a hole of `to` at `offset`, and leaves its holes out. It does not extend `to`
 /// over a hole at the end.
 pub fn copy_at(from: &Fd, stat: &Stat, to: &Fd, offset: u64) -> io::Result<()> {
+    keep_encrypted(stat, to)?;
     let write = |at, bytes: &[u8]| to.write_all_at(bytes, offset + at);
     if is_small_and_dense(stat) {
         return read_in_pieces(from, 0..stat.size, write);
@@ -127,6 +128,14 @@ pub fn copy_at(from: &Fd, stat: &Stat, to: &Fd, offset: u64) -> io::Result<()> {
     while let Some(data) = extent::next_data(from, next..stat.size)? {
         next = data.end;
         read_in_pieces(from, data, write)?;
+    }
+    Ok(())
+}
+
+/// Every copy passes here, whatever its caller has checked.
+fn keep_encrypted(source: &Stat, copy: &Fd) -> io::Result<()> {
+    if source.encrypted && !copy.stat()?.encrypted {
+        return Err(io::Error::other("it is encrypted, and its copy would not be"));
     }
     Ok(())
 }
@@ -159,6 +168,7 @@ pub fn duplicate_hashed(
     to: &Fd,
     try_reflink: bool,
 ) -> io::Result<(bool, Digest)> {
+    keep_encrypted(stat, to)?;
     let whole = 0..stat.size;
     if try_reflink && share(from, stat, to)? {
         return Ok((true, Digest::of_range(from, whole)?));

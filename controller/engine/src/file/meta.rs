@@ -1,10 +1,11 @@
-//! Mode, owner and extended attributes.
+//! Mode, owner, extended attributes and inode flags.
 
 use std::io;
 use std::os::unix::fs::fchown;
 
 use serde::{Deserialize, Serialize};
 
+use super::flags;
 use crate::sys::fd::Fd;
 use crate::sys::stat::Stat;
 use crate::sys::xattr::{self, Xattrs};
@@ -26,12 +27,14 @@ pub struct Meta {
     pub mode: u32,
     pub uid: u32,
     pub gid: u32,
+    /// With the inode's [`flags`].
     pub xattrs: Xattrs,
 }
 
 impl Meta {
     pub fn of(file: &Fd, stat: &Stat) -> io::Result<Self> {
         let mut xattrs = xattr::read(file)?;
+        flags::read(file, &mut xattrs)?;
         let mode = match xattrs.remove(FROZEN_BITS).as_deref() {
             Some(&[bits]) if stat.mode & WRITE == 0 => stat.mode | u32::from(bits) & WRITE,
             _ => stat.mode,
@@ -42,6 +45,15 @@ impl Meta {
     /// For what was read in an overlay's upper directory, and not through the overlay.
     pub fn drop_overlay_marks(&mut self) {
         self.xattrs.retain(|name, _| xattr::overlay_mark(name).is_none());
+    }
+
+    /// Adds the flags that `other` has.
+    pub fn add_flags_of(&mut self, other: &Self) {
+        self.xattrs.extend(other.flags().map(|name| (name.clone(), Vec::new())));
+    }
+
+    fn flags(&self) -> impl Iterator<Item = &Vec<u8>> {
+        self.xattrs.keys().filter(|name| flags::letter(name).is_some())
     }
 
     /// Makes `file` read-only, without that counting as a change of its mode.
@@ -87,13 +99,15 @@ impl Meta {
     }
 
     fn apply_xattrs(&self, file: &Fd) -> io::Result<()> {
+        // Flags first: on btrfs, a change of them resets the attribute that names the compression.
+        flags::apply(&self.xattrs, file)?;
         let present = xattr::read(file)?;
         for name in present.keys().filter(|name| !self.xattrs.contains_key(*name)) {
             unless(REFUSALS, xattr::remove(file, name))?;
         }
         // Backwards, `user.` comes before the ACL, which may take away the right to set it.
         for (name, value) in self.xattrs.iter().rev() {
-            if present.get(name) != Some(value) {
+            if present.get(name) != Some(value) && flags::letter(name).is_none() {
                 unless(REFUSALS, xattr::set(file, name, value))?;
             }
         }
@@ -117,7 +131,16 @@ impl Meta {
             Some(kept) => kept != value && name != xattr::ACCESS_ACL,
             None => true,
         });
+        let missing = missing.filter(|(name, _)| flags::letter(name).is_none());
         lost.extend(missing.map(|(name, _)| format!("attribute {}", name.escape_ascii())));
+        lost.extend(self.lost_flags(achieved));
         (!lost.is_empty()).then(|| lost.join(", "))
+    }
+
+    /// The same for flags alone.
+    pub fn lost_flags(&self, achieved: &Self) -> Option<String> {
+        let lost = self.flags().filter(|name| !achieved.xattrs.contains_key(*name));
+        let letters: String = lost.filter_map(|name| flags::letter(name)).collect();
+        (!letters.is_empty()).then(|| format!("inode flag +{letters}"))
     }
 }

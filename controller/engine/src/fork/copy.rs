@@ -1,5 +1,7 @@
 //! Copying files aside as drafts of forks, with their ancestors.
 
+mod base;
+
 use std::io;
 use std::path::Path;
 
@@ -9,11 +11,11 @@ use super::tree::copy::Recipe;
 use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
 use crate::file::content::{self, Digest};
+use crate::file::flags;
 use crate::file::meta::Meta;
 use crate::file::state::{Kind, Seen, Stamp, State};
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
-use crate::store::create::refuse_filesystem;
 use crate::store::crew::{Open, Worker};
 use crate::store::key::Key;
 use crate::store::layout::Token;
@@ -74,8 +76,8 @@ pub fn copy(
     let (site, mut records, mut notices) = (store.site(), Vec::new(), Vec::new());
     if orders.iter().any(|order| order.is_tree) {
         for (index, order) in orders.iter().enumerate() {
-            if site.stat_dir(&order.source)?.is_some() {
-                refuse_filesystem(&site.path(&order.source))?;
+            if let Some(stat) = site.stat_dir(&order.source)? {
+                site.check_base(&order.source, &stat, &store.mount)?;
             }
             let Draft { mut origin, copied, why, backing } =
                 View::while_mounted(store, &order.source, || {
@@ -102,12 +104,12 @@ fn copy_files(
     writer: &PackWriter,
     orders: &[Order],
 ) -> Result<(Vec<Origin>, Vec<Notice>)> {
-    let mount = store.mount.mount;
+    let own = store.mount;
     let copied = store.spread(Some(Phase::Fork), orders, |worker, _, wave| {
         let pack = worker.at(key, |dir, name| dir.open_file(name, Access::ReadWrite));
         let pack = pack.map_err(worker.cannot("open", key))?;
         let copy_one = |Order { source, draft, recipe, .. }: &Order| {
-            let open = open_source(worker, source, mount)?;
+            let open = open_source(worker, source, &own)?;
             twin(worker, source, open, draft, recipe.method, |draft, stat| {
                 writer.add(&pack, draft, stat).map(Some)
             })
@@ -122,14 +124,11 @@ fn copy_files(
     Ok((origins.collect(), notices))
 }
 
-fn open_source(worker: &Worker, key: &Key, mount: u64) -> Result<Open> {
+fn open_source(worker: &Worker, key: &Key, store: &Stat) -> Result<Open> {
     let Some(open) = worker.open(key)? else {
         return Err(not_forkable(&worker.path(key), worker.stat(key)?));
     };
-    if open.stat.mount != mount {
-        refuse_filesystem(&worker.path(key))?;
-    }
-    Ok(open)
+    worker.check_base(key, &open.stat, store).map(|()| open)
 }
 
 /// The error for a path at which there is no regular file.
@@ -171,6 +170,7 @@ pub fn twin(
     let failed = worker.cannot("fork", key);
     Step::ForkCopy.pass().map_err(&failed)?;
     let draft = worker.create(draft)?;
+    flags::prepare_copy(&source.file, &draft).map_err(&failed)?;
     let (method, ancestor, stable) =
         copy_until_stable(&mut source, &draft, wanted != Some(Method::Copy)).map_err(&failed)?;
     if wanted == Some(Method::Reflink) && method != Method::Reflink {

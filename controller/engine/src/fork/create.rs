@@ -408,7 +408,9 @@ pub fn flush<'k>(
     places: impl Iterator<Item = &'k Key>,
 ) -> Result<()> {
     if forks.iter().any(|fork| fork.is_tree() && fork.overlay().is_none()) {
-        return store.flush_all(Step::ForkFlush);
+        let overlays = forks.iter().filter_map(|fork| Some(fork.overlay()?.dir.clone()));
+        let roots = places.cloned().chain(overlays).chain([token.draft_pack()]);
+        return store.flush_trees(Step::ForkFlush, &Vec::from_iter(roots));
     }
     let files: Vec<_> = places.cloned().chain([token.draft_pack()]).collect();
     let parents: BTreeSet<_> = files.iter().map(Key::parent).collect();

@@ -67,6 +67,10 @@ impl Edit {
             };
             let now = &seen.state.meta;
             state.meta = circumstances.intended(&state.meta, &origin.meta, now);
+            // An overlay that copies a file up leaves most flags behind, and keeps its number.
+            if stat.birth > Some(origin.stamp.ctime) {
+                state.meta.add_flags_of(&origin.ancestor.state.meta);
+            }
             mode_ignored = now.mode != origin.meta.mode && now.mode != state.meta.mode;
         }
         Ok(Self { seen, state, mode_ignored })

@@ -8,9 +8,14 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use rustix::fs::{Mode, OFlags, Timespec, Timestamps, UTIME_OMIT};
+use rustix::fs::{IFlags, Mode, OFlags, Timespec, Timestamps, UTIME_OMIT};
 
+use super::Errno;
 use super::stat::{NANOS, Nanos, Stat};
+
+/// How the kernel says that a file has no such flags, or that they are not the caller's to use.
+const NO_FLAGS: &[Errno] =
+    &[Errno::NOTTY, Errno::OPNOTSUPP, Errno::NOSYS, Errno::INVAL, Errno::PERM, Errno::ACCESS];
 
 /// A descriptor that is neither `Send` nor `Sync`. Workers have descriptor tables of their own (see
 /// [`super::thread`]), so its number would mean another file on another thread.
@@ -63,7 +68,20 @@ impl Fd {
         // SAFETY: the call takes integers only, and the descriptor is open.
         let status =
             unsafe { libc::sync_file_range(self.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
-        super::unless(&[super::Errno::NOSYS], super::checked(status)).map(drop)
+        super::unless(&[Errno::NOSYS], super::checked(status)).map(drop)
+    }
+
+    /// Its inode flags, as `lsattr` shows them.
+    pub fn flags(&self) -> io::Result<u32> {
+        let flags = rustix::fs::ioctl_getflags(self).map_err(Into::into);
+        Ok(super::unless(NO_FLAGS, flags)?.map_or(0, |flags| flags.bits()))
+    }
+
+    /// False if it can't have them.
+    pub fn set_flags(&self, flags: u32) -> io::Result<bool> {
+        let set = rustix::fs::ioctl_setflags(self, IFlags::from_bits_retain(flags));
+        let refusals = [NO_FLAGS, &[Errno::NOTEMPTY, Errno::NOTDIR]].concat();
+        Ok(super::unless(&refusals, set.map_err(Into::into))?.is_some())
     }
 
     pub fn set_mode(&self, mode: u32) -> io::Result<()> {
@@ -71,9 +89,14 @@ impl Fd {
     }
 }
 
-/// Flushes the whole filesystem that holds `file`.
+/// Flushes the whole filesystem that holds `file`, as far as
+/// [that goes](super::filesystem::Filesystem::has_reliable_syncfs).
 pub fn sync_filesystem(file: &File) -> io::Result<()> {
-    Ok(rustix::fs::syncfs(file)?)
+    rustix::fs::syncfs(file)?;
+    // Before Linux 5.17 the call hides a failure of the filesystem's journal, which this one reports.
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let version = release.split(['.', '-']).map_while(|part| part.parse::<u32>().ok());
+    if version.lt([5, 17]) { file.sync_all() } else { Ok(()) }
 }
 
 pub(super) fn timespec(time: Nanos) -> Timespec {

@@ -1,30 +1,43 @@
 //! Which filesystem a path is on, and whether that is full.
 
+pub mod fuse;
+
 use std::fs::File;
 use std::io::{self, Write};
+use std::os::fd::AsFd;
 use std::path::Path;
 
 use rustix::fs::{Mode, OFlags};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Filesystem(u32);
+use self::fuse::{LOCAL_TYPES_VARIABLE, Server};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Filesystem {
+    magic: u32,
+    /// For FUSE, if it was asked for by path.
+    server: Option<Server>,
+}
 
 const BCACHEFS: u32 = 0xca45_1a4e;
 const BTRFS: u32 = 0x9123_683e;
-
+const ECRYPTFS: u32 = 0xf15f;
+const EXT4: u32 = 0xef53;
 const FUSE: u32 = 0x6573_5546;
 const OVERLAY: u32 = 0x794c_7630;
+const TMPFS: u32 = 0x0102_1994;
+const XFS: u32 = 0x5846_5342;
 const ZFS: u32 = 0x2fc1_2fc1;
 
 const LOCAL: &[(u32, &str)] = &[
-    (0xef53, "ext4"),
-    (0x5846_5342, "XFS"),
+    (EXT4, "ext4"),
+    (XFS, "XFS"),
     (BTRFS, "btrfs"),
-    (0x0102_1994, "tmpfs"),
+    (TMPFS, "tmpfs"),
     (OVERLAY, "overlayfs"),
     (0xf2f5_2010, "F2FS"),
     (ZFS, "ZFS"),
     (BCACHEFS, "bcachefs"),
+    (ECRYPTFS, "eCryptfs"),
     (FUSE, "FUSE"),
 ];
 
@@ -43,6 +56,10 @@ const REFUSED: &[(u32, &str)] = &[
     (0x0bd0_0bd0, "Lustre"),
     (0x0116_1970, "GFS2"),
     (0x7461_636f, "OCFS2"),
+    (0x4750_4653, "GPFS"),
+    (0x1983_0326, "BeeGFS"),
+    (0x2003_0528, "OrangeFS"),
+    (0x786f_4256, "vboxsf"),
     (0x4d44, "FAT"),
     (0x2011_bab0, "exFAT"),
     (0x9fa0, "procfs"),
@@ -51,33 +68,71 @@ const REFUSED: &[(u32, &str)] = &[
 
 impl Filesystem {
     pub fn at(path: &Path) -> io::Result<Self> {
-        Ok(Self(rustix::fs::statfs(path)?.f_type as u32))
+        Self::beneath(path, 0)
     }
 
-    pub fn name(self) -> String {
-        let known = LOCAL.iter().chain(REFUSED).find(|(magic, _)| *magic == self.0);
-        known.map_or_else(|| format!("filesystem {:#x}", self.0), |(_, name)| (*name).to_owned())
+    /// For one that `depth` FUSE servers are stacked on.
+    fn beneath(path: &Path, depth: usize) -> io::Result<Self> {
+        let magic = rustix::fs::statfs(path)?.f_type as u32;
+        Ok(Self { magic, server: (magic == FUSE).then(|| Server::at(path, depth)).transpose()? })
     }
 
-    pub fn is_refused(self) -> bool {
-        REFUSED.iter().any(|(magic, _)| *magic == self.0)
+    /// It does not find out which server a FUSE filesystem has.
+    pub fn of(file: impl AsFd) -> io::Result<Self> {
+        Ok(Self { magic: rustix::fs::fstatfs(file)?.f_type as u32, server: None })
+    }
+
+    fn remote_server(&self) -> Option<&Server> {
+        self.server.as_ref().filter(|server| !server.is_local)
+    }
+
+    pub fn name(&self) -> String {
+        let known = LOCAL.iter().chain(REFUSED).find(|(magic, _)| *magic == self.magic);
+        let name = self.remote_server().map(|it| it.kind.as_str()).or(known.map(|it| it.1));
+        name.map_or_else(|| format!("filesystem {:#x}", self.magic), str::to_owned)
+    }
+
+    pub fn is_refused(&self) -> bool {
+        self.remote_server().is_some() || REFUSED.iter().any(|(magic, _)| *magic == self.magic)
+    }
+
+    /// What to do if it is refused.
+    pub fn way_out(&self) -> String {
+        let usual = "work on a local filesystem such as ext4, XFS or btrfs";
+        match self.remote_server() {
+            Some(Server { kind, .. }) => format!(
+                "{usual}; or, if only this host can reach its files, set {LOCAL_TYPES_VARIABLE}={kind}"
+            ),
+            None => usual.to_owned(),
+        }
+    }
+
+    /// Whether `syncfs` is known to write all of it, and to report a write that failed. Overlayfs hides
+    /// the errors of its upper filesystem, and a FUSE server never hears of the call.
+    pub fn has_reliable_syncfs(&self) -> bool {
+        matches!(self.magic, EXT4 | XFS | BTRFS | TMPFS)
+    }
+
+    /// Whether it shows in the clear what it keeps encrypted in another filesystem.
+    pub fn encrypts(&self) -> bool {
+        self.magic == ECRYPTFS || self.server.as_ref().is_some_and(Server::encrypts)
     }
 
     pub fn is_btrfs(self) -> bool {
-        self.0 == BTRFS
+        self.magic == BTRFS
     }
 
-    pub fn is_fuse(self) -> bool {
-        self.0 == FUSE
+    pub fn is_fuse(&self) -> bool {
+        self.magic == FUSE
     }
 
-    pub fn is_overlay(self) -> bool {
-        self.0 == OVERLAY
+    pub fn is_overlay(&self) -> bool {
+        self.magic == OVERLAY
     }
 
     /// Whether writing over a file's data takes free space.
     pub fn copies_on_write(self) -> bool {
-        matches!(self.0, BTRFS | ZFS | BCACHEFS)
+        matches!(self.magic, BTRFS | ZFS | BCACHEFS)
     }
 }
 
@@ -101,10 +156,10 @@ mod tests {
     #[test]
     fn network_filesystems_and_fat_are_refused_by_name() {
         for (magic, name) in [(libc::NFS_SUPER_MAGIC, "NFS"), (libc::MSDOS_SUPER_MAGIC, "FAT")] {
-            let filesystem = Filesystem(magic as u32);
+            let filesystem = Filesystem { magic: magic as u32, server: None };
             assert!(filesystem.is_refused());
             assert_eq!(filesystem.name(), name);
         }
-        assert!(!Filesystem(libc::EXT4_SUPER_MAGIC as u32).is_refused());
+        assert!(!Filesystem { magic: EXT4, server: None }.is_refused());
     }
 }

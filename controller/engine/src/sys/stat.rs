@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use rustix::fs::{AtFlags, CWD, FileType, StatxFlags, StatxTimestamp};
+use rustix::fs::{AtFlags, CWD, FileType, StatxAttributes, StatxFlags, StatxTimestamp};
 use rustix::time::{ClockId, clock_gettime};
 
 /// Nanoseconds since 1970. Files can carry times that do not fit in 64 bits.
@@ -54,6 +54,8 @@ pub struct Stat {
     pub birth: Option<Nanos>,
     /// Whether the tick of `ctime` was over, so that any later change must give another `ctime`.
     pub settled: bool,
+    /// By fscrypt.
+    pub encrypted: bool,
 }
 
 impl Stat {
@@ -95,6 +97,7 @@ impl Stat {
             ctime,
             birth: has(StatxFlags::BTIME).then(|| nanos(raw.stx_btime)),
             settled: ctime + if whole_seconds { 2 * NANOS } else { 0 } < tick,
+            encrypted: raw.stx_attributes.contains(StatxAttributes::ENCRYPTED),
         })
     }
 

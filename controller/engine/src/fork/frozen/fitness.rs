@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use crate::error::{Error, Result};
+use crate::file::flags;
 use crate::fork::method::Obstacle;
 use crate::fork::tree::Relative;
 use crate::store::Store;
@@ -18,8 +19,15 @@ pub fn find_obstacle(
     entries: &[(Relative, Stat)],
 ) -> Result<Option<Obstacle>> {
     let found = store.spread(None, entries, |worker, _, wave| {
-        let mut paths = wave.iter().map(|(path, _)| worker.path(&root.down(path)));
-        let obstacle = paths.find_map(|path| obstacle(|| path.clone(), &xattr::peek_all(&path)));
+        let obstacle = wave.iter().find_map(|(path, stat)| {
+            let (key, path) = (root.down(path), worker.path(&root.down(path)));
+            let folds = || worker.open_dir(&key).and_then(|dir| flags::folds_case(&dir));
+            if stat.is_dir() && folds().unwrap_or(false) {
+                let cause = format!("{} folds case, which an overlay can't", path.display());
+                return Some(Obstacle::new(cause, "leave it out with --exclude"));
+            }
+            obstacle(|| path.clone(), &xattr::peek_all(&path))
+        });
         Ok::<_, Error>(Vec::from_iter(obstacle))
     })?;
     Ok(found.into_iter().next())

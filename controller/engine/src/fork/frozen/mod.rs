@@ -24,6 +24,7 @@ use crate::store::Store;
 use crate::store::db::Durability;
 use crate::store::db::templates::Lineage;
 use crate::store::key::Key;
+use crate::store::layout::Token;
 use crate::store::operation::Lock;
 use crate::store::record::{ForkRecord, Frozen, InternalTemplate, Method, Remark};
 use crate::sys::{process, stat};
@@ -217,7 +218,8 @@ impl Source<'_> {
     ) -> Result<(InternalTemplate, Vec<Notice>)> {
         if store.layout.durable && template.frozen.unflushed_in.take().is_some() {
             store.progress(Phase::Flush, 0, 1);
-            store.flush_all(Step::ForkFlush)?;
+            let layers: Vec<_> = template.frozen.all().map(Token::layer).collect();
+            store.flush_trees(Step::ForkFlush, &layers)?;
         }
         let lineage = self.lineage();
         store.db.write(Durability::Eventually, |tables| {

@@ -97,7 +97,7 @@ fn copy_and_swap(
         [ForkRecord { pack: token, origin, why: Some(why), backing: None, ..fork.clone() }];
     writer.finish(&pack, &filled).map_err(site.cannot("write", &key))?;
     stat::next_tick();
-    store.flush_all(Step::ForkFlush)?;
+    store.flush_trees(Step::ForkFlush, &[draft, key])?;
 
     scan.confirm(store, fork)?;
     if let Some((overlay, turn)) = fork.overlay().zip(turn) {

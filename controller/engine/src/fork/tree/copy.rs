@@ -2,6 +2,7 @@
 //! directories' own modes and times.
 
 use std::collections::HashMap;
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 
 use super::Relative;
@@ -10,6 +11,7 @@ use super::globs::Globs;
 use super::manifest::{self, Header, Line, Manifest};
 use super::survey::Survey;
 use crate::error::{Error, Result};
+use crate::file::flags;
 use crate::fork::copy::Order;
 use crate::git;
 use crate::notice::{Notice, NoticeKind, Phase};
@@ -19,9 +21,9 @@ use crate::store::key::Key;
 use crate::store::layout::{FORKS, STORE_XATTR, WAVE};
 use crate::store::record::{Method, Origin};
 use crate::store::site::Site;
-use crate::sys::Errno;
 use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
+use crate::sys::{Errno, unless};
 
 const EXCLUDE_HINT: &str = "make it readable, or leave it out with --exclude";
 
@@ -140,11 +142,11 @@ impl<'a> Job<'a> {
     ) -> Result<Vec<(Relative, Stat)>> {
         let mut dirs: Vec<_> = entries.extract_if(.., |(_, stat)| stat.is_dir()).collect();
         dirs.sort_by_cached_key(|(path, _)| depth(path));
-        store.site().make_dirs(self.draft)?;
+        let (site, root) = (store.site(), (self.source)(&Relative::new("")));
+        site.make_dirs(self.draft)?;
+        prepare_dir(&site, &root, self.draft).map_err(site.cannot("make", self.draft))?;
         let make = |worker: &Worker, _, wave: &[(Relative, Stat)]| {
-            let keys = wave.iter().map(|(path, _)| self.draft.down(path));
-            keys.map(|key| worker.at(&key, Dir::make_dir).map_err(worker.cannot("make", &key)))
-                .collect()
+            wave.iter().map(|(path, _)| self.make_dir(worker, path)).collect()
         };
         by_level(&dirs).try_for_each(|level| store.share(WAVE / 4, None, level, make).map(drop))?;
 
@@ -160,6 +162,13 @@ impl<'a> Job<'a> {
         Ok(dirs)
     }
 
+    /// Whether a directory folds case is settled while it is empty.
+    fn make_dir(&self, site: &Site, path: &Relative) -> Result<()> {
+        let (source, key) = ((self.source)(path), self.draft.down(path));
+        let made = site.at(&key, Dir::make_dir).and_then(|()| prepare_dir(site, &source, &key));
+        made.map_err(site.cannot("make", &key))
+    }
+
     /// Deepest first, since a directory's mode may close the way to those under it.
     pub fn dress_dirs(
         &self,
@@ -173,7 +182,17 @@ impl<'a> Job<'a> {
                 for (path, stat) in wave {
                     // Making a repository the fork's own takes some of its directories away.
                     if worker.stat_dir(&self.draft.down(path))?.is_some() {
-                        part.add(path, self.finish_dir(worker, path, stat, false)?, false)?;
+                        let origin = self.finish_dir(worker, path, stat, false)?;
+                        if let Some(lost) = origin.ancestor.state.meta.lost_flags(&origin.meta) {
+                            let source = worker.path(&(self.source)(path));
+                            let predicate = format!("has {lost}, which its fork can't have");
+                            part.notices.push(Notice::about(
+                                NoticeKind::Metadata,
+                                source,
+                                predicate,
+                            ));
+                        }
+                        part.add(path, origin, false)?;
                     }
                 }
                 Ok::<_, Error>(vec![part])
@@ -216,6 +235,14 @@ impl<'a> Job<'a> {
             Origin::made(Method::Copy, ancestor, meta, &dir)
         });
         dressed.map_err(site.cannot("fork", &source))
+    }
+}
+
+/// A source that has gone, or can't be read, has no flags to give.
+fn prepare_dir(site: &Site, source: &Key, empty: &Key) -> io::Result<()> {
+    match unless(&[Errno::NOENT, Errno::NOTDIR, Errno::ACCESS], site.open_dir(source))? {
+        Some(source) => flags::prepare_copy(&source, &site.open_dir(empty)?),
+        None => Ok(()),
     }
 }
 

@@ -182,7 +182,14 @@ impl Scan {
                 .map(|open| Edit::of_file(worker, &key, suspect.edited_from(), &open))
                 .transpose(),
             Some(stat) if Kind::of(&stat) != Kind::Special => {
-                let seen = self.look(worker, &suspect.path)?;
+                let mut seen = self.look(worker, &suspect.path)?;
+                // An overlay that copies a directory up leaves most flags behind.
+                if let (Some(seen), Some(origin)) = (&mut seen, &suspect.origin)
+                    && self.view.is_some()
+                    && seen.state.kind == origin.ancestor.state.kind
+                {
+                    seen.state.meta.add_flags_of(&origin.meta);
+                }
                 Ok(seen.map(|seen| Edit::of_node(seen, suspect.origin.as_deref())))
             }
             _ => Ok(None),

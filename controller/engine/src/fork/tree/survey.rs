@@ -56,6 +56,11 @@ impl Survey {
         };
         let mut entries = walk_all(store, source, wanted, enter).map_err(with_exclude_hint)?;
 
+        if let Some((path, _)) = entries.iter().find(|(_, stat)| stat.encrypted && !own.encrypted) {
+            let hint =
+                "leave it out with --exclude, and fork it with a store inside it: --store DIR";
+            return Err(site.exposed(&source.down(path), hint));
+        }
         let mut notices = Vec::new();
         for (path, stat) in entries.iter().filter(|it| !it.1.is_file() || is_virtualenv(&it.0)) {
             notices.extend(remark(&site, &source.down(path), stat, &root, base)?);

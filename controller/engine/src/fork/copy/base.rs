@@ -1,0 +1,30 @@
+//! Which bases a store may serve.
+
+use crate::error::{Context, Error, Problem, Result};
+use crate::store::create::refuse_filesystem;
+use crate::store::key::Key;
+use crate::store::site::Site;
+use crate::sys::filesystem::Filesystem;
+use crate::sys::stat::Stat;
+
+impl Site<'_> {
+    /// Refuses a base that no commit is safe on, or that the store would hold in the clear. `store` is
+    /// the store's directory.
+    pub fn check_base(&self, key: &Key, base: &Stat, store: &Stat) -> Result<()> {
+        let mut is_exposed = base.encrypted && !store.encrypted;
+        if base.device != store.device {
+            let path = self.path(key);
+            refuse_filesystem(&path)?;
+            is_exposed |= Filesystem::at(&path).cannot("look at", &path)?.encrypts();
+        }
+        let hint = "keep its store in the encrypted directory: --store DIR";
+        if is_exposed { Err(self.exposed(key, hint)) } else { Ok(()) }
+    }
+
+    /// The error for what is encrypted, where the store is not.
+    pub fn exposed(&self, key: &Key, hint: &str) -> Error {
+        let store = self.layout.dir.display();
+        let predicate = format!("is encrypted, and {store} would hold a copy of it in the clear");
+        Error::Unsupported(Problem::about(&self.path(key), predicate).with_hint(hint))
+    }
+}
