@@ -87,6 +87,7 @@ pub mod mount {
         ASK_FILL, ASK_LOWER, ASK_REFRESH, ASK_SETTLE, DEVICE, Mounted, PROGRAM, SUBTYPE,
         lower_path, mount_points_in,
     };
+    pub use crate::sys::filesystem::Filesystem;
     pub use crate::sys::rights::{is_beyond_others, others_can_write};
 }
 

@@ -20,6 +20,9 @@ use crate::failure::{Failure, Kind};
 /// How long processes have to tidy up between SIGTERM and SIGKILL.
 const GRACE: Duration = Duration::from_secs(2);
 
+/// A process that waits for a dead disk or server does not end even when it is killed.
+const PATIENCE: Duration = Duration::from_secs(60);
+
 /// No signal announces an adopted child.
 const POLL: Duration = Duration::from_millis(5);
 
@@ -43,7 +46,7 @@ pub fn end_all() -> Result<(), Failure> {
             // A stopped process acts on SIGTERM only once it runs.
             signal_each(&unwarned, Signal::SIGTERM)?;
             signal_each(&unwarned, Signal::SIGCONT)?;
-        } else if signal_each(&children, Signal::SIGKILL)? == 0 {
+        } else if signal_each(&children, Signal::SIGKILL)? == 0 || start.elapsed() > PATIENCE {
             let message = "the command left a process running that forkfs may not end";
             return Err(
                 Failure::new(Kind::Error, message).hint("end it before you commit the fork")

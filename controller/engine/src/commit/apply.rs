@@ -53,7 +53,11 @@ pub fn all(
         })
     };
     let (site, directories) = (store.site(), Directories::of(token, entries));
-    let notices = if directories.is_empty() {
+    // Where case is folded, a new name may be free only once an old one has gone.
+    let has = |kind: fn(&Action) -> bool| entries.iter().any(|entry| kind(&entry.action));
+    let may_respell =
+        has(|it| matches!(it, Action::Remove { .. })) && has(|it| matches!(it, Action::Add { .. }));
+    let notices = if directories.is_empty() && !may_respell {
         pass(|_| true)?
     } else {
         directories.open_up(&site)?;

@@ -157,6 +157,10 @@ impl<'k> Target<'k> {
         rules: &Rules,
     ) -> Result<Self, Refusal> {
         let probed = worker.probe(key)?;
+        let is_found = !matches!(probed.found, Found::Nothing);
+        if rules.trees && is_found && !worker.is_spelled_as_listed(key)? {
+            return Ok(Self { key, seen: None, stat: None, lease: Lease::Granted, vouched: false });
+        }
         let (seen, stat) = match &probed.found {
             Found::Other(stat) if rules.trees => (Some(worker.look_node(key, stat)?), Some(*stat)),
             Found::Other(_) => {

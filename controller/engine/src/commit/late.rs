@@ -89,6 +89,14 @@ pub fn differs(worker: &Worker, version: &VersionRecord, open: &Open, care: Care
         != digest)
 }
 
+/// Whether a version still starts with all that was kept in it.
+pub fn keeps_its_content(worker: &Worker, version: &VersionRecord) -> Result<bool> {
+    let Fingerprint { size, digest, .. } = version.fingerprint;
+    let open = worker.open(&version.file)?.filter(|open| open.stat.size >= size);
+    let start = open.map(|open| Digest::of_range(&open.file, 0..size)).transpose();
+    Ok(start.map_err(worker.cannot("read", &version.file))? == Some(digest))
+}
+
 /// `None` if the file is gone. Nothing can write to a symlink or FIFO; a file that can't be read
 /// has been changed by someone.
 pub fn is_written(worker: &Worker, version: &VersionRecord, care: Care) -> Result<Option<bool>> {

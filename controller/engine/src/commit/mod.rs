@@ -227,9 +227,10 @@ fn persist(
 fn transact(
     store: &Store,
     purpose: &Purpose,
-    changeset: Changeset,
+    mut changeset: Changeset,
     rules: &Rules,
 ) -> Result<CommitReport, Refusal> {
+    changeset.verify(store, purpose, rules)?;
     let mut report = changeset.report(&store.layout);
     if rules.options.dry_run || changeset.is_idle(purpose) {
         changeset.into_notices().for_each(|notice| store.post(notice));

@@ -4,6 +4,7 @@
 //! whatever happens on the way.
 
 mod unflushed;
+mod verify;
 
 use std::collections::{BTreeSet, HashMap};
 use std::os::unix::fs::FileExt;

@@ -78,6 +78,7 @@ pub fn copy(
         for (index, order) in orders.iter().enumerate() {
             if let Some(stat) = site.stat_dir(&order.source)? {
                 site.check_base(&order.source, &stat, &store.mount)?;
+                base::refuse_other_spelling(store, &order.source)?;
             }
             let Draft { mut origin, copied, why, backing } =
                 View::while_mounted(store, &order.source, || {

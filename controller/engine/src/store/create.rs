@@ -78,8 +78,7 @@ pub fn refuse_filesystem(path: &Path) -> Result<()> {
         return Ok(());
     }
     let predicate = format!("is on {}, where a commit can't be made safe", filesystem.name());
-    let hint = "work on a local filesystem such as ext4, XFS or btrfs";
-    Err(Error::Unsupported(Problem::about(path, predicate).with_hint(hint)))
+    Err(Error::Unsupported(Problem::about(path, predicate).with_hint(filesystem.way_out())))
 }
 
 fn is_complete(layout: &Layout) -> Result<bool> {

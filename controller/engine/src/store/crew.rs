@@ -3,6 +3,8 @@
 //! They live for one phase of one operation, so nothing runs between calls and a program may fork.
 //! [`crate::sys::thread`] says why even a single file is worth a thread.
 
+mod spelling;
+
 use std::cell::{RefCell, RefMut};
 use std::collections::BTreeMap;
 use std::io;
@@ -43,6 +45,7 @@ pub struct Worker<'a> {
     thread: PrivateThread,
     linked: &'a Mutex<()>,
     line: RefCell<Line<'a>>,
+    listings: RefCell<spelling::Listings>,
 }
 
 /// A regular file, with its attributes from just after it was opened.
@@ -72,7 +75,7 @@ impl<'a> Worker<'a> {
     /// Call it on a new thread, which it keeps for good.
     fn start(layout: &'a Layout, service: &'a Service, linked: &'a Mutex<()>) -> io::Result<Self> {
         let (thread, line) = (PrivateThread::enter()?, RefCell::new(service.line()));
-        Ok(Self { site: Site::new(layout), thread, linked, line })
+        Ok(Self { site: Site::new(layout), thread, linked, line, listings: RefCell::default() })
     }
 
     pub fn line(&self) -> RefMut<'_, Line<'a>> {

@@ -18,8 +18,8 @@ pub const OVERRIDE_HINT: &str = "name a store of your own with --store DIR or FO
 
 /// What people put in a directory that has yet to become a store.
 const SETTINGS: [&str; 2] = ["config.toml", ".gitignore"];
-const REGISTRY: [&str; 4] =
-    ["registry.db", "registry.db-wal", "registry.db-shm", "registry.db-journal"];
+const REGISTRY: [&str; 5] =
+    ["registry.db", "registry.db-wal", "registry.db-shm", "registry.db-journal", "registry.count"];
 const FILES: [&str; 4] = ["locks", "format", "format.new", "reserve"];
 const DIRS: [&str; 10] = [
     "forks",

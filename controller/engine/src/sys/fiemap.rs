@@ -50,6 +50,7 @@ struct Request {
 /// The ranges of the disk that `file` shares with another file. None where the filesystem can't say.
 pub fn shared_ranges(file: &Fd) -> io::Result<Vec<Range<u64>>> {
     let (mut shared, mut start) = (Vec::new(), 0);
+    let end = |extent: &Extent| extent.logical.saturating_add(extent.length);
     loop {
         let unsupported = &[Errno::OPNOTSUPP, Errno::NOTTY];
         let extents = super::unless(unsupported, extents_from(file, start))?.unwrap_or_default();
@@ -57,8 +58,8 @@ pub fn shared_ranges(file: &Fd) -> io::Result<Vec<Range<u64>>> {
             extents.iter().filter(|it| it.flags & (SHARED | UNKNOWN | NOT_ALIGNED) == SHARED);
         shared.extend(placed.map(|it| it.physical..it.physical.saturating_add(it.length)));
         match extents.last() {
-            Some(last) if last.flags & LAST == 0 && extents.len() == BATCH => {
-                start = last.logical.saturating_add(last.length);
+            Some(last) if last.flags & LAST == 0 && extents.len() == BATCH && end(last) > start => {
+                start = end(last);
             }
             _ => return Ok(shared),
         }

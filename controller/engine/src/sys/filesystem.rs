@@ -11,6 +11,7 @@ use rustix::fs::{Mode, OFlags};
 
 use self::fuse::{LOCAL_TYPES_VARIABLE, Server};
 
+/// The type of a filesystem.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Filesystem {
     magic: u32,
@@ -67,6 +68,7 @@ const REFUSED: &[(u32, &str)] = &[
 ];
 
 impl Filesystem {
+    /// The one that has `path`.
     pub fn at(path: &Path) -> io::Result<Self> {
         Self::beneath(path, 0)
     }
@@ -86,12 +88,14 @@ impl Filesystem {
         self.server.as_ref().filter(|server| !server.is_local)
     }
 
+    /// Its name, for people.
     pub fn name(&self) -> String {
         let known = LOCAL.iter().chain(REFUSED).find(|(magic, _)| *magic == self.magic);
         let name = self.remote_server().map(|it| it.kind.as_str()).or(known.map(|it| it.1));
         name.map_or_else(|| format!("filesystem {:#x}", self.magic), str::to_owned)
     }
 
+    /// Whether no commit is safe on it.
     pub fn is_refused(&self) -> bool {
         self.remote_server().is_some() || REFUSED.iter().any(|(magic, _)| *magic == self.magic)
     }
@@ -118,15 +122,15 @@ impl Filesystem {
         self.magic == ECRYPTFS || self.server.as_ref().is_some_and(Server::encrypts)
     }
 
-    pub fn is_btrfs(self) -> bool {
+    pub(crate) fn is_btrfs(self) -> bool {
         self.magic == BTRFS
     }
 
-    pub fn is_fuse(&self) -> bool {
+    pub(crate) fn is_fuse(&self) -> bool {
         self.magic == FUSE
     }
 
-    pub fn is_overlay(&self) -> bool {
+    pub(crate) fn is_overlay(&self) -> bool {
         self.magic == OVERLAY
     }
 

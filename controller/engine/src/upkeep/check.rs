@@ -1,5 +1,7 @@
 //! Verifying a store, and reporting late writes.
 
+mod backing;
+
 use std::path::PathBuf;
 
 use super::orphans::unrecorded_forks;
@@ -53,6 +55,10 @@ pub enum FindingKind {
     DamagedRegistry,
     /// Other users can get into the store.
     ExposedStore,
+    /// A frozen tree that snapshots or lazy forks rest on has been changed.
+    DamagedLayer,
+    /// A lazy fork was copied without its whiteouts or overlay attributes.
+    DamagedOverlay,
 }
 
 impl FindingKind {
@@ -67,6 +73,8 @@ impl FindingKind {
             Self::SharedFileWritten => "shared_file_written",
             Self::DamagedRegistry => "damaged_registry",
             Self::ExposedStore => "exposed_store",
+            Self::DamagedLayer => "damaged_layer",
+            Self::DamagedOverlay => "damaged_overlay",
         }
     }
 }
@@ -94,8 +102,14 @@ pub fn check(store: &Store) -> Result<Vec<Finding>> {
     let mut findings = check_versions(store)?;
     for late in store.db.read(|tables| tables.late_versions())? {
         let (number, file) = (late.number, store.layout.path(&late.file));
+        let doubt = match store.on_worker(|worker| late::keeps_its_content(worker, &late)) {
+            Ok(true) => "",
+            _ => {
+                ", unless that is damaged: it no longer has what was kept, so it can't be restored"
+            }
+        };
         let predicate = format!(
-            "lacks a write that is kept in its version {number}, at {}; take what you need, then `forkfs purge -d {number}` the file",
+            "lacks a write that is kept in its version {number}, at {}{doubt}; take what you need, then `forkfs purge -d {number}` the file",
             file.display()
         );
         findings.push(finding(store, FindingKind::LateVersion, &late.path, &late.file, predicate));
@@ -105,6 +119,8 @@ pub fn check(store: &Store) -> Result<Vec<Finding>> {
         findings.push(finding(store, FindingKind::ExposedStore, &top, &top, predicate));
     }
     findings.extend(check_forks(store)?);
+    let missing = findings.iter().filter(|it| it.kind == FindingKind::MissingFork);
+    findings.extend(backing::check(store, &Vec::from_iter(missing))?);
     findings.extend(check_shared_files(store)?);
     for fork in unrecorded_forks(store)? {
         let predicate =
@@ -189,7 +205,12 @@ fn check_forks(store: &Store) -> Result<Vec<Finding>> {
         } else if !ancestor::is_intact(worker, fork)? {
             Some((
                 FindingKind::DamagedAncestor,
-                "has lost its ancestor; it can be committed, but not merged",
+                match fork.is_tree() {
+                    true => {
+                        "has lost its record of what it held; copy out your work, and discard it"
+                    }
+                    false => "has lost its ancestor; it can be committed, but not merged",
+                },
             ))
         } else {
             None

@@ -189,7 +189,7 @@ fn drop_old_trees(store: &Store) -> Result<usize> {
         }
         let tree = [store.db.read(|tables| Selected::of(tables, fork))?];
         let (fork, scan) = match Scan::of(store, &tree[0].fork) {
-            Err(Error::Busy | Error::Unsupported(_)) => continue,
+            Err(Error::Busy | Error::Unsupported(_) | Error::Store(_)) => continue,
             scan => (&tree[0].fork, scan?),
         };
         if scan.guessed

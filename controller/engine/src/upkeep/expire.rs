@@ -26,11 +26,14 @@ pub fn expire(
     mut most: usize,
     collected: &mut Collected,
 ) -> Result<()> {
+    let mut former = Vec::new();
     loop {
         let due = store
             .db
             .read(|tables| tables.versions_kept(Retention::Window, time, most.min(BATCH)))?;
-        if due.is_empty() {
+        // One that is held is kept anew, and stays due if the clock has been set back.
+        let files: Vec<_> = due.iter().map(|version| version.file.clone()).collect();
+        if due.is_empty() || std::mem::replace(&mut former, files.clone()) == files {
             return Ok(());
         }
         most -= due.len();

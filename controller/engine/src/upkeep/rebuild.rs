@@ -8,7 +8,7 @@ use super::recover::Recovery;
 use crate::error::{Context, Error, Problem, Result};
 use crate::file::state::Kind;
 use crate::notice::{NoticeKind, Phase};
-use crate::store::db::{Db, Durability, REBUILD_HINT};
+use crate::store::db::{Db, Durability, REBUILD_HINT, WATERMARK};
 use crate::store::key::Key;
 use crate::store::layout::{LOST, Layout, REGISTRY, Token, WORK};
 use crate::store::record::{Fingerprint, Retention, VersionRecord};
@@ -37,14 +37,15 @@ pub fn replace_if_damaged(layout: &Layout) -> Result<Option<Salvage>> {
     let _alone = create::lock(&layout.dir)?;
     let site = Site::new(layout);
     create::make_dirs(&site)?;
-    let salvage = match Db::open(layout).map(|db| (db.damage(), db)) {
-        Ok((Ok(damage), _)) if damage.is_empty() => {
-            return Ok(site.exists(&Key::new(UNFINISHED))?.then(Salvage::default));
-        }
-        Ok((Err(error), _)) | Err(error) if !is_damage(&error) => return Err(error),
-        Ok((_, db)) => db.salvage(),
-        Err(_) => Default::default(),
-    };
+    let salvage =
+        match Db::open(layout).map(|db| (db.verify_complete().and_then(|()| db.damage()), db)) {
+            Ok((Ok(damage), _)) if damage.is_empty() => {
+                return Ok(site.exists(&Key::new(UNFINISHED))?.then(Salvage::default));
+            }
+            Ok((Err(error), _)) | Err(error) if !is_damage(&error) => return Err(error),
+            Ok((_, db)) => db.salvage(),
+            Err(_) => Default::default(),
+        };
     let locks = create::open_locks(layout)?;
     if !lock::try_lock(&locks, 0..i64::MAX).cannot("lock", &layout.dir)? {
         let problem =
@@ -54,7 +55,8 @@ pub fn replace_if_damaged(layout: &Layout) -> Result<Option<Salvage>> {
     site.make_dirs(&Key::new(UNFINISHED))?;
     let lost = Key::new(format!("{LOST}/{}", Token::fresh()));
     // The log goes first: a new registry must never meet the old one's.
-    for file in ["-wal", "-shm", ""].map(|suffix| Key::new(REGISTRY).with_suffix(suffix)) {
+    let files = ["-wal", "-shm", ""].map(|suffix| Key::new(REGISTRY).with_suffix(suffix));
+    for file in files.into_iter().chain([Key::new(WATERMARK)]) {
         if site.exists(&file)? {
             site.make_dirs(&lost)?;
             site.rename(&file, &lost.join(file.split().1))?;
@@ -142,10 +144,10 @@ fn versions_found(
     Ok(found.into_iter().flatten().collect())
 }
 
-/// Collection must not run on a registry that is still to be refilled.
+/// Recovery and collection must not run on a registry that has lost writes, or is still to be refilled.
 pub fn refuse_if_unfinished(store: &Store) -> Result<()> {
     if !store.site().exists(&Key::new(UNFINISHED))? {
-        return Ok(());
+        return store.db.verify_complete();
     }
     let dir = &store.layout.dir;
     Err(Error::Store(

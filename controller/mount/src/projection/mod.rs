@@ -165,9 +165,9 @@ impl Projection {
         !self.pending.has_failed.load(std::sync::atomic::Ordering::Relaxed)
     }
 
-    /// Flushes the lower filesystem.
-    pub fn sync(&self) -> io::Result<()> {
-        self.pending.sync()
+    /// Flushes a directory and all that is beneath it.
+    pub fn flush_tree(&self, path: &Path) -> io::Result<()> {
+        self.pending.sync([&self.lower.find(path)?], usize::MAX)
     }
 
     /// Only a provider that answers can refuse: with a dead one, all but placeholders still works.

@@ -1,7 +1,7 @@
 //! What has been filled, and is still marked as a placeholder.
 //!
 //! A flush for each file would cost ten times its fetch. So they are used at once, and marked in
-//! batches: flush the filesystem, change the marks, flush it again.
+//! batches: flush them, change the marks, flush again. One `syncfs` serves a batch where that is reliable.
 
 use std::collections::HashMap;
 use std::io;
@@ -9,9 +9,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use forkfs::mount::Mark;
+use forkfs::mount::{Filesystem, Mark};
 use parking_lot::Mutex;
-use rustix::fs::XattrFlags;
+use rustix::fs::{OFlags, XattrFlags};
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 
@@ -26,6 +26,7 @@ const MOST: u64 = 16_384;
 pub struct Pending {
     pub durable: bool,
     pub has_failed: AtomicBool,
+    has_reliable_syncfs: bool,
     lower: Arc<Lower>,
     most: usize,
     waiting: Mutex<HashMap<Inode, Arc<(Place, Mark)>>>,
@@ -37,7 +38,16 @@ impl Pending {
         let most =
             getrlimit(Resource::Nofile).current.map_or(MOST, |limit| MOST.min(limit / 4)) as usize;
         let (has_failed, waiting, flushing) = Default::default();
-        let pending = Arc::new(Self { durable, has_failed, lower, most, waiting, flushing });
+        let has_reliable_syncfs = Filesystem::of(lower.root())?.has_reliable_syncfs();
+        let pending = Arc::new(Self {
+            durable,
+            has_failed,
+            has_reliable_syncfs,
+            lower,
+            most,
+            waiting,
+            flushing,
+        });
         let weak = Arc::downgrade(&pending);
         std::thread::Builder::new().spawn(move || flush_regularly(&weak)).map(|_| pending)
     }
@@ -67,8 +77,9 @@ impl Pending {
                 || unless(&[Errno::NODATA], set_mark(&place.link(), mark, XattrFlags::REPLACE));
             self.lower.with_rights(place, set).map(drop)
         };
-        let outcome =
-            self.sync().and_then(|()| batch.iter().try_for_each(mark)).and_then(|()| self.sync());
+        // A directory was filled with placeholders, whose own marks and sizes must last too.
+        let sync = |depth| self.sync(batch.iter().map(|entry| &entry.0), depth);
+        let outcome = sync(1).and_then(|()| batch.iter().try_for_each(mark)).and_then(|()| sync(0));
         self.has_failed.fetch_or(outcome.is_err(), Ordering::Relaxed);
         let mut waiting = self.waiting.lock();
         for entry in &batch {
@@ -78,8 +89,33 @@ impl Pending {
         outcome
     }
 
-    pub fn sync(&self) -> io::Result<()> {
-        if self.durable { Ok(rustix::fs::syncfs(self.lower.root())?) } else { Ok(()) }
+    /// Makes `places` durable, with what lies up to `depth` levels beneath them.
+    pub fn sync<'p>(
+        &self,
+        places: impl IntoIterator<Item = &'p Place>,
+        depth: usize,
+    ) -> io::Result<()> {
+        if !self.durable {
+            return Ok(());
+        }
+        rustix::fs::syncfs(self.lower.root())?;
+        let mut doubtful = places.into_iter().filter(|_| !self.has_reliable_syncfs);
+        doubtful.try_for_each(|place| self.sync_each(place, depth))
+    }
+
+    fn sync_each(&self, place: &Place, depth: usize) -> io::Result<()> {
+        if place.stat.is_dir() && depth > 0 {
+            for name in self.lower.with_rights(place, || place.names())? {
+                let child = self.lower.with_rights(place, || place.child(&name));
+                if let Some(child) = unless(&[Errno::NOENT], child)? {
+                    self.sync_each(&child, depth - 1)?;
+                }
+            }
+        }
+        if place.stat.is_dir() || place.stat.is_file() {
+            self.lower.with_rights(place, || place.open(OFlags::RDONLY))?.sync_all()?;
+        }
+        Ok(())
     }
 }
 

@@ -61,6 +61,7 @@ pub fn plan(
         );
         return Err(Error::Unsupported(problem.with_hint(hint)).into());
     }
+    scan.verify_backing(store, &tree.fork)?;
     let only = Globs::new(&rules.options.only)?;
     let is_left = |Suspect { path, origin, stat, .. }: &Suspect| {
         let was_dir = origin.as_ref().is_some_and(|it| it.ancestor.state.kind == Kind::Directory);

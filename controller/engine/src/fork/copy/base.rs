@@ -1,6 +1,7 @@
 //! Which bases a store may serve.
 
 use crate::error::{Context, Error, Problem, Result};
+use crate::store::Store;
 use crate::store::create::refuse_filesystem;
 use crate::store::key::Key;
 use crate::store::site::Site;
@@ -27,4 +28,14 @@ impl Site<'_> {
         let predicate = format!("is encrypted, and {store} would hold a copy of it in the clear");
         Error::Unsupported(Problem::about(&self.path(key), predicate).with_hint(hint))
     }
+}
+
+/// A commit of a tree would take each of its paths for missing.
+pub fn refuse_other_spelling(store: &Store, tree: &Key) -> Result<()> {
+    if store.on_worker(|worker| worker.is_spelled_as_listed(tree))? {
+        return Ok(());
+    }
+    let problem =
+        Problem::about(&store.layout.path(tree), "is spelled in another case on the disk");
+    Err(Error::Usage(problem.with_hint("spell it as `ls` shows it")))
 }

@@ -115,6 +115,44 @@ impl Catalog {
         Ok(None)
     }
 
+    /// Whether a layer has `path`, or deletes it.
+    pub fn mentions(&mut self, path: &Relative) -> Result<bool> {
+        self.0.iter_mut().try_for_each(|cursor| cursor.seek(path.as_bytes()))?;
+        Ok(self.0.iter().any(|cursor| cursor.path() == Some(path.as_bytes())))
+    }
+
+    /// Hands over each row in `scope` of each layer. One that deletes its path has no origin.
+    pub fn visit_with_deletions(
+        &mut self,
+        scope: &Scope,
+        mut take: impl FnMut(Relative, Option<Origin>),
+    ) -> Result<()> {
+        let mut take = |row: Row| {
+            let origin = (!row.origin.is_empty()).then(|| row.decoded()).transpose();
+            origin.map(|origin| take(Relative::new(row.path), origin))
+        };
+        for cursor in &mut self.0 {
+            for path in scope.paths.iter().filter(|path| !scope.is_in_trees(path)) {
+                cursor.seek(path.as_bytes())?;
+                cursor
+                    .row()
+                    .filter(|row| row.path == path.as_bytes())
+                    .map(&mut take)
+                    .transpose()?;
+            }
+            for prefix in scope.trees.iter().map(|tree| tree.join("")) {
+                cursor.seek(prefix.as_bytes())?;
+                while let Some(row) =
+                    cursor.row().filter(|it| it.path.starts_with(prefix.as_bytes()))
+                {
+                    take(row)?;
+                    cursor.advance()?;
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// Hands over each line in `scope` once. Those of one tree come sorted.
     pub fn visit(&mut self, scope: &Scope, mut take: impl FnMut(Line)) -> Result<()> {
         for path in scope.paths.iter().filter(|path| !scope.is_in_trees(path)) {

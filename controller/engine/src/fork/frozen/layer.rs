@@ -5,7 +5,7 @@ use std::collections::HashSet;
 
 use super::catalog::{self, Catalog};
 use super::signature::{holds_objects, is_in_git, ways_to_git};
-use super::{Source, fitness};
+use super::{Source, fitness, verify};
 use crate::error::Result;
 use crate::fork::method::Attempt;
 use crate::fork::tree::copy::{Copied, detach_repositories};
@@ -64,7 +64,7 @@ pub fn of_work_tree(
         delta = Delta::between(store, beneath, &entries)?;
     }
     drop(entries);
-    let made = make(store, source, delta, |_| Ok(Vec::new()))?;
+    let made = make(store, source, delta, |_, _| Ok(Vec::new()))?;
     Ok(made.map(|(layer, notices)| ([&[layer], beneath].concat(), notices)))
 }
 
@@ -78,22 +78,26 @@ pub fn of_git(
     let ways = ways_to_git(survey);
     let wanted = survey.entries.iter().filter(|(path, _)| is_in_git(path) || ways.contains(path));
     let delta = Delta { changed: wanted.cloned().collect(), replaced: Vec::new() };
-    make(store, source, delta, |tree| {
+    make(store, source, delta, |layer, lines| {
+        let tree = &layer.layer_tree();
         for (dir, _) in survey.entries.iter().filter(|it| it.1.is_dir() && holds_objects(&it.0)) {
             let within = |root: &Key| store.layout.path(&root.down(dir));
             let former = frozen.git.map(|layer| within(&layer.layer_tree()));
             git::link_objects(&within(source.root), former.as_deref(), &within(tree))?;
         }
         let copies: Vec<_> = frozen.layers.iter().map(|layer| layer.layer_tree()).collect();
-        detach_repositories(store, &survey.repositories, [source.root, tree, source.home], &copies)
+        let places = [source.root, tree, source.home];
+        let notices = detach_repositories(store, &survey.repositories, places, &copies)?;
+        verify::note_adapted(store, layer, lines).map(|()| notices)
     })
 }
 
+/// `adapt` is given the layer, and the manifest of the files that were copied into it.
 fn make(
     store: &Store,
     source: &Source,
     Delta { changed, mut replaced }: Delta,
-    adapt: impl FnOnce(&Key) -> Result<Vec<Notice>>,
+    adapt: impl FnOnce(Token, &[u8]) -> Result<Vec<Notice>>,
 ) -> Attempt<(Token, Vec<Notice>)> {
     if let Some(obstacle) = fitness::find_obstacle(store, source.root, &changed)? {
         return Ok(Err(obstacle));
@@ -102,7 +106,7 @@ fn make(
     let (tree, find) = (layer.layer_tree(), |path: &Relative| source.root.down(path));
     let mut job = Job::new(&find, &tree, Product::Layer)?;
     let dirs = job.copy_entries(store, changed, &mut copied)?;
-    copied.notices.extend(adapt(&tree)?);
+    copied.notices.extend(adapt(layer, &copied.manifest)?);
 
     if !replaced.is_empty() {
         let mut made: HashSet<_> = manifest::decode(&copied.manifest).map(|it| it.path).collect();

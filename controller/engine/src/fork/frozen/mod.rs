@@ -7,15 +7,18 @@ pub mod catalog;
 mod fitness;
 mod layer;
 pub mod signature;
+pub mod verify;
 
 use std::collections::HashSet;
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use self::signature::{GIT, WORK_TREE, holds_objects};
+use self::verify::Reading;
 use super::lazy::listing::View;
 use super::method::Attempt;
 use super::snapshot;
+use super::tree::manifest::Scope;
 use super::tree::survey::Survey;
 use crate::error::Result;
 use crate::fault::Step;
@@ -58,11 +61,19 @@ impl Source<'_> {
         let site = store.site();
         for layer in frozen.all() {
             let has_catalog = self.method == Method::Snapshot || site.exists(&layer.catalog())?;
-            if !has_catalog || !site.exists(&layer.layer_tree())? {
+            if !has_catalog
+                || !site.exists(&layer.layer_tree())?
+                || site.exists(&layer.damaged())?
+            {
                 return Ok(false);
             }
         }
         Ok(frozen.unflushed_in.as_ref().is_none_or(|boot| *boot == process::boot_id()))
+    }
+
+    fn is_damaged(&self, store: &Store, frozen: &Frozen) -> Result<bool> {
+        let whole = Scope::whole();
+        Ok(verify::find_damage(store, frozen, self.method, &whole, Reading::Doubtful)?.is_some())
     }
 
     /// Returns a template that is as the source is now, and what a fork of it is to be told.
@@ -107,6 +118,11 @@ impl Source<'_> {
                 Some(known) => known,
                 None => self.seed(store, fork.as_ref())?,
             };
+            let is_reused = self.method != Method::Snapshot || holds == [true; 2];
+            let (former, holds) = match is_reused && self.is_damaged(store, &former.frozen)? {
+                true => (InternalTemplate::default(), [false; 2]),
+                false => (former, holds),
+            };
             let made = match self.method {
                 _ if holds == [true; 2] => Ok((former.frozen.clone(), Vec::new())),
                 Method::Snapshot => snapshot::freeze(store, self, &survey)?,
@@ -120,6 +136,9 @@ impl Source<'_> {
             let is_new_snapshot = self.method == Method::Snapshot && holds != [true; 2];
             let drifted =
                 is_new_snapshot && snapshot::check_newcomers(store, self, &survey, &frozen)?;
+            if is_new_snapshot {
+                verify::seal(&store.site(), &frozen)?;
+            }
             let signatures = if drifted { [None; 2] } else { signatures };
             let (remarks, once) =
                 self.remarks(store, &former, &frozen, [survey.notices, notices].concat());

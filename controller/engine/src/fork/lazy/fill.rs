@@ -87,6 +87,8 @@ fn copy_and_swap(
     let (pack, writer) = (site.create(&key)?, PackWriter::default());
     let scanned = stat::next_tick();
     let scan = Scan::through(store, fork, View::of(store, fork)?)?;
+    // In the copy, damage would pass for the fork's own change.
+    fork.backing.iter().try_for_each(|it| it.refuse_damage(store, &Scope::whole()))?;
     let (root, copied) = store.writing_behind(|| copy(store, fork, &scan, &draft))?;
 
     let bytes = manifest(store, &scan, &copied)?;

@@ -10,6 +10,7 @@
 //! The fork's path is a *pad*: an empty, read-only directory on which the overlay is mounted. The
 //! record says that a fork is lazy, so an empty pad is never taken for a tree.
 
+pub mod copied;
 pub mod fill;
 pub mod listing;
 pub mod mount;
@@ -61,6 +62,7 @@ pub fn prepare(site: &Site, overlay: &Overlay, order: &Order) -> Result<()> {
     [&overlay.upper(), &overlay.work(), &overlay.parked(), &order.draft]
         .into_iter()
         .try_for_each(|dir| site.make_dirs(dir))?;
+    overlay.make_sample(site)?;
     if order.file.is_in_store() { Ok(()) } else { name_store(site, &order.draft) }
 }
 
@@ -124,7 +126,8 @@ pub fn wake_shelves(store: &Store) -> Result<()> {
             && store.site().exists(&overlay.upper().join(STORE_NAME))?
         {
             match reach(store, fork) {
-                Err(Error::Busy) => {}
+                // `check` reports a damaged one, which must not keep it from the rest.
+                Err(Error::Busy | Error::Store(_)) => {}
                 outcome => drop(outcome?),
             }
         }

@@ -147,6 +147,7 @@ pub fn wake(store: &Store, fork: &ForkRecord) -> Attempt<()> {
             ));
         }
     }
+    overlay.refuse_lossy_copy(&site, fork)?;
     clear_pad(store, &fork.file)?;
     let (mounter, pad) = (mounter::of(overlay.trusted), open(&store.site(), &fork.file)?);
     if let Err(cause) = Step::ForkMount.pass() {

@@ -10,7 +10,7 @@ use super::listing::Listing;
 use super::manifest::{Line, Manifest, Scope};
 use super::walk::walk;
 use super::{Relative, is_git_dir, is_within};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::file::content::Digest;
 use crate::file::meta::WRITE;
 use crate::file::state::{Kind, Seen};
@@ -23,7 +23,7 @@ use crate::notice::{NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::crew::Worker;
 use crate::store::key::Key;
-use crate::store::layout::Token;
+use crate::store::layout::{Token, WORK};
 use crate::store::record::{ForkRecord, Frozen, Origin, VersionRecord};
 use crate::store::site::Site;
 use crate::sys::identity::Identity;
@@ -51,6 +51,10 @@ pub struct Scan {
     /// The fork may have deleted more than the suspects say.
     pub guessed: bool,
     pub view: Option<View>,
+    /// Where it may differ from its manifest.
+    scope: Scope,
+    /// Paths that are gone, although a directory that folds case finds something under them.
+    respelled: HashSet<Relative>,
     root: Key,
     stand_in: OnceLock<StandIn>,
 }
@@ -147,8 +151,34 @@ impl Scan {
         }));
         suspects.sort_by(|one, other| one.path.cmp(&other.path));
         let root = view.as_ref().map_or(&fork.file, |view| &view.root).clone();
-        let stand_in = OnceLock::new();
-        Ok(Self { manifest, suspects, repositories, git_touched, guessed, view, root, stand_in })
+        let (respelled, stand_in) = (respelled(store, &root, &suspects)?, OnceLock::new());
+        Ok(Self {
+            manifest,
+            suspects,
+            repositories,
+            git_touched,
+            guessed,
+            view,
+            scope,
+            respelled,
+            root,
+            stand_in,
+        })
+    }
+
+    /// Fails if the fork's changes rest on anything frozen that has been damaged.
+    pub fn verify_backing(&self, store: &Store, fork: &ForkRecord) -> Result<()> {
+        let Some(backing) = &fork.backing else { return Ok(()) };
+        let mut scope = Scope::default();
+        if backing.overlay.is_none() {
+            // Damage to a frozen snapshot makes a suspect of its path.
+            scope.paths.extend(self.suspects.iter().flat_map(|it| it.path.ancestors()));
+        } else {
+            let gits = self.repositories.iter().filter(|_| self.git_touched);
+            scope.trees.extend(gits.map(|dir| dir.join(".git")).chain(self.scope.trees.clone()));
+            scope.paths.clone_from(&self.scope.paths);
+        }
+        backing.refuse_damage(store, &scope)
     }
 
     /// Fails unless all that was read from the fork since the scan began was really the fork.
@@ -161,6 +191,9 @@ impl Scan {
 
     /// Where the fork has `path`.
     pub fn source(&self, site: &Site, path: &Relative) -> Result<Key> {
+        if self.respelled.contains(path) {
+            return Ok(Key::new(WORK).join("absent"));
+        }
         self.view.as_ref().map_or_else(|| Ok(self.root.down(path)), |view| view.source(site, path))
     }
 
@@ -333,6 +366,22 @@ impl Scan {
         let candidates = git::ancestors(&worker.path(&repository), path)?;
         Ok(candidates.into_iter().find(|bytes| Digest::of_bytes(bytes) == state.digest))
     }
+}
+
+fn respelled(store: &Store, root: &Key, suspects: &[Suspect]) -> Result<HashSet<Relative>> {
+    let has_additions = suspects.iter().any(|it| it.origin.is_none());
+    let gone: Vec<_> = suspects.iter().filter(|it| has_additions && it.stat.is_none()).collect();
+    let found = store.spread(None, &gone, |worker, _, wave| {
+        let mut found = Vec::new();
+        for Suspect { path, .. } in wave {
+            let key = root.down(path);
+            if worker.exists(&key)? && !worker.is_spelled_as_listed(&key)? {
+                found.push(path.clone());
+            }
+        }
+        Ok::<_, Error>(found)
+    })?;
+    Ok(found.into_iter().collect())
 }
 
 /// It borrows, since a second copy of a large tree's listing would be most of a command's memory.

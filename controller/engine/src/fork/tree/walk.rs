@@ -11,7 +11,7 @@ use crate::store::layout::STORE_NAME;
 use crate::store::{Store, mounted, placeholder};
 use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
-use crate::sys::{ABSENT, unless};
+use crate::sys::{ABSENT, Errno, unless};
 
 /// How many directories a worker lists at a time.
 const SHARE: usize = 16;
@@ -75,6 +75,10 @@ fn list(
     let failed = worker.cannot("list", &key);
     let opened = worker.dir(key.as_bytes()).and_then(|dir| Ok((dir.reopen()?, dir)));
     let Some((mut listing, dir)) = unless(ABSENT, opened).map_err(&failed)? else {
+        // A tree that has been moved or unmounted must not pass for one with empty directories.
+        if !path.as_bytes().is_empty() && worker.stat_dir(root)?.is_none() {
+            return Err(failed(Errno::NOENT.into()));
+        }
         return Ok(false);
     };
     let state = placeholder::state_of(&listing, || listing.stat()).map_err(&failed)?;

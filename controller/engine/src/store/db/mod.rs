@@ -10,6 +10,7 @@ mod journal;
 mod room;
 pub mod templates;
 mod versions;
+mod watermark;
 
 use std::cell::Cell;
 use std::os::fd::{AsFd, OwnedFd};
@@ -20,6 +21,7 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, Params, Row, ffi};
 
 use self::room::Room;
+pub use self::watermark::WATERMARK;
 use super::create::too_new;
 use super::key::Key;
 use super::layout::{FORMAT, Layout, REGISTRY};
@@ -146,7 +148,15 @@ impl Db {
     ) -> Result<T> {
         self.room.check()?;
         self.set_synchronous(durability).map_err(|cause| translate(&self.path, cause))?;
-        self.transact("BEGIN IMMEDIATE", queries)
+        let (value, count) = self.transact("BEGIN IMMEDIATE", |tables| {
+            let value = queries(tables)?;
+            Ok((value, (durability == Durability::Now).then(|| tables.count_write()).transpose()?))
+        })?;
+        // The write has been made, whatever becomes of this. A watermark that lags does no harm.
+        if let Some(count) = count {
+            self.raise_watermark(count).ok();
+        }
+        Ok(value)
     }
 
     /// A write on the way to freeing space, or to undoing a failure. It may spend the reserve.

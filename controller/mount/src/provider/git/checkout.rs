@@ -45,7 +45,7 @@ impl GitProvider {
             gix_index::File::from_state(index, &draft).write_to(&mut file, Default::default());
         written.map_err(|cause| io::Error::other(cause.to_string()))?;
         file.flush()?;
-        projection.sync()?;
+        projection.flush_tree(path)?;
         fs::rename(draft, dir.join("index"))
     }
 

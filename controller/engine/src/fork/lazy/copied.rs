@@ -1,0 +1,127 @@
+//! Telling whether an overlay that was copied with its store still means what it did.
+//!
+//! An upper directory records a deletion as a whiteout, which is a device, and a renamed or replaced
+//! directory in an attribute. Many tools copy neither, and what is left reads as another tree.
+//!
+//! ```text
+//! overlays/<token>-<n>/sample/whiteout   a whiteout, to see whether a copy keeps those
+//! overlays/<token>-<n>/sample/note       a file, which every copy keeps
+//! overlays/<token>-<n>/whole-<inode>     this copy of the upper directory has been found whole
+//! ```
+
+use std::os::unix::fs::FileExt;
+
+use crate::error::{Error, Problem, Result};
+use crate::store::key::Key;
+use crate::store::record::{ForkRecord, Overlay};
+use crate::store::site::Site;
+use crate::sys::dir::Dir;
+use crate::sys::stat::Stat;
+use crate::sys::{Errno, process, unless, xattr};
+
+const NOTE: &[u8] = b"A copy of this store must keep the device beside this file.\n";
+
+/// What a copy has lost.
+pub enum Loss {
+    Whiteouts,
+    Marks,
+    /// Only root could tell. The owner can vouch for the copy by making this file.
+    Unknown(Key),
+}
+
+impl Overlay {
+    fn sample(&self) -> Key {
+        self.dir.join("sample")
+    }
+
+    pub fn make_sample(&self, site: &Site) -> Result<()> {
+        let [whiteout, note] = ["whiteout", "note"].map(|name| self.sample().join(name));
+        site.make_dirs(&self.sample())?;
+        let made = unless(&[Errno::PERM], site.at(&whiteout, Dir::make_whiteout));
+        if made.map_err(site.cannot("make", &whiteout))?.is_none() {
+            return Ok(());
+        }
+        site.create(&note)?.write_all_at(NOTE, 0).map_err(site.cannot("write", &note))
+    }
+
+    /// Ask before the copy is mounted: from then on the kernel adds marks of its own.
+    pub fn loss(&self, site: &Site, fork: &ForkRecord) -> Result<Option<Loss>> {
+        let Some(upper) = site.stat(&self.upper())? else { return Ok(None) };
+        let made = &fork.origin.stamp;
+        // A copy may get the same number, but not the same birth.
+        if upper.ino == made.ino && upper.birth <= Some(made.ctime) {
+            return Ok(None);
+        }
+        let verdict = self.dir.join(format!("whole-{}-{}", upper.ino, upper.birth.unwrap_or(0)));
+        if site.exists(&verdict)? {
+            return Ok(None);
+        }
+        let whiteout = site.stat(&self.sample().join("whiteout"))?;
+        let lost_sample = site.exists(&self.sample().join("note"))?
+            && !whiteout.as_ref().is_some_and(Stat::is_whiteout);
+        if lost_sample {
+            return Ok(Some(Loss::Whiteouts));
+        }
+        // Only the marks of directories change what the fork has.
+        if site
+            .list(&self.upper())?
+            .iter()
+            .try_fold(false, |any, key| Ok::<_, Error>(any || site.stat_dir(key)?.is_some()))?
+        {
+            if self.trusted && !process::sees_trusted_attributes() {
+                return Ok(Some(Loss::Unknown(verdict)));
+            } else if !self.has_marks(site)? {
+                return Ok(Some(Loss::Marks));
+            }
+        }
+        let noted = site.at(&verdict, Dir::create_file);
+        unless(&[Errno::EXIST, Errno::ROFS], noted).map_err(site.cannot("create", &verdict))?;
+        Ok(None)
+    }
+
+    /// The kernel marks whatever it copies up, so a copy that has one mark is taken to have all.
+    fn has_marks(&self, site: &Site) -> Result<bool> {
+        let prefix = if self.trusted { "trusted" } else { "user" };
+        let names = ["origin", "impure", "opaque", "redirect", "uuid"]
+            .map(|mark| format!("{prefix}.overlay.{mark}"));
+        let is_marked = |key: &Key| {
+            names.iter().any(|name| xattr::peek(&site.path(key), name.as_bytes()).is_some())
+        };
+        Ok(is_marked(&self.upper())
+            || site.entries_beneath(&self.upper())?.iter().any(|(key, _)| is_marked(key)))
+    }
+
+    pub fn refuse_lossy_copy(&self, site: &Site, fork: &ForkRecord) -> Result<()> {
+        let Some(loss) = self.loss(site, fork)? else { return Ok(()) };
+        let problem = Problem::about(&site.path(&fork.file), loss.predicate());
+        Err(Error::Store(problem.with_hint(loss.way_out(site, self))))
+    }
+}
+
+impl Loss {
+    /// The rest of a sentence about the fork.
+    pub fn predicate(&self) -> &'static str {
+        match self {
+            Self::Whiteouts => "was copied without its whiteouts, which say what it deleted",
+            Self::Marks => {
+                "was copied without its overlay attributes, which say which directories it renamed or replaced"
+            }
+            Self::Unknown(_) => {
+                "was copied, and only root can copy the overlay attributes that say which directories it renamed or replaced"
+            }
+        }
+    }
+
+    pub fn way_out(&self, site: &Site, overlay: &Overlay) -> String {
+        let upper = site.path(&overlay.upper());
+        let mut way_out = format!(
+            "commit it in the original, or copy the project again as root with `cp -a`; or take the files that it changed from {}, and reset it",
+            upper.display()
+        );
+        if let Self::Unknown(verdict) = self {
+            let verdict = site.path(verdict);
+            way_out += &format!("; if root made this copy so, make the file {}", verdict.display());
+        }
+        way_out
+    }
+}
