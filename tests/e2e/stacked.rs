@@ -1,5 +1,6 @@
 //! `forkfs mount`. The project is the lower directory, and the mount is beside it.
 
+mod attributes;
 mod checkout;
 mod engine;
 mod lifecycle;

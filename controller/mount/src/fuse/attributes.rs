@@ -12,13 +12,12 @@ use rustix::io::Errno;
 
 use super::lookup::Described;
 use super::nodes::{Id, Nameless};
+use super::set_id::keeping_set_id;
 use super::{Caller, Tree};
 use crate::error::unless;
 use crate::lower::{Place, Stat};
 use crate::{FIGETMAXVERSIONS, FISETMAXVERSIONS, sys};
 
-const SETUID: u32 = 0o4000;
-const SETGID_AND_RUN: u32 = 0o2010;
 const OTHERS_WRITE: u32 = 0o022;
 const ACL_PREFIX: &[u8] = b"system.posix_acl_";
 
@@ -52,12 +51,13 @@ impl Tree {
     }
 
     pub(super) fn attributes(&self, id: Id, handle: Option<u64>) -> io::Result<Described> {
+        self.notice_unmapping(id);
         let open = handle.and_then(|handle| self.files.get(handle).ok());
         let stat = open.map_or_else(|| self.place_or_open(id).map(|it| it.stat), Stat::of)?;
         Ok(self.described(id, &stat))
     }
 
-    pub(super) fn change(&self, id: Id, changes: Changes) -> io::Result<Described> {
+    pub(super) fn change(&self, caller: Caller, id: Id, changes: Changes) -> io::Result<Described> {
         let Changes { mode, user, group, size, times, handle } = changes;
         self.spare_version(id)?;
         let place = self.place_or_open(id)?;
@@ -65,25 +65,21 @@ impl Tree {
             self.hooks.share(&place)?;
         }
         if let Some(size) = size {
-            self.truncate(id, handle, size)?;
+            self.truncate(caller, id, handle, size)?;
         }
         if user.is_some() || group.is_some() {
-            fs::chownat(
-                &place.fd,
-                "",
-                user.map(Uid::from_raw),
-                group.map(Gid::from_raw),
-                AtFlags::EMPTY_PATH,
-            )?;
+            let (user, group) = (user.map(Uid::from_raw), group.map(Gid::from_raw));
+            let chown = || Ok(fs::chownat(&place.fd, "", user, group, AtFlags::EMPTY_PATH)?);
+            self.as_caller(caller, id, &place.fd, chown)?;
         }
-        let is_bare = (mode, user, group, size) == (None, None, None, None)
-            && times.iter().all(Option::is_none);
-        if let Some(mode) = mode.or_else(|| is_bare.then(|| without_set_id(&place.stat)).flatten())
+        if (mode, user, group, size) == (None, None, None, None)
+            && times.iter().all(Option::is_none)
         {
+            self.clear_set_id(caller, id, &place)?;
+        }
+        if let Some(mode) = mode {
             let _modes = self.hooks.lower.hold_modes();
-            sys::on_behalf_of(*sys::OWN_IDS, || {
-                Ok(fs::chmod(place.link(), Mode::from_raw_mode(mode))?)
-            })?;
+            keeping_set_id(|| Ok(fs::chmod(place.link(), Mode::from_raw_mode(mode))?))?;
         }
         if times.iter().any(Option::is_some) {
             let [last_access, last_modification] = times.map(timespec);
@@ -98,12 +94,12 @@ impl Tree {
     }
 
     /// Whoever has the file open for writing got a version then.
-    fn truncate(&self, id: Id, handle: Option<u64>, size: u64) -> io::Result<()> {
+    fn truncate(&self, caller: Caller, id: Id, handle: Option<u64>, size: u64) -> io::Result<()> {
         if let Some(handle) = handle {
-            return self.files.get(handle)?.set_len(size);
+            return self.alter(caller, handle, |file| file.set_len(size));
         }
         let (_, file, writing) = self.open_to_write(id, OFlags::WRONLY, size == 0)?;
-        let outcome = file.set_len(size);
+        let outcome = self.as_caller(caller, id, &file, || file.set_len(size));
         drop(file);
         self.hooks.close(writing);
         outcome
@@ -148,6 +144,7 @@ impl Tree {
     /// With no value, it is removed.
     pub(super) fn set_xattr(
         &self,
+        caller: Caller,
         id: Id,
         name: &OsStr,
         value: Option<(&[u8], XattrFlags)>,
@@ -160,10 +157,12 @@ impl Tree {
             self.hooks.share(&place)?;
         }
         let _modes = self.hooks.lower.hold_modes();
-        Ok(match value {
-            Some((value, flags)) => fs::setxattr(place.link(), name, value, flags),
-            None => fs::removexattr(place.link(), name),
-        }?)
+        self.as_caller(caller, id, &place.fd, || {
+            Ok(match value {
+                Some((value, flags)) => fs::setxattr(place.link(), name, value, flags),
+                None => fs::removexattr(place.link(), name),
+            }?)
+        })
     }
 
     /// A version has those of the store.
@@ -196,11 +195,4 @@ impl Tree {
             _ => Err(Errno::NOTTY.into()),
         }
     }
-}
-
-/// A change of nothing is how the kernel says that set-id bits must go. `None` if there are none.
-fn without_set_id(stat: &Stat) -> Option<u32> {
-    let setgid =
-        if stat.mode() & SETGID_AND_RUN == SETGID_AND_RUN { SETGID_AND_RUN & 0o7000 } else { 0 };
-    Some(stat.mode() & !(SETUID | setgid)).filter(|&mode| mode != stat.mode() && !stat.is_dir())
 }

@@ -18,12 +18,14 @@ use rustix::io::{Errno, ReadWriteFlags};
 use super::lookup::Described;
 use super::names::Wanted;
 use super::nodes::{Id, Nameless};
+use super::set_id::keeping_set_id;
 use super::{Caller, Tree};
 use crate::error::{is, unless};
 use crate::hooks::Writing;
 use crate::hooks::versions::is_shown_to;
 use crate::lower::{Place, Stat};
 use crate::provider::nanos_of;
+use crate::sys;
 
 /// Longer than a tick of the clock that stamps files, in nanoseconds.
 const TICK: i64 = 50_000_000;
@@ -42,9 +44,12 @@ pub struct Files {
     inodes: Mutex<HashMap<Id, (Arc<Shared>, usize)>>,
     /// Shared by those who close a file.
     closing: RwLock<()>,
+    /// Shared by those who open a file for writing.
+    opening: RwLock<()>,
 }
 
 struct Handle {
+    id: Id,
     file: Arc<File>,
     writing: Option<Writing>,
 }
@@ -90,16 +95,8 @@ impl Files {
         Ok(bytes)
     }
 
-    /// The kernel's idea of the end may be out of date, and an append must not land on someone's write.
-    pub fn write(
-        &self,
-        handle: u64,
-        offset: u64,
-        bytes: &[u8],
-        appends: bool,
-    ) -> io::Result<usize> {
-        let flags = if appends { ReadWriteFlags::APPEND } else { ReadWriteFlags::empty() };
-        Ok(rustix::io::pwritev2(self.get(handle)?, &[IoSlice::new(bytes)], offset, flags)?)
+    pub fn is_open_to_write(&self, id: Id) -> bool {
+        self.handles.lock().values().any(|handle| handle.id == id && handle.writing.is_some())
     }
 }
 
@@ -126,13 +123,45 @@ impl Tree {
         }
         let lower = if lower.intersects(OFlags::ACCMODE) { lower } else { lower | OFlags::RDWR };
         let (place, file, writing) = self.open_to_write(id, lower, empties)?;
-        match if empties { file.set_len(0) } else { Ok(()) } {
+        match if empties { self.as_caller(caller, id, &file, || file.set_len(0)) } else { Ok(()) } {
             Ok(()) => Ok(Opened { id, place, file, writing: Some(writing), suits_cache: false }),
             Err(cause) => {
                 drop(file);
                 self.hooks.close(writing);
                 Err(cause)
             }
+        }
+    }
+
+    /// Changes the content of an open file.
+    pub(super) fn alter<T>(
+        &self,
+        caller: Caller,
+        handle: u64,
+        act: impl FnOnce(&File) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let found = self.files.handles.lock().get(&handle).map(|it| (it.id, Arc::clone(&it.file)));
+        let (id, file) = found.ok_or(Errno::BADF)?;
+        self.as_caller(caller, id, &file, || act(&file))
+    }
+
+    /// With no `writer`, the kernel is writing out the pages of a mapping.
+    pub(super) fn write(
+        &self,
+        writer: Option<Caller>,
+        handle: u64,
+        offset: u64,
+        bytes: &[u8],
+        flags: OFlags,
+    ) -> io::Result<usize> {
+        // The kernel's idea of the end may be out of date, and an append must not land on someone's write.
+        let appends = writer.is_some() && flags.contains(OFlags::APPEND);
+        let how = if appends { ReadWriteFlags::APPEND } else { ReadWriteFlags::empty() };
+        let write =
+            |file: &File| Ok(rustix::io::pwritev2(file, &[IoSlice::new(bytes)], offset, how)?);
+        match writer {
+            Some(caller) => self.alter(caller, handle, write),
+            None => keeping_set_id(|| write(&*self.files.get(handle)?)),
         }
     }
 
@@ -149,7 +178,10 @@ impl Tree {
             if names.is_empty() && !place.path.as_os_str().is_empty() {
                 continue;
             }
-            let opened = self.hooks.open_to_write(&place, &names, empties, || place.open(flags));
+            let opened = self.hooks.open_to_write(&place, &names, empties, || {
+                let _opening = self.files.opening.read_recursive();
+                place.open(flags)
+            });
             if let Some((file, writing)) = unless(&[Errno::STALE], opened)? {
                 return Ok((place, file, writing));
             }
@@ -204,6 +236,8 @@ impl Tree {
         Opened { id, place, file, writing, suits_cache }: Opened,
         register: impl FnOnce(&File) -> io::Result<BackingId>,
     ) -> (u64, Arc<Shared>, FopenFlags) {
+        // The kernel writes to a backing file with the rights that it was registered with.
+        let register = |file: &File| keeping_set_id(|| register(file));
         let mut inodes = self.files.inodes.lock();
         let (shared, count) = inodes.entry(id).or_insert_with(|| {
             let passes = !suits_cache && self.files.may_pass_through.load(Ordering::Relaxed);
@@ -225,14 +259,42 @@ impl Tree {
         *count += 1;
         let shared = Arc::clone(shared);
         drop(inodes);
+        let can_map = || fs::fcntl_getfl(&file).is_ok_and(|flags| flags.contains(OFlags::RDWR));
+        if shared.backing.is_some() && writing.is_some() && can_map() {
+            self.set_may_be_mapped(id, true);
+            self.expire_attributes(id);
+        }
         let mut flags = FopenFlags::FOPEN_NOFLUSH;
         flags.set(
             FopenFlags::FOPEN_KEEP_CACHE,
             shared.backing.is_none() && self.is_cached(id, &file),
         );
         let handle = self.files.next.fetch_add(1, Ordering::Relaxed) + 1;
-        self.files.handles.lock().insert(handle, Handle { file: file.into(), writing });
+        self.files.handles.lock().insert(handle, Handle { id, file: file.into(), writing });
         (handle, shared, flags)
+    }
+
+    fn set_may_be_mapped(&self, id: Id, may: bool) {
+        if let Some(node) = self.nodes.lock().get_mut(id) {
+            node.may_be_mapped = may;
+        }
+    }
+
+    /// With passthrough, a mapping outlives its handle and moves the times below unseen. So attributes
+    /// are not cached until a lease shows that no writer is left.
+    pub(super) fn notice_unmapping(&self, id: Id) {
+        let may_be_mapped = self.nodes.lock().get(id).is_some_and(|node| node.may_be_mapped);
+        if !may_be_mapped || self.files.place_of(id).is_some() {
+            return;
+        }
+        let Ok(place) = self.place(id) else { return };
+        // The lease would turn away an open that does not wait.
+        if let Some(_alone) = self.files.opening.try_write()
+            && let Ok(file) = place.open(OFlags::RDONLY | OFlags::NONBLOCK)
+            && sys::lease(&file, false)
+        {
+            self.set_may_be_mapped(id, false);
+        }
     }
 
     /// Whether what the kernel has cached of it is still its content.
@@ -248,7 +310,7 @@ impl Tree {
 
     pub(super) fn release(&self, id: Id, handle: u64) {
         let _closing = self.files.closing.read_recursive();
-        let Some(Handle { file, writing }) = self.files.handles.lock().remove(&handle) else {
+        let Some(Handle { file, writing, .. }) = self.files.handles.lock().remove(&handle) else {
             return;
         };
         let mut inodes = self.files.inodes.lock();

@@ -243,7 +243,11 @@ impl Tree {
             true => node.is_some_and(|node| node.watching == Watching::NotEntered),
             false => links > 1,
         };
-        let attributes_last = if is_doubtful { name_lasts.min(UNWATCHED) } else { name_lasts };
+        let attributes_last = match node {
+            Some(node) if node.may_be_mapped => Duration::ZERO,
+            _ if is_doubtful => name_lasts.min(UNWATCHED),
+            _ => name_lasts,
+        };
         let generation = Generation(self.numbering.generation(stat).into());
         Described { attributes, generation, attributes_last, name_lasts }
     }

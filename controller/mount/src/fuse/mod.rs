@@ -9,6 +9,7 @@
 //! | `nodes` | the inodes that the kernel knows, and their names |
 //! | `lookup`, `listing` | finding them |
 //! | `names`, `files`, `attributes` | the operations |
+//! | `set_id` | which of those bits they clear |
 
 mod attributes;
 mod files;
@@ -17,6 +18,7 @@ mod lookup;
 mod names;
 mod nodes;
 mod requests;
+mod set_id;
 mod watch;
 
 use std::io;

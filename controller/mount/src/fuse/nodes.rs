@@ -26,6 +26,8 @@ pub struct Node {
     pub watching: Watching,
     /// Its ctime when the kernel began to cache its content.
     pub cached_at: i64,
+    /// A mapping may be writing to it below, of which no event tells.
+    pub may_be_mapped: bool,
     pub unfilled: Option<Box<Unfilled>>,
     /// The newest last.
     pub names: Vec<(Id, Box<OsStr>)>,

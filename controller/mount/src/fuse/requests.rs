@@ -151,13 +151,14 @@ impl Filesystem for Requests {
     }
 
     fn setattr(
-        &self, _: &Request, id: INodeNo, mode: Option<u32>, user: Option<u32>, group: Option<u32>,
+        &self, request: &Request, id: INodeNo, mode: Option<u32>, user: Option<u32>, group: Option<u32>,
         size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, _: Option<SystemTime>,
         handle: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
         _: Option<BsdFileFlags>, _: bool, reply: ReplyAttr,
     ) {
         let changes = Changes { mode, user, group, size, times: [atime, mtime], handle: handle.map(|it| it.0) };
-        self.run(move |tree| attributes(reply, tree.change(id.0, changes)));
+        let caller = caller(request);
+        self.run(move |tree| attributes(reply, tree.change(caller, id.0, changes)));
     }
 
     fn readlink(&self, _: &Request, id: INodeNo, reply: ReplyData) {
@@ -241,11 +242,11 @@ impl Filesystem for Requests {
     }
 
     fn write(
-        &self, _: &Request, _: INodeNo, handle: FileHandle, offset: u64, bytes: &[u8], how: WriteFlags,
+        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, bytes: &[u8], how: WriteFlags,
         flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let appends = open_flags(flags.0).contains(OFlags::APPEND) && !how.contains(WriteFlags::FUSE_WRITE_CACHE);
-        answer!(reply, self.tree.files.write(handle.0, offset, bytes, appends), count => reply.written(count as u32));
+        let writer = (!how.contains(WriteFlags::FUSE_WRITE_CACHE)).then(|| caller(request));
+        answer!(reply, self.tree.write(writer, handle.0, offset, bytes, open_flags(flags.0)), count => reply.written(count as u32));
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -263,9 +264,9 @@ impl Filesystem for Requests {
         self.run(move |tree| done(reply, tree.files.get(handle.0).and_then(|file| flush(&file, only_data))));
     }
 
-    fn fallocate(&self, _: &Request, _: INodeNo, handle: FileHandle, offset: u64, length: u64, mode: i32, reply: ReplyEmpty) {
+    fn fallocate(&self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, length: u64, mode: i32, reply: ReplyEmpty) {
         let mode = FallocateFlags::from_bits_retain(mode.cast_unsigned());
-        done(reply, self.tree.files.get(handle.0).and_then(|file| Ok(fs::fallocate(file, mode, offset, length)?)));
+        done(reply, self.tree.alter(caller(request), handle.0, |file| Ok(fs::fallocate(file, mode, offset, length)?)));
     }
 
     fn lseek(&self, _: &Request, _: INodeNo, handle: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
@@ -276,13 +277,14 @@ impl Filesystem for Requests {
     }
 
     fn copy_file_range(
-        &self, _: &Request, _: INodeNo, from: FileHandle, mut start: u64, _: INodeNo, to: FileHandle,
+        &self, request: &Request, _: INodeNo, from: FileHandle, mut start: u64, _: INodeNo, to: FileHandle,
         mut offset: u64, length: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
     ) {
+        let caller = caller(request);
         self.run(move |tree| {
             let copied = tree.files.get(from.0).and_then(|from| {
-                let (to, length) = (tree.files.get(to.0)?, length.min(1 << 30) as usize);
-                Ok(fs::copy_file_range(from, Some(&mut start), to, Some(&mut offset), length)?)
+                let length = length.min(1 << 30) as usize;
+                tree.alter(caller, to.0, |to| Ok(fs::copy_file_range(from, Some(&mut start), to, Some(&mut offset), length)?))
             });
             answer!(reply, copied, count => reply.written(count as u32));
         });
@@ -322,14 +324,15 @@ impl Filesystem for Requests {
         sized(reply, room, self.tree.xattr_names(caller(request), id.0));
     }
 
-    fn setxattr(&self, _: &Request, id: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty) {
+    fn setxattr(&self, request: &Request, id: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty) {
         let (name, value, flags) = (name.to_owned(), value.to_vec(), XattrFlags::from_bits_retain(flags.cast_unsigned()));
-        self.run(move |tree| done(reply, tree.set_xattr(id.0, &name, Some((&value, flags)))));
+        let caller = caller(request);
+        self.run(move |tree| done(reply, tree.set_xattr(caller, id.0, &name, Some((&value, flags)))));
     }
 
-    fn removexattr(&self, _: &Request, id: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let name = name.to_owned();
-        self.run(move |tree| done(reply, tree.set_xattr(id.0, &name, None)));
+    fn removexattr(&self, request: &Request, id: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let (caller, name) = (caller(request), name.to_owned());
+        self.run(move |tree| done(reply, tree.set_xattr(caller, id.0, &name, None)));
     }
 
     fn ioctl(
