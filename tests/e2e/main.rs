@@ -35,6 +35,7 @@ mod interleaved;
 mod library;
 mod links;
 mod lock;
+mod mcp;
 mod metadata;
 mod model;
 mod mounts;

@@ -1,11 +1,13 @@
 //! `forkfs-mcp`, which `forkfs mcp` becomes.
 //!
+//! Requests arrive by the `transport`.
 //! A call's arguments (`input`) are checked against the server's directory (`scope`) and become a
 //! command line (`tools`). `forkfs --json` carries it out (`command`), so a tool does and says exactly
 //! what the command does. Its document is cut down to what an agent can take (`bounded`).
 
 mod bounded;
 mod command;
+mod ids;
 mod input;
 mod output;
 mod refusal;
@@ -13,6 +15,7 @@ mod scope;
 mod server;
 mod sys;
 mod tools;
+mod transport;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -48,14 +51,15 @@ fn main() -> ExitCode {
 
 fn serve(settings: Settings) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let (stdio, written) = transport::open()?;
     let outcome = runtime.block_on(async {
-        match Server::new(settings).serve(rmcp::transport::stdio()).await {
+        match Server::new(settings).serve(stdio).await {
             Ok(running) => running.waiting().await.map(drop).map_err(io::Error::other),
             Err(ServerInitializeError::ConnectionClosed(_)) => Ok(()),
             Err(error) => Err(io::Error::other(error)),
         }
     });
-    // A thread may still be waiting for standard input.
+    // A thread may still be waiting for a command.
     runtime.shutdown_background();
-    outcome
+    outcome.and(written.wait())
 }

@@ -1,7 +1,7 @@
 //! What belongs to the server's directory. Its store may lie above it, and serve others too.
 
 use std::collections::{HashMap, HashSet};
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::{Component, Path, PathBuf};
 
 use forkfs::adapter::{self, Placed};
@@ -39,7 +39,7 @@ pub struct Scope {
 
 impl Scope {
     pub fn open(Settings { dir, store, no_sync, .. }: &Settings) -> Result<Self, Refusal> {
-        let root = resolve(dir)?;
+        let root = lower_path(dir.canonicalize().map_err(|cause| unresolved(dir, &cause))?)?;
         let options = Options::new().sync(!no_sync).service(false).defer_upkeep(true);
         let registry = store.iter().fold(options, Options::store).open(&[&root])?;
         let variable = std::env::var_os("FORKFS_STORE").filter(|dir| !dir.is_empty());
@@ -69,8 +69,12 @@ impl Scope {
     /// Where a path leads, if that is inside.
     pub fn place(&self, spelling: &Spelling) -> Result<PathBuf, Refusal> {
         let given = self.given(spelling)?;
-        let place = resolve(&given)?;
-        if self.bounds.contain(&place) { Ok(place) } else { Err(self.outside(&given)) }
+        let mut walk = Walk { bounds: &self.bounds, place: PathBuf::new(), links: 0 };
+        match walk.follow(&given, true) {
+            Ok(()) if walk.is_inside() => Ok(lower_path(walk.place)?),
+            Err(Stop::Failed(cause)) if walk.is_inside() => Err(unresolved(&given, &cause)),
+            _ => Err(self.outside(&given)),
+        }
     }
 
     /// The bases of the forks called `name`: of those at `paths`, or of all that are inside.
@@ -130,30 +134,70 @@ impl Scope {
 
     fn outside(&self, path: &Path) -> Refusal {
         let root = self.bounds.root.display();
-        let message = format!("{} leads outside {root}, or into the store", path.display());
+        let message =
+            format!("{} leads outside {root}, into the store, or in a circle", path.display());
         Refusal::usage(message, "this server works only in that directory and its forks").at(path)
     }
 }
 
-/// Follows symlinks as far as the path exists, and a forkfs mount to its lower directory, as the
-/// engine does. What does not exist is judged by its name, so that a refusal tells nothing of it.
-fn resolve(path: &Path) -> Result<PathBuf, Refusal> {
-    let mut place = PathBuf::new();
-    for part in path.components() {
-        match part {
-            Component::ParentDir => drop(place.pop()),
-            other => place.push(other),
-        }
-        match place.canonicalize() {
-            Ok(real) => place = real,
-            Err(cause)
-                if matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
-                    && !place.is_symlink() => {}
-            Err(cause) => {
-                let message = format!("cannot resolve {}: {cause}", path.display());
-                return Err(Refusal::not_found(message, "check the path").at(path));
+/// Follows symlinks as the kernel would, and goes on by name where nothing exists. So a path that leads
+/// outside is refused in the same way whatever is there.
+struct Walk<'b> {
+    bounds: &'b Bounds,
+    place: PathBuf,
+    links: usize,
+}
+
+enum Stop {
+    /// A loop of symlinks, or a detour whose end would tell what lies on it.
+    Astray,
+    Failed(io::Error),
+}
+
+impl Walk<'_> {
+    const MOST_LINKS: usize = 40;
+
+    /// `is_chosen` says that the client could have written `path`, and not only named a link to it.
+    fn follow(&mut self, path: &Path, is_chosen: bool) -> Result<(), Stop> {
+        for part in path.components() {
+            match part {
+                Component::ParentDir if is_chosen && !self.is_known() => return Err(Stop::Astray),
+                Component::ParentDir => drop(self.place.pop()),
+                Component::CurDir => {}
+                name => self.enter(name)?,
             }
         }
+        Ok(())
     }
-    Ok(lower_path(place)?)
+
+    fn enter(&mut self, name: Component) -> Result<(), Stop> {
+        use ErrorKind::{InvalidInput, NotADirectory, NotFound};
+        self.place.push(name);
+        match self.place.read_link() {
+            Ok(_) if self.links == Self::MOST_LINKS => Err(Stop::Astray),
+            Ok(target) => {
+                self.links += 1;
+                self.place.pop();
+                self.follow(&target, self.is_inside())
+            }
+            Err(cause) if matches!(cause.kind(), InvalidInput | NotADirectory | NotFound) => Ok(()),
+            Err(cause) => Err(Stop::Failed(cause)),
+        }
+    }
+
+    /// A forkfs mount counts as its lower directory, as it does for the engine.
+    fn is_inside(&self) -> bool {
+        self.bounds.contain(&lower_path(self.place.clone()).unwrap_or_else(|_| self.place.clone()))
+    }
+
+    /// Whether the client knows this place to be a directory already.
+    fn is_known(&self) -> bool {
+        let mut tops = self.bounds.forks.iter().chain([&self.bounds.root]);
+        tops.any(|top| top.starts_with(&self.place)) || self.is_inside()
+    }
+}
+
+fn unresolved(path: &Path, cause: &io::Error) -> Refusal {
+    let message = format!("cannot resolve {}: {cause}", path.display());
+    Refusal::not_found(message, "check the path").at(path)
 }
