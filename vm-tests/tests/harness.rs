@@ -111,6 +111,51 @@ fn missing_qemu_is_explained() {
     expect(&command.env("PATH", "/nowhere").output().unwrap(), 2, "install qemu-system-x86");
 }
 
+/// A script stands in for QEMU, and has the consoles of one boot after another.
+mod boots {
+    use std::fs;
+    use std::os::unix::fs::PermissionsExt;
+
+    use super::*;
+
+    const PANIC: &str = "Kernel panic - not syncing: Fatal exception in interrupt";
+
+    /// Returns what the harness said, and how often it booted.
+    fn with_consoles(consoles: &[&str]) -> (Output, usize) {
+        // The cache then knows its accelerator, and no trial boot is counted.
+        expect(&script("run", "true"), 0, "");
+        let dir = tempfile::tempdir().unwrap();
+        let (qemu, count) = (dir.path().join("qemu-system-x86_64"), dir.path().join("count"));
+        for (index, console) in consoles.iter().enumerate() {
+            fs::write(dir.path().join((index + 1).to_string()), console).unwrap();
+        }
+        let text =
+            r#"here=${0%/*}; echo >>"$here/count"; cp "$here/$(wc -l <"$here/count")" console"#;
+        fs::write(&qemu, format!("#!/bin/sh\n{text}\n")).unwrap();
+        fs::set_permissions(&qemu, fs::Permissions::from_mode(0o755)).unwrap();
+        let path = format!("{}:{}", dir.path().display(), env::var("PATH").unwrap());
+        let output = harness("run true").env("PATH", path).output().unwrap();
+        (output, fs::read(count).unwrap().len())
+    }
+
+    #[test]
+    fn panic_before_init_is_tried_again_but_not_for_ever() {
+        let (output, boots) = with_consoles(&[PANIC; 4]);
+        expect(&output, 2, "panicked before init started; boot 3 of 3 follows");
+        assert_eq!(boots, 3);
+    }
+
+    #[test]
+    fn any_other_end_of_a_boot_is_a_failure() {
+        let after_init = format!("forkfs-vm: init has started\r\n{PANIC}");
+        for console in [&after_init, "Kernel panic - not syncing: Attempted to kill init!", ""] {
+            let (output, boots) = with_consoles(&[PANIC, console]);
+            expect(&output, 2, "did not boot");
+            assert_eq!(boots, 2, "{console}");
+        }
+    }
+}
+
 mod power_cuts {
     use std::fs;
 

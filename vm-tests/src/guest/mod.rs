@@ -25,6 +25,9 @@ pub const PROGRAMS: &str = "/usr/local/bin";
 /// The kernel hands this argument to init as a variable.
 pub const KERNEL_ARGUMENT: (&str, &str) = ("FORKFS_VM_INIT", "1");
 
+/// Init's first words on the console. Whatever goes wrong after them may be our doing.
+pub const GREETING: &str = "forkfs-vm: init has started";
+
 /// The first process of a container has the same id, and must not act as init.
 pub fn is_init() -> bool {
     std::process::id() == 1 && std::env::var_os(KERNEL_ARGUMENT.0).is_some()
@@ -42,12 +45,18 @@ pub fn kill_others() -> Result<()> {
 }
 
 pub fn init() -> ! {
-    if let Err(error) = serve() {
+    if let Err(error) = greet().and_then(|()| serve()) {
         eprintln!("init: {error:#}");
     }
     // QEMU exits instead of restarting. Should this fail, the end of init panics the kernel.
     let _ = reboot(RebootCommand::Restart);
     std::process::exit(1)
+}
+
+/// Waits until the host has the words, which a panic would otherwise leave in the terminal's buffer.
+fn greet() -> Result<()> {
+    eprintln!("{GREETING}");
+    Ok(rustix::termios::tcdrain(io::stderr())?)
 }
 
 struct Host {

@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::{Hardware, Listener};
-use crate::guest::KERNEL_ARGUMENT;
+use crate::guest::{GREETING, KERNEL_ARGUMENT};
 use crate::message::{self, Reply, Request};
 use crate::tool;
 
@@ -22,6 +22,7 @@ pub const PROGRAM: &str = "qemu-system-x86_64";
 /// A snapshot fits only a machine with the same devices, so every guest has this many disks.
 const DISKS: usize = 4;
 const MONITOR_PATIENCE: Duration = Duration::from_secs(120);
+const PANIC: &str = "Kernel panic";
 /// Any oops ends the machine. The rest leaves out work that is slow to emulate: at a random
 /// address, for one, a program would be translated anew at each start.
 const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet oops=panic panic=-1 mitigations=off \
@@ -156,8 +157,13 @@ impl Qemu {
         String::from_utf8_lossy(&bytes).replace('\r', "")
     }
 
+    /// The line of the panic, if the kernel had one before it started init.
+    pub fn panic_before_init(&self) -> Option<String> {
+        panic_before_init(&self.log("console")).map(Into::into)
+    }
+
     fn stopped(&self) -> anyhow::Error {
-        let panicked = self.log("console").contains("Kernel panic");
+        let panicked = self.log("console").contains(PANIC);
         self.with_logs(if panicked { "the guest's kernel panicked" } else { "the guest stopped" })
     }
 
@@ -175,6 +181,13 @@ impl Drop for Qemu {
         let _ = self.process.kill();
         let _ = self.process.wait();
     }
+}
+
+/// An init that is missing, or that dies before its first words, is the fault of the harness.
+fn panic_before_init(console: &str) -> Option<&str> {
+    let is_ours = [GREETING, "Attempted to kill init", "Unable to mount root", "No working init"];
+    let panic = console.lines().find(|line| line.contains(PANIC));
+    panic.filter(|_| !is_ours.iter().any(|words| console.contains(words)))
 }
 
 fn machine(hardware: &Hardware, accelerator: Accelerator, kernel: &Path) -> Result<Command> {

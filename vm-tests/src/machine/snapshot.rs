@@ -14,6 +14,7 @@ use super::{Hardware, root};
 use crate::tool;
 
 const KEPT: usize = 8;
+const MOST_BOOTS: usize = 3;
 const BOOT_LIMIT: Duration = Duration::from_secs(180);
 /// A boot takes about a second where KVM works.
 const PROBE_LIMIT: Duration = Duration::from_secs(8);
@@ -49,13 +50,23 @@ impl Snapshot {
     }
 }
 
+/// An emulator can race with a kernel that is patching its own code. That tells nothing of ours.
 fn boot(hardware: &Hardware, with: Accelerator, kernel: &Path, limit: Duration) -> Result<Qemu> {
     let initramfs = tempfile::NamedTempFile::new()?;
     root::write_initramfs(kernel, initramfs.path())?;
-    let origin = Origin::Boot { initramfs: initramfs.path() };
-    let mut qemu = Qemu::start(hardware, with, kernel, origin, &[])?;
-    qemu.finish(limit, &mut |_, _| Ok(()))?;
-    Ok(qemu)
+    let mut boots = 1;
+    loop {
+        let origin = Origin::Boot { initramfs: initramfs.path() };
+        let mut qemu = Qemu::start(hardware, with, kernel, origin, &[])?;
+        let Err(error) = qemu.finish(limit, &mut |_, _| Ok(())) else { return Ok(qemu) };
+        let Some(panic) = qemu.panic_before_init().filter(|_| boots < MOST_BOOTS) else {
+            return Err(error);
+        };
+        boots += 1;
+        eprintln!(
+            "the guest panicked before init started; boot {boots} of {MOST_BOOTS} follows\n  {panic}"
+        );
+    }
 }
 
 /// Where virtualisation is nested, `/dev/kvm` may open and yet run no guest. Only a boot tells.
