@@ -1,7 +1,9 @@
 //! A project as a git remote, with stock git as the client.
 
 mod databases;
+mod deletion;
 mod fetch;
+mod globs;
 mod private;
 mod push;
 mod refusals;

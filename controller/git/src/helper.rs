@@ -3,10 +3,14 @@
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
+use std::process::Stdio;
+use std::sync::mpsc;
+use std::thread;
 
 use crate::error::{Context, Error, Result};
 use crate::push;
 use crate::remote::{Remote, Settings};
+use crate::repository::read_wants;
 
 const LONGEST_LINE: usize = 1000;
 
@@ -34,10 +38,26 @@ pub fn run(settings: &Settings, warn: impl Fn(&str)) -> Result<()> {
     let branches = branches?;
     output.write_all(b"\n").with_client()?;
     if !is_push {
-        return remote.upload_pack().stdin(input).stdout(output).run().map(drop);
+        return upload(&remote, input, output);
     }
     push::advertise(&branches, &mut output).with_client()?;
     push::receive(&mut remote, input, &mut output)
+}
+
+/// Git's input passes through here, for the commits that it asks for.
+fn upload(remote: &Remote, mut input: File, output: File) -> Result<()> {
+    let mut git = remote.upload_pack().stdin(Stdio::piped()).stdout(output).start()?;
+    let (sender, wants) = mpsc::channel();
+    if let Some(mut pipe) = git.child.stdin.take() {
+        // Nothing waits for it, since the client may keep its end open. If it fails, so does git.
+        let relay = move || {
+            sender.send(read_wants(&mut input, |packet| pipe.write_all(packet))?).ok();
+            io::copy(&mut input, &mut pipe)
+        };
+        thread::Builder::new().spawn(relay).with_client()?;
+    }
+    git.finish()?;
+    remote.repository.note_delivered(wants.recv().unwrap_or_default())
 }
 
 /// Empty at the end of the input too.

@@ -17,6 +17,7 @@ mod push;
 mod remote;
 mod repository;
 mod snapshot;
+mod tables;
 
 pub use error::{Error, Result, printable};
 pub use remote::Settings;

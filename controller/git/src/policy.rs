@@ -1,19 +1,28 @@
 //! Which paths stay out of git, in both directions.
 
 use std::fmt;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
-use forkfs::GitConfig;
-use forkfs::adapter::{self, Globs};
 use forkfs::mount::STORE_NAME;
 use gix_validate::path::component::{Mode, Options};
 
-use crate::error::{Error, Result};
-use crate::listing::{above, as_path, join, split};
+use crate::error::Result;
+use crate::listing::{above, as_path, bytes, split};
+use crate::repository::Rules;
+use crate::tables::{self, Table};
 
 pub const DUMP: &[u8] = b".sql";
 const COMPANIONS: [&[u8]; 4] = [b"", b"-wal", b"-shm", b"-journal"];
+
+/// Part of the rules that a history obeys. It changes whenever the same tables come to hide more.
+const EDITION: &str = "\0edition 2";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    File,
+    Symlink,
+    Directory,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Withheld {
@@ -38,40 +47,39 @@ impl fmt::Display for Withheld {
 }
 
 pub struct Policy {
-    private: Globs,
-    /// The project's path from the store's parent. The config may start its paths at either.
-    prefix: Vec<u8>,
+    pub tables: Vec<Table>,
     pub databases: Vec<Vec<u8>>,
     pub redact: Vec<String>,
-    /// A store or a `.git` by another name, the config files, and the forks that `--at` put in the project.
+    /// The stores by another name that a snapshot has come upon.
+    nested: Vec<Vec<u8>>,
+    /// The store and a `.git` by another name, the config files, and the forks that `--at` put in the project.
     foreign: Vec<Vec<u8>>,
 }
 
 impl Policy {
-    pub fn new(config: &GitConfig, project: &Path, store: &Path) -> Result<Self> {
-        let top = store.parent().unwrap_or(store);
-        refuse_absolute(&config.private, project)?;
-        refuse_absolute(&config.private, top)?;
-        let mut stores = project.ancestors().map(|dir| dir.join(STORE_NAME));
-        if let Some(nearest) = stores.find(|it| it.is_dir())
-            && nearest.canonicalize().is_ok_and(|real| real != store)
-        {
-            refuse_rules_of(&nearest, "use that store: leave out --store and FORKFS_STORE")?;
-        }
-        let prefix = project.strip_prefix(top).unwrap_or("".as_ref());
-        let paths = config.databases.iter().map(Path::new);
-        let spellings = paths.flat_map(|path| [Some(path), path.strip_prefix(prefix).ok()]);
-        let mut databases: Vec<_> = spellings.flatten().map(bytes).collect();
-        databases.retain(|path| !path.is_empty());
+    /// By the config files as they are now.
+    pub fn load(project: &Path, store: &Path) -> Result<Self> {
+        let tables = tables::load(project, store)?;
+        let mut databases: Vec<_> = tables.iter().flat_map(Table::databases).collect();
         databases.sort();
         databases.dedup();
-        let (private, prefix) = (Globs::new(&config.private)?, bytes(prefix));
-        if !prefix.is_empty() && above(&prefix).chain([&prefix[..]]).any(|dir| private.matches(dir))
-        {
-            let message = format!("{} is private", project.display());
-            return Err(Error::new(message, "see `private` in the [git] table of config.toml"));
+        let redact = tables.iter().flat_map(|it| it.config.redact.clone()).collect();
+        Ok(Self { tables, databases, redact, nested: Vec::new(), foreign: Vec::new() })
+    }
+
+    /// They differ for any two policies that hide different things.
+    pub fn rules(&self) -> Rules {
+        let mut rules = Rules { redact: self.redact.clone(), ..Rules::default() };
+        for table in &self.tables {
+            let config = &table.config;
+            if !config.private.is_empty() || table.databases().next().is_some() {
+                let start = if table.is_outer { &table.prefix[..] } else { b"" };
+                rules.private.push(format!("{EDITION} {}", start.escape_ascii()));
+                rules.private.extend_from_slice(&config.private);
+            }
         }
-        Ok(Self { private, prefix, databases, redact: config.redact.clone(), foreign: Vec::new() })
+        rules.databases = self.databases.iter().map(|it| it.escape_ascii().to_string()).collect();
+        rules
     }
 
     pub fn leave_out<'p>(&mut self, project: &Path, places: impl Iterator<Item = &'p Path>) {
@@ -79,23 +87,32 @@ impl Policy {
         self.foreign = inside.filter(|path| !path.starts_with(STORE_NAME)).map(bytes).collect();
     }
 
-    /// For the store of a project that lies in this one, at `path` from `root`.
-    pub fn check_nested(&self, root: &Path, path: &[u8]) -> Result<()> {
+    /// For a store that lies in the project, at `path` from `root`. It is left out from now on.
+    pub fn admit_nested(&mut self, root: &Path, path: &[u8]) -> Result<()> {
         if self.foreign.iter().any(|it| it == path) {
             return Ok(());
         }
         let hint = "make its directory private here, and use that as a remote of its own";
-        refuse_rules_of(&root.join(as_path(path)), hint)
+        tables::refuse_rules_of(&root.join(as_path(path)), hint)?;
+        if split(path).1 != STORE_NAME.as_bytes() && !self.nested.iter().any(|it| it == path) {
+            self.nested.push(path.to_vec());
+        }
+        Ok(())
     }
 
     /// For a path whose directory is known to be exported.
-    pub fn of_entry(&self, path: &[u8], is_symlink: bool) -> Option<Withheld> {
+    pub fn of_entry(&self, path: &[u8], kind: Kind) -> Option<Withheld> {
         let is_beside = |suffix: &[u8]| {
             path.strip_suffix(suffix).is_some_and(|stem| self.databases.iter().any(|it| it == stem))
         };
         // The log of a private database has its rows too.
-        let is_private = |stem| self.is_private(stem);
-        if is_reserved(split(path).1, is_symlink) || self.foreign.iter().any(|it| it == path) {
+        let is_private = |stem: &[u8]| {
+            self.is_private(stem, kind == Kind::Directory && stem.len() == path.len())
+        };
+        let is_symlink = kind == Kind::Symlink;
+        if is_reserved(split(path).1, is_symlink)
+            || self.foreign.iter().chain(&self.nested).any(|it| it == path)
+        {
             Some(Withheld::Reserved)
         } else if COMPANIONS.iter().filter_map(|it| path.strip_suffix(*it)).any(is_private) {
             Some(Withheld::Private)
@@ -106,19 +123,26 @@ impl Policy {
         }
     }
 
-    pub fn of_path(&self, path: &[u8], is_symlink: bool) -> Option<Withheld> {
+    pub fn of_path(&self, path: &[u8], kind: Kind) -> Option<Withheld> {
         // Nothing can be under a dump.
         let of_dir = |dir| {
-            self.of_entry(dir, false)
+            self.of_entry(dir, Kind::Directory)
                 .map(|it| if it == Withheld::Dump { Withheld::Database } else { it })
         };
-        above(path).find_map(of_dir).or_else(|| self.of_entry(path, is_symlink))
+        above(path).find_map(of_dir).or_else(|| self.of_entry(path, kind))
     }
 
-    /// `paths` are separated by NUL.
+    /// `paths` are separated by NUL, and a directory is followed by its entries.
     pub fn first_withheld<'p>(&self, paths: &'p [u8]) -> Option<(&'p Path, Withheld)> {
-        let mut paths = paths.split(|&byte| byte == 0).filter(|path| !path.is_empty());
-        paths.find_map(|path| Some((as_path(path), self.of_path(path, false)?)))
+        let mut paths = paths.split(|&byte| byte == 0).filter(|path| !path.is_empty()).peekable();
+        while let Some(path) = paths.next() {
+            let is_dir = paths.peek().is_some_and(|next| split(next).0 == path);
+            if let Some(why) = self.of_path(path, if is_dir { Kind::Directory } else { Kind::File })
+            {
+                return Some((as_path(path), why));
+            }
+        }
+        None
     }
 
     /// Whether a symlink here would lead the path of a database elsewhere.
@@ -126,11 +150,16 @@ impl Policy {
         self.databases.iter().any(|database| as_path(database).starts_with(as_path(path)))
     }
 
-    fn is_private(&self, path: &[u8]) -> bool {
+    /// Every table is asked, so that each learns which of its globs are used.
+    fn is_private(&self, path: &[u8], is_dir: bool) -> bool {
         !split(path).1.is_empty()
-            && (self.private.matches(path)
-                || !self.prefix.is_empty() && self.private.matches(&join(&self.prefix, path)))
+            && self.tables.iter().filter(|table| table.hides(path, is_dir)).count() > 0
     }
+}
+
+/// Whether a directory is a store, whatever it is called. `has` says whether it has an entry.
+pub fn is_store(has: impl Fn(&str) -> bool) -> bool {
+    has("locks") && (has("registry.db") || has("format") && has("forks"))
 }
 
 /// Where `path` leads, and each symlink on the way. Whoever can change one of them decides its content.
@@ -170,30 +199,4 @@ fn is_reserved(name: &[u8], is_symlink: bool) -> bool {
     name.eq_ignore_ascii_case(STORE_NAME.as_bytes())
         || is_bad(name)
         || hidden.any(|part| !matches!(part, b"" | b"." | b"..") && is_bad(part))
-}
-
-/// Only one store's config applies, and what another calls private must not get out for that.
-fn refuse_rules_of(other: &Path, hint: &str) -> Result<()> {
-    if !adapter::keeps_back(other)? {
-        return Ok(());
-    }
-    let message =
-        format!("{} keeps paths out of git, but another store is in use", other.display());
-    Err(Error::new(message, hint))
-}
-
-/// A leading slash means the project's root, so the absolute path of a secret would match nothing.
-fn refuse_absolute(globs: &[String], root: &Path) -> Result<()> {
-    let repeats = root.strip_prefix("/").is_ok_and(|again| root.join(again).exists());
-    match globs.iter().find_map(|glob| Some((glob, Path::new(glob).strip_prefix(root).ok()?))) {
-        Some((glob, rest)) if !repeats => Err(Error::new(
-            format!("the private glob {glob} is an absolute path"),
-            format!("in config.toml, start it at the root of the project: /{}", rest.display()),
-        )),
-        _ => Ok(()),
-    }
-}
-
-fn bytes(path: &Path) -> Vec<u8> {
-    path.as_os_str().as_bytes().to_vec()
 }

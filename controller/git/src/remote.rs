@@ -9,8 +9,9 @@ use forkfs::{ForkRegistry, Options, Volumes, adapter};
 
 use crate::branch::Branch;
 use crate::error::{Context, Error, Result, printable};
-use crate::policy::Policy;
-use crate::repository::{Git, Repository, Rules, State, Turn};
+use crate::policy::{Policy, is_store};
+use crate::repository::{Git, Repository, State, Turn};
+use crate::tables::Table;
 
 /// Which directory is the remote, and how its store is opened.
 #[derive(Clone)]
@@ -62,14 +63,18 @@ impl Remote {
         let registry = settings.registry(&base)?;
         let store = registry.store_path();
         let forks = adapter::forks(&registry)?;
-        if base.starts_with(store) || forks.iter().any(|it| base.starts_with(&it.fork.path)) {
+        let is_in_store = base.ancestors().any(|dir| is_store(|name| dir.join(name).exists()));
+        if is_in_store
+            || base.starts_with(store)
+            || forks.iter().any(|it| base.starts_with(&it.fork.path))
+        {
             let message = format!("{} is in a fork or a store", shown.display());
             return Err(Error::new(
                 message,
                 "use the base as the remote; each fork is a branch of it",
             ));
         }
-        let policy = Policy::new(&registry.config().git, &base, store)?;
+        let policy = Policy::load(&base, store)?;
         let name = blake3::hash(place(store, &base)).to_hex();
         let repository = Repository::new(store.join("git").join(&name[..16]), settings.sync);
         Ok(Self { registry, repository, policy, base, shown, warnings: Vec::new(), reading: None })
@@ -79,6 +84,7 @@ impl Remote {
     pub fn refresh(&mut self) -> Result<Vec<Branch>> {
         let turn = self.turn()?;
         let branches = self.snapshot(&turn)?;
+        self.warn_of_unused_globs();
         self.tidy(&turn).map(|()| branches)
     }
 
@@ -95,11 +101,8 @@ impl Remote {
     /// Nothing is served or changed before the history obeys the config as it is now.
     pub fn turn(&mut self) -> Result<Turn> {
         let turn = self.repository.turn()?;
-        let store = self.registry.store_path();
-        let config = adapter::git_config(store)?;
-        self.policy = Policy::new(&config, &self.base, store)?;
-        let rules =
-            Rules { private: config.private, databases: config.databases, redact: config.redact };
+        self.policy = Policy::load(&self.base, self.registry.store_path())?;
+        let rules = self.policy.rules();
         let earlier = self.repository.state()?;
         if earlier.as_ref().is_some_and(|state| state.rules == rules) {
             return Ok(turn);
@@ -115,11 +118,29 @@ impl Remote {
                 self.warn("what the config keeps out of git has changed, so every branch starts a new history");
             }
         }
-        for missing in rules.databases.iter().filter(|path| !self.has(path)).collect::<Vec<_>>() {
+        let own = self.policy.tables.iter().filter(|table| !table.is_outer);
+        let named = own.flat_map(|table| table.config.databases.clone());
+        for missing in named.filter(|path| !self.has(path)).collect::<Vec<_>>() {
             self.warn(format!("the config names the database {missing}, which does not exist; any other is exported whole"));
         }
         self.repository.set_state(&turn, &State { rules, ..earlier.unwrap_or_default() })?;
         Ok(turn)
+    }
+
+    /// A slip in one leaves a secret in every clone, so this is said at each fetch.
+    fn warn_of_unused_globs(&mut self) {
+        // A snapshot does not look into directories that are ignored or private.
+        let is_there = |glob: &str| {
+            !glob.contains(['*', '?', '[', '\\']) && self.has(glob.trim_start_matches('/'))
+        };
+        let warning = |table: &Table| {
+            let unused = table.unused().filter(|glob| !is_there(glob));
+            let globs = unused.map(|glob| format!("`{glob}`")).collect::<Vec<_>>().join(", ");
+            let file = table.file.display();
+            (!globs.is_empty()).then(|| format!("in {file}, private {globs} matches nothing that would be exported; check the spelling"))
+        };
+        let warnings: Vec<_> = self.policy.tables.iter().filter_map(warning).collect();
+        warnings.into_iter().for_each(|warning| self.warn(warning));
     }
 
     fn has(&self, path: &str) -> bool {

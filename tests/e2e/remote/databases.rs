@@ -8,7 +8,8 @@ const SCHEMA: &str = r#"
     INSERT INTO users VALUES (1, 'ann', 'hunter2', 'hunter2a', 'id-1'), (2, 'bob', NULL, 'hunter2b', 'id-2');
     CREATE TABLE options (option_name, option_value);
     INSERT INTO options VALUES ('title', 'Blog'), ('auth_salt', 'hunter2'), ('mail', '{"pass": "hunter2"}');
-    INSERT INTO options VALUES ('stripe_key', 'hunter2');
+    INSERT INTO options VALUES ('stripe_key', 'hunter2'), ('env', 'export AWS_KEY=hunter2');
+    INSERT INTO options VALUES ('ini', 'password' || char(9) || '= hunter2'), ('xml', '<pwd>hunter2</pwd>');
     CREATE TABLE "o""dd'; --" (x, y AS (1));
     INSERT INTO "o""dd'; --" VALUES ('it''s' || char(10)), (char(13, 0)), (x'00ff'), (0.1), (-9e999), (NULL);
     CREATE TABLE pairs (x, y); INSERT INTO pairs VALUES ('secret-hunter2', 'api_key');

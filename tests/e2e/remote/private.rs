@@ -1,6 +1,7 @@
 //! Paths that the config calls private.
 
 use super::{holds, project, shell};
+use crate::project::Project;
 
 #[test]
 fn private_paths_are_in_no_object() {
@@ -55,6 +56,81 @@ fn config_that_would_hide_nothing_is_an_error() {
 }
 
 #[test]
+fn glob_that_matches_nothing_gets_a_warning_at_each_fetch() {
+    holds(
+        r#"
+        configure 'private = [".evn", "a/", "*.key", "tls.*", "/out/old"]'
+        mkdir "$P/out"; echo out >"$P/.gitignore"; touch "$P/out/old" "$(fork try)/tls.key"
+        for _ in 1 2; do git ls-remote "forkfs::$P" 2>&1 | grep -F 'private `.evn`, `a/` matches nothing'; done
+        configure 'private = ["/a"]'; git ls-remote "forkfs::$P" 2>said; ! grep 'matches nothing' said"#,
+    );
+}
+
+#[test]
+fn negation_reveals_only_what_its_own_file_hides() {
+    holds(
+        r#"
+        configure 'private = [".env*", "!.env.*"]'; mkdir -p "$XDG_CONFIG_HOME/forkfs"
+        echo 'git.private = ["*.live"]' >"$XDG_CONFIG_HOME/forkfs/config.toml"
+        touch "$P/.env" "$P/.env.live" "$P/.env.example"; clone; is '.env.example a d/b' git ls-files"#,
+    );
+}
+
+#[test]
+fn what_an_outer_store_calls_private_stays_private() {
+    holds(
+        r#"
+        mkdir -p "$P/d/.forkfs" "$P/d/vault"; for file in tls.key vault/x; do echo hunter2 >"$P/d/$file"; done
+        outer=$P; P=$P/d; git clone -q "forkfs::$P" early
+        (P=$outer; configure 'private = ["*.key", "/d/vault/", "/b"]')
+        clone; is b git ls-files; is 0 kept hunter2; save new.key pushed; refused 'is private' git push
+        (P=$outer; configure 'private = ["/d"]'); refused 'is private' git fetch"#,
+    );
+}
+
+#[test]
+fn config_that_cannot_be_read_fails_the_request() {
+    let refuses = |p: &Project, closed: &str| {
+        p.chmod(closed, 0);
+        shell(p, r#"refused 'ermission denied' git ls-remote "forkfs::$P""#).unprivileged().ok();
+        p.chmod(closed, 0o700);
+    };
+    for closed in ["d/.forkfs", "../.forkfs", "../home/.config"] {
+        let p = project();
+        shell(&p, "branches").ok();
+        p.write(format!("{closed}/config.toml"), "");
+        refuses(&p, closed);
+    }
+    holds(
+        r#"
+        mkdir "$XDG_CONFIG_HOME"; ln -s moved "$XDG_CONFIG_HOME/forkfs"
+        refused 'leads nowhere' git ls-remote "forkfs::$P""#,
+    );
+}
+
+#[test]
+fn fork_does_not_export_what_a_store_within_its_base_keeps_back() {
+    holds(
+        r#"
+        (P=$P/d; configure 'private = ["b"]'); echo hunter2 >"$P/d/b"; echo /d >"$P/.gitignore"
+        rm "$(fork try)/.gitignore"; git clone -q "forkfs::$P" clone 2>said
+        grep 'another store is in use' said; is 0 kept hunter2"#,
+    );
+}
+
+#[test]
+fn store_by_any_name_is_neither_exported_nor_written_to() {
+    holds(
+        r#"
+        branches; cd "$P"; forkfs --store d/state fork a old; echo hunter2 >d/state/token; cd ..
+        fork try; clone; is 'a d/b' git ls-files; is 0 kept hunter2
+        save d/state/config.toml pushed; refused 'is not a path' git push
+        refused 'in a fork or a store' env FORKFS_STORE="$PWD/../other" git ls-remote "forkfs::$P/d/state"
+        "#,
+    );
+}
+
+#[test]
 fn logs_of_a_private_database_are_private_too() {
     holds(
         r#"
@@ -69,8 +145,8 @@ fn logs_of_a_private_database_are_private_too() {
 fn push_cannot_reach_a_config_file_that_lies_in_the_project() {
     holds(
         r#"
-        mkdir -p "$P/.forkfs" "$P/dots"; echo hunter2 >"$P/.env"; echo 'git.private = [".env"]' >"$P/d/own.toml"
-        ln -s d/own.toml "$P/link"; ln -s ../link "$P/.forkfs/config.toml"
+        mkdir -p "$P/dots/forkfs"; echo hunter2 >"$P/.env"; echo 'git.private = [".env"]' >"$P/d/own.toml"
+        ln -s d/own.toml "$P/link"; ln -s ../../link "$P/dots/forkfs/config.toml"
         ln -s dots "$P/.config"; export XDG_CONFIG_HOME=$P/.config
         clone; is 'a d/b' git ls-files
         for file in d/own.toml link .config dots/forkfs/config.toml; do

@@ -116,7 +116,7 @@ fn write_to_a_fork_while_a_push_deletes_it_is_kept() {
         try=$(fork try); clone; save a pushed
         pause fork.publish git push origin main HEAD:new :try; echo early >"$try/d/b"; resume && exit 1
         grep -q 'try (conflict' "$HOME/said"; is 'a early' cat "$P/a" "$try/d/b"; is 'main try' branches
-        pause commit.finish git push origin main :try; echo late >"$try/d/b"; resume && exit 1
+        git fetch -q; pause commit.finish git push origin main :try; echo late >"$try/d/b"; resume && exit 1
         grep -q 'try (conflict' "$HOME/said"; is 'pushed late' cat "$P/a" "$try/d/b""#,
     );
 }

@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::{project, shell};
 use crate::invocation::Invocation;
-use crate::project::Project;
+use crate::project::{Project, notices};
 
 const TOKEN: &str = "0123456789abcdef";
 
@@ -119,6 +119,75 @@ fn token_file_in_the_project_must_be_private() {
     p.forkfs(serve).arg("--listen=127.0.0.1:0").exits(1).says("clones would have it");
     shell(&p, r#"configure 'private = ["token"]'"#).ok();
     Server::start(p.forkfs(serve)).holds(&p, TOKEN, r#"git ls-remote "$URL""#);
+}
+
+#[test]
+fn token_file_in_a_fork_is_refused() {
+    let p = project();
+    for arguments in [". inner", ". outer --method copy --at ../outer"] {
+        let file = p.fork_tree(arguments).join("token");
+        p.write(&file, TOKEN);
+        let serve = p.forkfs("serve --listen=127.0.0.1:0 --token-file").arg(file);
+        serve.exits(1).says("clones would have it");
+    }
+}
+
+#[test]
+fn token_is_not_served_under_any_name() {
+    let p = project();
+    let server = Server::with_token(&p);
+    let script = format!(
+        r#"
+        git clone -q "$URL" clone; cd clone; try=$(fork try)
+        {{ head -c 65530 /dev/zero; echo {TOKEN}; }} >"$try/d/.env"
+        refused 'token is in d/.env' git fetch; rm "$try/d/.env"; refused 'token is in d/.env' git fetch
+        configure 'private = [".env"]'; git fetch -q; is 0 kept {TOKEN}"#
+    );
+    server.holds(&p, TOKEN, &script);
+}
+
+#[test]
+fn token_file_that_others_can_read_gets_a_warning_even_when_quiet() {
+    let p = project();
+    p.write("../token", TOKEN);
+    for (mode, is_exposed) in [(0o600, false), (0o640, true), (0o604, true)] {
+        p.chmod("../token", mode);
+        let server = Server::start(p.forkfs("serve --quiet --token-file ../token"));
+        assert_eq!(notices(&server.document) == ["exposed"], is_exposed);
+        assert_eq!(server.stop().contains("other users can read"), is_exposed);
+    }
+}
+
+#[test]
+fn connections_without_the_token_make_room_for_one_that_has_it() {
+    let p = project();
+    let server = Server::with_token(&p);
+    let connect = |start: &[u8]| {
+        let mut stream = TcpStream::connect(server.place().split('/').next().unwrap()).unwrap();
+        stream.write_all(start).unwrap();
+        stream
+    };
+    let strangers: Vec<_> = (0..150).flat_map(|_| [connect(b""), connect(b"GET /in")]).collect();
+    server.holds(&p, TOKEN, r#"git clone -q "$URL" clone"#);
+    // Had the clone waited for their time to run out, the hundredth would be closed as well.
+    let read = |mut stream: &TcpStream| {
+        stream.set_nonblocking(true).unwrap();
+        stream.read(&mut [0]).map_err(|error| error.kind())
+    };
+    assert_eq!(read(&strangers[0]), Ok(0));
+    assert_eq!(read(&strangers[100]), Err(std::io::ErrorKind::WouldBlock));
+}
+
+#[test]
+fn branch_can_be_deleted_once_it_was_fetched_in_either_protocol() {
+    let p = project();
+    let script = r#"
+        git clone -q "$URL" clone; cd clone
+        for version in 0 2; do
+            echo $version >"$(fork try)/a"; refused 'never fetched' git push origin :try
+            git -c protocol.version=$version fetch -q; git push -q origin :try
+        done"#;
+    Server::with_token(&p).holds(&p, TOKEN, script);
 }
 
 #[test]

@@ -69,12 +69,13 @@ fn project(given: &std::path::Path) -> Result<PathBuf> {
     }
 }
 
-fn announce(arguments: &Arguments, Ready { address, token_file }: &Ready) -> Result<()> {
+fn announce(arguments: &Arguments, Ready { address, token_file, exposure }: &Ready) -> Result<()> {
     // Git names a clone after the end of its URL.
     let name = arguments.dir.file_name().unwrap_or_default().to_string_lossy();
     let name = name.replace(|it: char| !it.is_ascii_alphanumeric() && !"-_.".contains(it), "-");
     let url = format!("http://{address}/{name}");
     let file = token_file.map(|file| file.to_string_lossy());
+    exposure.iter().for_each(|message| warn(message));
     if !arguments.quiet {
         let source = printable(file.as_deref().unwrap_or("FORKFS_TOKEN"));
         // The URL is what a caller waits for.
@@ -86,7 +87,9 @@ fn announce(arguments: &Arguments, Ready { address, token_file }: &Ready) -> Res
         }
     }
     let line = if arguments.json {
-        json!({ "url": url, "token_file": file, "notices": [] }).to_string()
+        let notice = |message| json!({ "kind": "exposed", "path": file, "message": message });
+        let notices: Vec<_> = exposure.iter().map(notice).collect();
+        json!({ "url": url, "token_file": file, "notices": notices }).to_string()
     } else {
         url
     };

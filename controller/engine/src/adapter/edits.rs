@@ -1,11 +1,14 @@
 //! Which paths the fork of a tree has changed.
 
+use crate::commit;
 use crate::error::{Error, Result};
 use crate::file::content::Digest;
+use crate::file::state::Kind;
 use crate::fork::Fork;
 use crate::fork::select::{Bases, select};
 use crate::fork::status::content_changed;
 use crate::fork::tree::scan::Scan;
+use crate::git;
 use crate::notice::Phase;
 use crate::registry::ForkRegistry;
 
@@ -15,6 +18,10 @@ pub struct Edited {
     pub path: Vec<u8>,
     /// What it commits into has changed there too.
     pub contested: bool,
+    /// The fork has a directory there, or had one and has nothing now.
+    pub is_dir: bool,
+    /// The fork has nothing there.
+    pub is_gone: bool,
     ancestor: Option<Digest>,
 }
 
@@ -38,9 +45,33 @@ pub fn edits(registry: &ForkRegistry, fork: &Fork) -> Result<Vec<Edited>> {
                 None => worker.exists(&theirs)?,
             };
             let ancestor = suspect.origin.as_ref().map(|origin| origin.ancestor.state.digest);
-            Ok::<_, Error>(Edited { path: suspect.path.as_bytes().to_vec(), contested, ancestor })
+            let was_dir =
+                suspect.origin.as_ref().is_some_and(|it| it.ancestor.state.kind == Kind::Directory);
+            Ok::<_, Error>(Edited {
+                path: suspect.path.as_bytes().to_vec(),
+                contested,
+                is_dir: suspect.stat.map_or(was_dir, |stat| stat.is_dir()),
+                is_gone: suspect.stat.is_none(),
+                ancestor,
+            })
         })?;
         scan.confirm(store, &tree.fork)?;
     }
     Ok(edits)
+}
+
+/// Whether its own repositories have commits, refs, staged changes or settings that the base's lack.
+pub fn has_git_work(registry: &ForkRegistry, fork: &Fork) -> Result<bool> {
+    let (store, mut found) = (registry.ready()?, false);
+    for tree in select(store, &Bases::from([&fork.base]), &fork.name)? {
+        let scan = Scan::of(store, &tree.fork)?;
+        found |= !commit::tree::leftovers(store, &tree, &scan)?.is_empty();
+        for repository in scan.repositories.iter().filter(|_| scan.git_touched) {
+            let roots = [&tree.target, scan.work_tree(store)?];
+            let [base, own] = roots.map(|root| store.layout.path(&root.down(repository)));
+            found |= git::plan(&base, &own, &fork.name, true)?.is_some();
+        }
+        scan.confirm(store, &tree.fork)?;
+    }
+    Ok(found)
 }

@@ -4,34 +4,15 @@ mod database;
 mod edits;
 mod push;
 mod records;
-
-use std::path::{Path, PathBuf};
+mod tables;
 
 pub use self::database::copy_database;
-pub use self::edits::{Edited, edits};
+pub use self::edits::{Edited, edits, has_git_work};
 pub use self::push::{Change, Expected, push};
 pub use self::records::{Placed, changed_by, check_discard, forks, last_commit, reach, undoable};
-use crate::config::{Config, GitConfig};
+pub use self::tables::{config_files, git_table, git_table_of};
 use crate::error::Result;
-use crate::fork::tree::{Relative, globs};
-
-/// The `[git]` table as the config files have it now, and not when the store was opened.
-pub fn git_config(store: &Path) -> Result<GitConfig> {
-    Config::load(store).map(|config| config.git)
-}
-
-/// The files that [`git_config`] would read.
-pub fn config_files(store: &Path) -> Vec<PathBuf> {
-    let (users, stores) = Config::files(store);
-    users.into_iter().chain([stores]).collect()
-}
-
-/// Whether a store's own config names private paths or databases. One that is closed to the caller does not.
-pub fn keeps_back(store: &Path) -> Result<bool> {
-    let (_, file) = Config::files(store);
-    let git = if file.is_file() { Config::git_in(&file)? } else { GitConfig::default() };
-    Ok(!git.private.is_empty() || !git.databases.is_empty())
-}
+use crate::fork::tree::globs;
 
 /// Globs as `--exclude` reads them.
 pub struct Globs(globs::Globs);
@@ -42,8 +23,13 @@ impl Globs {
         globs::Globs::new(globs).map(Self)
     }
 
-    /// Whether one matches this relative path itself, whatever the directories above it.
-    pub fn matches(&self, path: &[u8]) -> bool {
-        !self.0.is_empty() && self.0.matches(&Relative::new(path), true)
+    /// Whether they match this relative path itself: `None` if none does, and false if a negation decides.
+    pub fn verdict(&self, path: &[u8], is_dir: bool) -> Option<bool> {
+        self.0.verdict(path, is_dir)
+    }
+
+    /// The positions of all that match it.
+    pub fn matching(&self, path: &[u8], is_dir: bool) -> impl Iterator<Item = usize> {
+        self.0.matching(path, is_dir)
     }
 }

@@ -21,6 +21,7 @@ pub struct GitConfig {
 impl GitConfig {
     pub(super) fn add(&mut self, table: &Item) -> Result<()> {
         let table = table.as_table_like().ok_or_else(|| wrong("write it as a [git] table"))?;
+        let own = self.private.len();
         for (key, item) in table.iter() {
             let (list, check): (_, fn(&str) -> Result<String>) = match key {
                 "private" => (&mut self.private, glob),
@@ -37,20 +38,21 @@ impl GitConfig {
             for value in item.as_array().ok_or_else(no_list)? {
                 let text = value.as_str().ok_or_else(no_list)?;
                 // A slip that matched nothing would export what it was meant to hide.
-                if text.trim() != text || text.contains(char::is_control) {
+                let unescaped = text.strip_suffix("\\ ").map_or(text.trim_end(), |_| text);
+                if unescaped.trim_start() != text || text.contains(char::is_control) {
                     let flaw = "has a control character, or white space at an end";
                     return Err(wrong(format!("{text:?} in {key} {flaw}")));
                 }
                 list.push(check(text)?);
             }
         }
-        Ok(())
+        // A negation takes only from the globs of its own file.
+        Globs::new(&self.private[own..]).map(drop)
     }
 }
 
 fn glob(text: &str) -> Result<String> {
-    Globs::new(&[text.to_owned()])?;
-    let inner = text.trim_start_matches("./").trim_matches('/');
+    let inner = text.strip_prefix('!').unwrap_or(text).trim_start_matches("./").trim_matches('/');
     if text.starts_with("~/") || inner.split('/').any(|name| matches!(name, "" | "." | "..")) {
         return Err(wrong(format!("{text:?} can match nothing: start it in the project")));
     }

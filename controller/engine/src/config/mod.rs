@@ -128,11 +128,7 @@ impl Config {
         added.map(|_| git).map_err(|cause| invalid(path, format!("git: {cause}")))
     }
 
-    pub(crate) fn load(store: &Path) -> Result<Self> {
-        Self::load_beneath(store, Dir::open(store))
-    }
-
-    /// The same, given the outcome of opening the store. Its own file is not read through a symlink.
+    /// `dir` is the outcome of opening the store. Its own file is not read through a symlink.
     pub(crate) fn load_beneath(store: &Path, dir: io::Result<Dir>) -> Result<Self> {
         let mut config = Self {
             mode: CommitMode::Agent,

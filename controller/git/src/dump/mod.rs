@@ -1,5 +1,7 @@
 //! A SQLite database as SQL that `sqlite3` loads.
 
+mod embedded;
+mod names;
 mod redact;
 
 use std::io::{self, Write};

@@ -1,7 +1,7 @@
 //! One request. Only the end of its path counts, so a URL may give the project any name.
 
 use std::fs::File;
-use std::io::{self, BufReader, ErrorKind, Write};
+use std::io::{self, BufReader, ErrorKind, Seek, Write};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -19,6 +19,7 @@ use super::body::{self, Streamed, Writer};
 use crate::branch::Branch;
 use crate::error::{Context, Error, Result};
 use crate::remote::Remote;
+use crate::repository::read_wants;
 use crate::{packet, push};
 
 type Response = hyper::Response<Either<Full<Bytes>, Streamed>>;
@@ -77,8 +78,9 @@ impl From<Error> for Refusal {
     }
 }
 
-pub async fn answer(server: &Arc<Server>, request: Request<Incoming>) -> Response {
-    let Refusal(status, Error { message, hint }) = match start(server, request).await {
+/// `connection` is its number among the strangers.
+pub async fn answer(server: &Arc<Server>, connection: u64, request: Request<Incoming>) -> Response {
+    let Refusal(status, Error { message, hint }) = match start(server, connection, request).await {
         Ok(response) => return response,
         Err(refusal) => refusal,
     };
@@ -99,10 +101,15 @@ pub async fn answer(server: &Arc<Server>, request: Request<Incoming>) -> Respons
 }
 
 /// Does all that can fail with a status, and leaves a thread to write the body.
-async fn start(server: &Arc<Server>, request: Request<Incoming>) -> Result<Response, Refusal> {
+async fn start(
+    server: &Arc<Server>,
+    connection: u64,
+    request: Request<Incoming>,
+) -> Result<Response, Refusal> {
     if !server.token.is_in(header(&request, AUTHORIZATION.as_str())) {
         return Err(Refusal::new(StatusCode::UNAUTHORIZED, "the token is missing or wrong"));
     }
+    server.strangers.remove(connection);
     let ask = Ask::of(&request)?;
     let place = Arc::clone(&server.exchanges).acquire_owned().await.map_err(Refusal::internal)?;
     let limit = if ask.service == RECEIVE { LARGEST_PUSH } else { LARGEST_FETCH_REQUEST };
@@ -116,7 +123,12 @@ async fn start(server: &Arc<Server>, request: Request<Incoming>) -> Result<Respo
         let branches =
             if ask.is_first { remote.refresh() } else { remote.resume().map(|()| Vec::new()) };
         remote.take_warnings().iter().for_each(|warning| (server.warn)(warning));
-        Ok::<_, Refusal>((branches?, remote, input, server, place))
+        let branches = branches?;
+        // A push sends nothing out.
+        if ask.service == UPLOAD {
+            server.token.search.refuse_if_found(&remote.repository)?;
+        }
+        Ok::<_, Refusal>((branches, remote, input, server, place))
     });
     let (branches, mut remote, input, server, place) =
         opening.await.map_err(Refusal::internal)??;
@@ -185,7 +197,10 @@ impl Ask {
         }
     }
 
-    fn upload(self, remote: &Remote, input: File, output: &mut Writer) -> Result<()> {
+    fn upload(self, remote: &Remote, mut input: File, output: &mut Writer) -> Result<()> {
+        // Git says what is wrong with a request that this can't read.
+        let wants = read_wants(&mut BufReader::new(&input), |_| Ok(())).unwrap_or_default();
+        input.rewind().with_client()?;
         let version = if self.is_version_2 { "version=2" } else { "version=0" };
         let mut git = remote.upload_pack().arg("--stateless-rpc").env("GIT_PROTOCOL", version);
         if self.is_first {
@@ -195,7 +210,8 @@ impl Ask {
         if let Some(answer) = git.child.stdout.take() {
             io::copy(&mut BufReader::with_capacity(64 << 10, answer), output).with_client()?;
         }
-        git.finish().map(drop)
+        git.finish()?;
+        remote.repository.note_delivered(wants)
     }
 }
 

@@ -2,11 +2,12 @@
 
 mod body;
 mod exchange;
+mod leak;
+mod strangers;
 mod token;
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,17 +15,18 @@ use std::time::Duration;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{OwnedRwLockReadGuard, RwLock, Semaphore};
+use tokio::task::yield_now;
 use tokio::time::{sleep, timeout};
 
+use self::strangers::Strangers;
 use self::token::Token;
 use crate::error::{Error, Result};
 use crate::remote::{Remote, Settings};
 
-/// More wait to be accepted, or for their turn.
-const MOST_CONNECTIONS: usize = 128;
+/// More wait for their turn.
 const MOST_EXCHANGES: usize = 8;
 const LONGEST_HEAD: usize = 64 << 10;
 const HEAD_PATIENCE: Duration = Duration::from_secs(20);
@@ -35,11 +37,14 @@ pub struct Ready<'a> {
     pub address: SocketAddr,
     /// `None` if the token came from the environment.
     pub token_file: Option<&'a Path>,
+    /// What to tell the user, however quiet they asked for it to be, if others can get at that file.
+    pub exposure: Option<&'a str>,
 }
 
 struct Server {
     settings: Settings,
     token: Token,
+    strangers: Strangers,
     /// Where request bodies are kept: on the store's filesystem, and not in memory.
     scratch: PathBuf,
     exchanges: Arc<Semaphore>,
@@ -61,13 +66,21 @@ pub fn serve(
 ) -> Result<()> {
     let mut remote = Remote::open(&settings)?;
     let turn = remote.turn()?;
-    token_file.iter().try_for_each(|file| refuse_exported(&remote, file))?;
+    token_file.iter().try_for_each(|file| leak::refuse_exported(&remote, file))?;
     let (token, token_file) = Token::find(token_file, &remote.repository.dir.join("token"))?;
     remote.take_warnings().iter().for_each(|warning| warn(warning));
     let scratch = remote.repository.dir.clone();
     drop((turn, remote));
     let (exchanges, pushes) = (Arc::new(Semaphore::new(MOST_EXCHANGES)), Arc::default());
-    let server = Arc::new(Server { settings, token, scratch, exchanges, pushes, warn });
+    let server = Arc::new(Server {
+        settings,
+        token,
+        strangers: Strangers::default(),
+        scratch,
+        exchanges,
+        pushes,
+        warn,
+    });
 
     let failed = |cause| {
         let hint = "choose another address with --listen; port 0 is any free one";
@@ -81,6 +94,7 @@ pub fn serve(
         ready(Ready {
             address: listener.local_addr().map_err(failed)?,
             token_file: token_file.as_deref(),
+            exposure: server.token.exposure.as_deref(),
         })?;
         tokio::select! {
             () = accept(listener, &server) => {}
@@ -97,49 +111,36 @@ pub fn serve(
     outcome
 }
 
-/// Every clone would have the token, and so would whoever is given one.
-fn refuse_exported(remote: &Remote, file: &Path) -> Result<()> {
-    // A pipe has no real path, and a file that is missing is reported when it is read.
-    let Ok(real) = file.canonicalize() else { return Ok(()) };
-    let inside = [&remote.shown, &remote.base].iter().find_map(|dir| real.strip_prefix(dir).ok());
-    match inside.map(|path| remote.policy.of_path(path.as_os_str().as_bytes(), false)) {
-        Some(None) if !real.starts_with(remote.registry.store_path()) => Err(Error::new(
-            format!("the token file {} is in the project, so clones would have it", file.display()),
-            "move it out, or list it under `private` in the [git] table of config.toml",
-        )),
-        _ => Ok(()),
-    }
-}
-
 async fn accept(listener: TcpListener, server: &Arc<Server>) {
-    let places = Arc::new(Semaphore::new(MOST_CONNECTIONS));
-    while let Ok(place) = Arc::clone(&places).acquire_owned().await {
-        let stream = match listener.accept().await {
-            Ok((stream, _)) => stream,
+    for number in 0.. {
+        match listener.accept().await {
+            Ok((stream, _)) => {
+                let task = tokio::spawn(converse(Arc::clone(server), number, stream));
+                server.strangers.add(number, task.abort_handle());
+            }
+            // It may be out of descriptors.
+            Err(_) if server.strangers.drop_oldest() => {}
             Err(cause) => {
                 (server.warn)(&format!("cannot accept a connection: {cause}"));
                 sleep(Duration::from_millis(100)).await;
-                continue;
             }
-        };
-        // It only saves time: the protocol has many short turns.
-        stream.set_nodelay(true).ok();
-        let server = Arc::clone(server);
-        tokio::spawn(async move {
-            let service = service_fn(|request| async {
-                Ok::<_, Infallible>(exchange::answer(&server, request).await)
-            });
-            let mut http = http1::Builder::new();
-            http.timer(TokioTimer::new())
-                .header_read_timeout(HEAD_PATIENCE)
-                .max_buf_size(LONGEST_HEAD);
-            // A client that breaks off or talks nonsense concerns nobody else.
-            timeout(LONGEST_CONNECTION, http.serve_connection(TokioIo::new(stream), service))
-                .await
-                .ok();
-            drop(place);
-        });
+        }
+        // A request that has come is read before later connections can take its place.
+        yield_now().await;
     }
+}
+
+async fn converse(server: Arc<Server>, number: u64, stream: TcpStream) {
+    // It only saves time: the protocol has many short turns.
+    stream.set_nodelay(true).ok();
+    let service = service_fn(|request| async {
+        Ok::<_, Infallible>(exchange::answer(&server, number, request).await)
+    });
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(HEAD_PATIENCE).max_buf_size(LONGEST_HEAD);
+    // A client that breaks off or talks nonsense concerns nobody else.
+    timeout(LONGEST_CONNECTION, http.serve_connection(TokioIo::new(stream), service)).await.ok();
+    server.strangers.remove(number);
 }
 
 struct Ends([Signal; 2]);

@@ -1,19 +1,27 @@
 //! The secret that every request must bring.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Metadata};
 use std::io::{self, Read, Write};
 use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
+use super::leak::Search;
 use crate::error::{Context, Error, Result};
 
 const VARIABLE: &str = "FORKFS_TOKEN";
 const LENGTHS: std::ops::RangeInclusive<usize> = 16..=1024;
+const GROUP_AND_OTHERS: u32 = 0o066;
 
-/// Only its hash is kept. Those compare in constant time, whatever the lengths of the tokens.
-pub struct Token(blake3::Hash);
+pub struct Token {
+    /// Hashes compare in constant time, whatever the lengths of the tokens.
+    hash: blake3::Hash,
+    pub search: Search,
+    /// A warning, if other users can read or change its file.
+    pub exposure: Option<String>,
+}
 
 impl Token {
     /// From `named`, else from the environment, else from `own`, which is made if it is missing.
@@ -26,10 +34,11 @@ impl Token {
             (None, None) => make(own).cannot("write", own).map(|()| own.to_owned())?,
         };
         let mut text = Vec::new();
-        File::open(&file)
-            .and_then(|it| it.take(4096).read_to_end(&mut text))
+        let stat = File::open(&file)
+            .and_then(|it| (&it).take(4096).read_to_end(&mut text).and_then(|_| it.metadata()))
             .cannot("read", &file)?;
-        Ok((Self::new(&text, &file.display().to_string())?, Some(file)))
+        let token = Self::new(&text, &file.display().to_string())?;
+        Ok((Self { exposure: exposure(&file, &stat), ..token }, Some(file)))
     }
 
     fn new(text: &[u8], source: &str) -> Result<Self> {
@@ -39,7 +48,7 @@ impl Token {
                 format!("the token in {source} is not one word of 16 to 1024 ASCII characters");
             return Err(Error::new(message, "make one with `openssl rand -hex 32`"));
         }
-        Ok(Self(blake3::hash(token)))
+        Ok(Self { hash: blake3::hash(token), search: Search::new(token), exposure: None })
     }
 
     /// Whether an `Authorization` header has it: as a bearer token, or as any user's password.
@@ -52,8 +61,19 @@ impl Token {
             }
             _ => Vec::new(),
         };
-        blake3::hash(&offered) == self.0
+        blake3::hash(&offered) == self.hash
     }
+}
+
+/// An ACL that lets others in shows in the group's bits.
+fn exposure(file: &Path, stat: &Metadata) -> Option<String> {
+    let is_strangers = ![0, rustix::process::geteuid().as_raw()].contains(&stat.uid());
+    (stat.is_file() && (is_strangers || stat.mode() & GROUP_AND_OTHERS != 0)).then(|| {
+        format!(
+            "other users can read or change the token file {}, and so the project; put a new token in a file of your own with mode 600",
+            file.display()
+        )
+    })
 }
 
 /// Only its owner can read it, from the start.

@@ -57,7 +57,8 @@ pub fn apply(
     branches.retain(|branch| !gone.contains(&branch.name));
     let recorded = quarantine.release(&remote.repository, turn).and_then(|()| {
         let mut state = remote.repository.state()?.unwrap_or_default();
-        remote.publish(turn, &branches, &mut state, writes.iter().any(|write| write.rewinds))
+        remote.publish(turn, &branches, &mut state, writes.iter().any(|write| write.rewinds))?;
+        remote.repository.note_delivered(writes.iter().map(|write| write.tip))
     });
     // The directories have the push, so it must not be called rejected.
     if let Err(Error { message, .. }) = recorded {

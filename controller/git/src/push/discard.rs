@@ -1,34 +1,63 @@
 //! Discarding forks, which can't be undone. So each is looked at again just before it goes.
 
-use forkfs::{Fork, adapter};
+use forkfs::Fork;
+use forkfs::adapter::{self, Edited};
 
 use crate::branch::Branch;
 use crate::error::{Error, Result};
-use crate::policy::Withheld;
+use crate::listing::{self, as_path};
+use crate::policy::{Kind, Withheld};
 use crate::remote::Remote;
 
-/// Returns the fork of a branch that may be deleted.
+/// Returns the fork of a branch that may be deleted: one with no work that is only there.
 pub fn check<'b>(remote: &Remote, branch: &'b Branch) -> Result<&'b Fork> {
-    let Remote { registry, policy, .. } = remote;
+    let Remote { registry, repository, policy, .. } = remote;
     let fork = branch.fork.as_ref().ok_or_else(|| {
         Error::new("main is the project itself, and can't be deleted", "delete only forks")
     })?;
     remote.explain(adapter::check_discard(registry, fork))?;
     let edits = remote.explain(adapter::edits(registry, fork))?;
-    let is_unseen =
-        |path: &[u8]| policy.of_path(path, false).is_some_and(|it| it != Withheld::Reserved);
-    if edits.iter().any(|edit| is_unseen(&edit.path)) {
+    let hint = "commit or discard it with the forkfs command";
+    let is_hidden = |edit: &Edited| {
+        let kind = if edit.is_dir { Kind::Directory } else { Kind::File };
+        policy.of_path(&edit.path, kind).is_some_and(|it| it != Withheld::Reserved)
+    };
+    if edits.iter().any(is_hidden) {
         // Their names may be private too.
         let message = "its fork has changes to private files or to a database, which git can't see";
-        return Err(Error::new(message, "commit or discard it with the forkfs command"));
+        return Err(Error::new(message, hint));
+    }
+    if remote.explain(adapter::has_git_work(registry, fork))? {
+        let message = "its fork has work in a .git of its own, which no fetch brings";
+        return Err(Error::new(message, hint));
+    }
+    if edits.is_empty() {
+        return Ok(fork);
+    }
+    let exported = repository.listing(branch.tip)?;
+    let mut written = edits.iter().filter(|edit| !edit.is_dir && !edit.is_gone);
+    if let Some(edit) = written.find(|edit| listing::find(&exported, &edit.path).is_none()) {
+        let path = as_path(&edit.path).display();
+        return Err(Error::new(
+            format!("its fork has written {path}, which no fetch brings"),
+            hint,
+        ));
+    }
+    if !repository.is_delivered(branch.tip)? {
+        let hint = "fetch, look at the branch, and delete it again; or use `forkfs discard`";
+        return Err(Error::new("its fork has work that was never fetched; fetch first", hint));
     }
     Ok(fork)
 }
 
 /// The same, once the snapshot is no longer fresh.
 pub fn check_again<'b>(remote: &mut Remote, branch: &'b Branch) -> Result<&'b Fork> {
-    let fork = check(remote, branch)?;
-    if remote.is_current(branch, fork)? { Ok(fork) } else { Err(Error::overtaken()) }
+    let checked = check(remote, branch);
+    // A change since the snapshot explains whatever else is wrong.
+    match &branch.fork {
+        Some(fork) if !remote.is_current(branch, fork)? => Err(Error::overtaken()),
+        _ => checked,
+    }
 }
 
 pub fn delete(remote: &mut Remote, branch: &Branch) -> Result<()> {

@@ -7,7 +7,7 @@ use super::{Rejection, discard};
 use crate::branch::{self, Branch, HEADS};
 use crate::error::{Error, Result};
 use crate::listing::{Entry, Id, Mode, above, as_path, differences};
-use crate::policy::{Policy, Withheld};
+use crate::policy::{Kind, Policy, Withheld};
 use crate::remote::Remote;
 use crate::repository::Repository;
 
@@ -91,7 +91,8 @@ impl Judge<'_> {
         let before = self.repository.listing(branch.tip)?;
         let mut changes = differences(&before, &listing);
         // A dump that no pushed commit touched is only out of date.
-        changes.retain(|it| self.remote.policy.of_entry(it.path, false) != Some(Withheld::Dump));
+        changes
+            .retain(|it| self.remote.policy.of_entry(it.path, Kind::File) != Some(Withheld::Dump));
         let changes = changes.iter().map(|it| (it.old.cloned(), it.new.cloned())).collect();
         let rewinds = new.is_none() && self.repository.lead(branch.tip, tip)? > 0;
         Ok(Write { branch: index, new, tip, rewinds, changes })
@@ -172,7 +173,8 @@ fn flaw<'l>(listing: &'l [Entry], policy: &Policy) -> Option<(&'l [u8], String)>
     let files: HashSet<_> = listing.iter().map(|entry| &entry.path[..]).collect();
     listing.iter().find_map(|Entry { path, mode, .. }| {
         let is_symlink = *mode == Mode::Symlink;
-        let why = match policy.of_path(path, is_symlink).filter(|it| *it != Withheld::Dump) {
+        let kind = if is_symlink { Kind::Symlink } else { Kind::File };
+        let why = match policy.of_path(path, kind).filter(|it| *it != Withheld::Dump) {
             Some(withheld) => withheld.to_string(),
             None if above(path).any(|dir| files.contains(dir)) => {
                 "lies under a symlink or a file".into()

@@ -6,12 +6,14 @@
 //! objects/pack/         every object
 //! state                 the rules that the history obeys, and which fork each branch is
 //! stamps/               for each branch, what its files looked like at the last snapshot
+//! delivered/            the commits that clients have fetched or pushed
 //! incoming/             pushes that are being checked
 //! turn, readers         locks: of whoever changes it, and of those who need its objects to stay
 //! prune                 exists while objects may be unreachable
 //! ```
 
 mod command;
+mod delivered;
 mod import;
 mod prune;
 mod records;
@@ -23,6 +25,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use self::command::{Git, Running};
+pub use self::delivered::read_wants;
 pub use self::import::Importer;
 pub use self::records::{Rules, State};
 use crate::branch::{HEADS, MAIN};
@@ -90,7 +93,9 @@ impl Repository {
     }
 
     fn furnish(&self) -> Result<()> {
-        for dir in ["objects/pack", "refs", "stamps", "incoming"].map(|name| self.dir.join(name)) {
+        for dir in ["objects/pack", "refs", "stamps", "incoming", delivered::DELIVERED]
+            .map(|name| self.dir.join(name))
+        {
             if !dir.is_dir() {
                 fs::create_dir_all(&dir).cannot("make", &dir)?;
                 self.flush(dir.parent().unwrap_or(&dir))?;

@@ -25,6 +25,7 @@ impl Repository {
         let (top, incoming) = (entries(&self.dir)?, entries(&self.dir.join("incoming"))?);
         let debris = packs.iter().chain(&top).map(AsRef::as_ref).filter(is_debris);
         debris.chain(incoming.iter().map(AsRef::as_ref)).try_for_each(remove)?;
+        self.trim_delivered(turn)?;
         if self.dir.join("prune").exists() {
             self.prune(turn)
         } else if packs.len() > 2 * MOST_PACKS {

@@ -13,7 +13,7 @@ use crate::listing::{self, Entry, Id};
 
 const FORMAT: &str = "forkfs git 1";
 
-/// The `[git]` table of the config.
+/// The `[git]` tables that apply.
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Rules {
     pub private: Vec<String>,

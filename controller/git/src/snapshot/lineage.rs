@@ -13,7 +13,7 @@ use super::read::Root;
 use crate::branch::Branch;
 use crate::error::Result;
 use crate::listing::{Entry, Id, Mode, differences};
-use crate::policy::Withheld;
+use crate::policy::{Kind, Withheld};
 use crate::remote::Remote;
 use crate::repository::{Importer, fields};
 
@@ -51,7 +51,7 @@ impl Remote {
     ) -> Result<Vec<Entry>> {
         let edits = self.explain(adapter::edits(&self.registry, fork))?;
         let edits: HashMap<_, _> = edits.iter().map(|it| (&it.path[..], it)).collect();
-        let contested = |entry: &Entry| match self.policy.of_entry(&entry.path, false) {
+        let contested = |entry: &Entry| match self.policy.of_entry(&entry.path, Kind::File) {
             // No merge can change a dump.
             Some(Withheld::Dump) => Some(false),
             _ => edits.get(&entry.path[..]).map(|edit| edit.contested),

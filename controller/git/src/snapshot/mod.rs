@@ -87,8 +87,7 @@ impl Remote {
         let mut rest = adapter::forks(&self.registry)?;
         let store = self.registry.store_path();
         // A push that could change the config could make anything public.
-        let mut own: Vec<_> =
-            adapter::config_files(store).iter().flat_map(|it| way_to(it)).collect();
+        let mut own: Vec<_> = self.policy.tables.iter().flat_map(|it| way_to(&it.file)).collect();
         own.extend(ignore::git_dir(&self.base));
         let places = rest.iter().map(|it| &it.fork.path).chain(&own).map(AsRef::as_ref);
         self.policy.leave_out(&self.base, places.chain([store]));

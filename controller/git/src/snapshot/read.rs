@@ -15,7 +15,7 @@ use rustix::time::{ClockId, clock_gettime};
 use tempfile::SpooledTempFile;
 
 use crate::error::{Context, Error, Result, if_present};
-use crate::listing::{Entry, Id, Mode, Stamp, as_path, split};
+use crate::listing::{Entry, Id, Mode, Stamp, as_path, bytes, split};
 use crate::repository::Importer;
 
 const MOST_IN_MEMORY: usize = 4 << 20;
@@ -110,6 +110,11 @@ impl<'a> Reader<'a> {
         // A file that is being written is taken as it is in the end, and read again next time.
         for _ in 0..MOST_READS {
             let (before, stamp) = look(dir, name)?;
+            if is_encrypted(&before) && !is_encrypted(&look(CWD, &bytes(&self.scratch))?.0) {
+                return Err(io::Error::other(
+                    "it is encrypted, and the store would hold it in the clear",
+                ));
+            }
             let mut spool = Spool::new(&self.scratch);
             let mode = match kind(&before) {
                 FileType::Symlink => {
@@ -203,6 +208,10 @@ pub fn stamp_at(path: &Path) -> io::Result<Option<Stamp>> {
 
 pub fn kind(stat: &Statx) -> FileType {
     FileType::from_raw_mode(stat.stx_mode.into())
+}
+
+fn is_encrypted(stat: &Statx) -> bool {
+    stat.stx_attributes.contains(fs::StatxAttributes::ENCRYPTED)
 }
 
 fn marks(stat: &Statx) -> Stamp {

@@ -13,13 +13,20 @@ use super::ignore::Ignores;
 use super::read::{Root, is_fork, kind, look, open_dir, refuse_placeholder, unreadable};
 use crate::error::{Context, Error, Result, if_present};
 use crate::listing::{self, Entry, Stamp, as_path, join, split};
-use crate::policy::Policy;
+use crate::policy::{Kind, Policy, is_store};
 
 const MOST_THREADS: usize = 8;
 
 pub struct Found {
     pub path: Vec<u8>,
     pub stamp: Option<Stamp>,
+}
+
+pub struct Surveyed {
+    /// Sorted by path.
+    pub found: Vec<Found>,
+    /// The stores within the tree. For a fork also those within its base, which it has left out.
+    pub stores: Vec<Vec<u8>>,
 }
 
 /// A directory to look into. Only those above one that is waiting stay open.
@@ -34,13 +41,13 @@ struct Queue {
     waiting: Vec<Task>,
     running: usize,
     found: Vec<Found>,
-    /// Those of projects within this one.
     stores: Vec<Vec<u8>>,
     error: Option<Error>,
 }
 
 struct Survey<'a> {
     root: &'a Path,
+    base: Option<&'a Path>,
     mount: u64,
     policy: &'a Policy,
     known: &'a [Entry],
@@ -48,13 +55,18 @@ struct Survey<'a> {
     news: Condvar,
 }
 
-/// Sorted by path. What is `known` is found even where it is ignored, as git does with what it tracks.
-pub fn survey(root: &Root, policy: &Policy, known: &[Entry]) -> Result<Vec<Found>> {
+/// What is `known` is found even where it is ignored, as git does with what it tracks. A fork has a `base`.
+pub fn survey(
+    root: &Root,
+    base: Option<&Path>,
+    policy: &Policy,
+    known: &[Entry],
+) -> Result<Surveyed> {
     let (top, root) = (Arc::clone(&root.dir), root.path.as_path());
     let mount = look(&top, b"").cannot("look at", root)?.0.stx_mnt_id;
     let first = Task { parent: top, path: Vec::new(), ignores: Arc::default() };
     let queue = Mutex::new(Queue { waiting: vec![first], ..Queue::default() });
-    let survey = Survey { root, mount, policy, known, queue, news: Condvar::new() };
+    let survey = Survey { root, base, mount, policy, known, queue, news: Condvar::new() };
     let threads = std::thread::available_parallelism().map_or(1, usize::from).min(MOST_THREADS);
     std::thread::scope(|scope| {
         for _ in 1..threads {
@@ -64,9 +76,8 @@ pub fn survey(root: &Root, policy: &Policy, known: &[Entry]) -> Result<Vec<Found
         survey.work();
     });
     let Queue { mut found, stores, error, .. } = std::mem::take(&mut *survey.queue());
-    stores.iter().try_for_each(|store| policy.check_nested(root, store))?;
     found.sort_by(|one, other| one.path.cmp(&other.path));
-    error.map_or(Ok(found), Err)
+    error.map_or(Ok(Surveyed { found, stores }), Err)
 }
 
 impl Survey<'_> {
@@ -120,15 +131,29 @@ impl Survey<'_> {
         paths.sort_unstable();
         paths.dedup();
         let has = |name: &[u8]| paths.binary_search(&join(&task.path, name)).is_ok();
-        if !task.path.is_empty() && has(STORE_NAME.as_bytes()) {
-            self.queue().stores.push(join(&task.path, STORE_NAME.as_bytes()));
+        if !task.path.is_empty() {
+            // It has versions and forks of private files, and the token of a server.
+            if is_store(|name| has(name.as_bytes())) {
+                self.queue().stores.push(task.path.clone());
+                return Ok(Default::default());
+            }
+            let store = join(&task.path, STORE_NAME.as_bytes());
+            let is_in = |base: &Path| base.join(as_path(&store)).symlink_metadata().is_ok();
+            if has(STORE_NAME.as_bytes()) || self.base.is_some_and(is_in) {
+                self.queue().stores.push(store);
+            }
         }
         let ignores = task.ignores.enter(self.root, &task.path, &dir, has)?;
         let (mut found, mut tasks) = (Vec::with_capacity(paths.len()), Vec::new());
         for path in paths {
             let Some((stat, stamp)) = if_present(look(&dir, split(&path).1))? else { continue };
+            let seen_as = match kind(&stat) {
+                FileType::Directory => Kind::Directory,
+                FileType::Symlink => Kind::Symlink,
+                _ => Kind::File,
+            };
             match kind(&stat) {
-                kind if self.policy.of_entry(&path, kind == FileType::Symlink).is_some() => {}
+                _ if self.policy.of_entry(&path, seen_as).is_some() => {}
                 FileType::Directory if stat.stx_mnt_id == self.mount => {
                     let inner = ignores.for_dir(&path);
                     if self.knows_under(&path) || inner.spares_any_under(&path) {

@@ -6,11 +6,11 @@ use std::path::Path;
 use forkfs::adapter;
 
 use super::read::{self, Reader, Root, Spool};
-use super::survey::{Found, survey};
+use super::survey::{Found, Surveyed, survey};
 use crate::dump;
 use crate::error::{Context, Error, Result, if_present};
 use crate::listing::{self, Entry, Mode, above, as_path};
-use crate::policy::{DUMP, Withheld};
+use crate::policy::{DUMP, Kind, Withheld};
 use crate::remote::Remote;
 use crate::repository::Importer;
 
@@ -22,7 +22,12 @@ impl Remote {
         known: &[Entry],
         importer: &mut Importer,
     ) -> Result<Vec<Entry>> {
-        let found = survey(root, &self.policy, known)?;
+        let base = Some(self.base.as_path()).filter(|_| root.path != self.shown);
+        let Surveyed { found, stores } = survey(root, base, &self.policy, known)?;
+        for store in stores {
+            let is_own = root.path.join(as_path(&store)).symlink_metadata().is_ok();
+            self.policy.admit_nested(if is_own { &root.path } else { &self.base }, &store)?;
+        }
         let mut reader = Reader::new(root, &self.repository.dir);
         let (mut listing, mut olds) = (Vec::with_capacity(found.len()), known.iter().peekable());
         for Found { path, stamp } in found {
@@ -59,7 +64,7 @@ impl Remote {
         importer: &mut Importer,
     ) -> Result<Option<Entry>> {
         let path = [database, DUMP].concat();
-        let kinds = [database, &path].map(|path| self.policy.of_path(path, false));
+        let kinds = [database, &path].map(|path| self.policy.of_path(path, Kind::File));
         if kinds != [Some(Withheld::Database), Some(Withheld::Dump)] {
             return Ok(None);
         }
