@@ -1,5 +1,7 @@
 //! Finding, making, moving and repairing the store.
 
+mod trust;
+
 use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};

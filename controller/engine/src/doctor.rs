@@ -194,8 +194,9 @@ fn try_in(
     let thread = PrivateThread::enter()?;
     let scratch = place.join(format!(".forkfs-doctor-{}", Token::fresh()));
     let parent = Dir::open(place)?;
-    parent.make_dir(scratch.file_name().unwrap_or_default().as_bytes())?;
-    let features = Dir::open(&scratch).and_then(|dir| {
+    let name = scratch.file_name().unwrap_or_default().as_bytes();
+    parent.make_dir(name)?;
+    let features = parent.child(name).and_then(|dir| {
         let lazy = match mounter::find(service, Marks::Trusted) {
             Ok(mounter) => mounter.try_in(service, &dir)?,
             Err(obstacle) => Err(obstacle),

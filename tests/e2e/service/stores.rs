@@ -80,6 +80,27 @@ fn a_store_that_someone_else_could_swap_is_left_alone_as_root() {
 }
 
 #[test]
+fn a_store_that_someone_could_swap_by_an_acl_is_left_alone_as_root() {
+    needs!(Root, Program("setfacl"));
+    // The mask shows as the bits of the user's own group, which may write.
+    for (entry, recoveries) in [("u:7:rwx", 0), ("g:7:rwx", 0), ("u:7:rx,g::rwx", 1)] {
+        let p = Project::with(&[("a", "old\n")]);
+        let mut daemon = Daemon::start(&format!("operations = [{STRANGER}]"));
+        p.give_all_away();
+        let forkfs = |arguments| daemon.client(&p, arguments).by_stranger(&[]);
+        p.write(forkfs("fork a draft").ok().text().trim_end(), "new\n");
+        forkfs("commit draft").ok();
+        p.program("setfacl").args(["-m", entry, ".."]).ok();
+        daemon.restart();
+
+        eventually("the chore ends", || {
+            daemon.counter("failed_chores") + daemon.counter("recoveries") == 1
+        });
+        assert_eq!(daemon.counter("recoveries"), recoveries, "{entry}");
+    }
+}
+
+#[test]
 fn recovery_has_only_the_rights_of_the_stores_user_as_root() {
     needs!(Root);
     let p = Project::with(&[("a", "old\n"), ("sub/b", "old\n")]);

@@ -274,6 +274,25 @@ fn as_root_mark_that_another_user_forged_fetches_nothing() {
 }
 
 #[test]
+fn mark_on_what_others_can_write_to_fetches_nothing() {
+    needs!(Fuse, Program("python3"));
+    let v = projected(&[("secret", "hidden"), ("closed/a", "hidden")]);
+    v.sh("truncate -s 6 file; mkdir dir; chmod 777 . file dir");
+    let copy_mark = |from: &str, to: &str| {
+        let (mut mark, name) = ([0; 99], "user.forkfs.state");
+        let length = rustix::fs::getxattr(v.p.path(from), name, &mut mark).unwrap();
+        let flags = rustix::fs::XattrFlags::empty();
+        rustix::fs::setxattr(v.p.path(to), name, &mark[..length], flags).unwrap();
+    };
+    for (from, to) in [("secret", "file"), ("closed", "dir"), ("closed", ".")] {
+        copy_mark(from, to);
+    }
+    v.shell("cat file; ls dir; touch new").run();
+    assert_eq!(v.p.read("file"), "\0".repeat(6));
+    assert!(!v.p.path("dir/a").exists() && !v.p.path("a").exists());
+}
+
+#[test]
 fn directory_that_has_files_is_not_projected_into() {
     needs!(Fuse, Program("python3"));
     let v = unmounted(&[("a", "theirs")]);

@@ -4,8 +4,7 @@
 //! known by who owns and can write each part of it, and never by names alone.
 
 use std::fmt;
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::layout::Layout;
 use crate::error::{Context, Error, Problem, Result};
@@ -152,10 +151,8 @@ pub fn verify_entry(path: &Path, stat: &Stat, is_dir: bool) -> Result<()> {
 
 /// Refuses a store's name that is another user's symlink, which could lead to any empty directory.
 pub fn refuse_strangers_link(path: &Path) -> Result<()> {
-    // With a slash at its end, the path would be followed.
-    let bytes = path.as_os_str().as_bytes();
-    let name = if bytes.ends_with(b"/") { path.components().collect() } else { path.to_owned() };
-    match Stat::of_path(&name) {
+    // With `/` or `/.` at its end, the path would be followed.
+    match Stat::of_path(&path.components().collect::<PathBuf>()) {
         Ok(stat) if stat.is_symlink() && !rights::is_trusted(stat.uid) => {
             let predicate = format!("is a symlink of {}, where a store should be", owner_of(&stat));
             Err(refusal(path, predicate, OVERRIDE_HINT))

@@ -2,7 +2,7 @@
 
 use std::ffi::CStr;
 use std::fs::File;
-use std::io;
+use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, AsRawFd};
 use std::path::PathBuf;
 use std::sync::LazyLock;
@@ -16,6 +16,17 @@ use super::dir::Dir;
 pub fn open(dir: &Dir, name: &[u8], flags: OFlags) -> io::Result<File> {
     let flags = flags | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
     Ok(openat(dir, name, flags, Mode::RUSR | Mode::WUSR)?.into())
+}
+
+/// The content of a file in `dir`.
+pub fn read(dir: &Dir, name: &[u8]) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    open(dir, name, OFlags::RDONLY)?.read_to_end(&mut bytes).map(|_| bytes)
+}
+
+/// Gives a file in `dir` this content, and makes it if need be.
+pub fn write(dir: &Dir, name: &[u8], bytes: &[u8]) -> io::Result<()> {
+    open(dir, name, OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC)?.write_all(bytes)
 }
 
 /// A path that leads to `dir` for as long as that is open, whatever is renamed meanwhile.

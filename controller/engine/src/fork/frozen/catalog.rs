@@ -12,6 +12,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use rustix::fs::OFlags;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Context, Error, Problem, Result};
@@ -24,7 +25,7 @@ use crate::store::record::{Method, Origin};
 use crate::store::site::Site;
 use crate::sys::identity::Identity;
 use crate::sys::stat::Stat;
-use crate::sys::{ABSENT, unless};
+use crate::sys::{ABSENT, beneath, unless};
 
 const BLOCK_SIZE: usize = 16 << 10;
 const TRAILER: u64 = 40;
@@ -99,10 +100,7 @@ pub struct Catalog(Vec<Cursor>);
 
 impl Catalog {
     pub fn open(layout: &Layout, layers: impl Iterator<Item = Token>) -> Result<Self> {
-        layers
-            .map(|layer| Cursor::open(layout.path(&layer.catalog())))
-            .collect::<Result<_>>()
-            .map(Self)
+        layers.map(|layer| Cursor::open(&Site::new(layout), layer)).collect::<Result<_>>().map(Self)
     }
 
     pub fn get(&mut self, path: &Relative) -> Result<Option<Origin>> {
@@ -209,10 +207,10 @@ struct Cursor {
 }
 
 impl Cursor {
-    fn open(name: PathBuf) -> Result<Self> {
-        let file = unless(ABSENT, File::open(&name))
-            .cannot("open", &name)?
-            .ok_or_else(|| damaged(&name))?;
+    fn open(site: &Site, layer: Token) -> Result<Self> {
+        let (key, name) = (layer.catalog(), site.path(&layer.catalog()));
+        let opened = site.at(&key, |dir, name| beneath::open(dir, name, OFlags::RDONLY));
+        let file = unless(ABSENT, opened).cannot("open", &name)?.ok_or_else(|| damaged(&name))?;
         let size = file.metadata().cannot("look at", &name)?.len();
         let mut cursor =
             Self { file, name, index: Vec::new(), block: None, bytes: Vec::new(), row: None };

@@ -23,7 +23,7 @@ use crate::store::site::Site;
 use crate::sys::dir::Dir;
 use crate::sys::fd::Fd;
 use crate::sys::stat::Stat;
-use crate::sys::{ABSENT, Errno, lock, process, unless};
+use crate::sys::{ABSENT, Errno, beneath, lock, process, unless};
 
 const PAD_MODE: u32 = 0o500;
 /// The lock is held for as long as a fork takes to be filled in.
@@ -67,7 +67,8 @@ impl Overlay {
     /// Whether a mount of it may live on anywhere. `Err` if only a mounter could tell.
     pub fn is_in_use(&self, store: &Store) -> Attempt<bool> {
         let (site, boot) = (store.site(), store.layout.path(&self.boot()));
-        let mounted_in = unless(ABSENT, std::fs::read(&boot)).cannot("read", &boot)?;
+        let mounted_in =
+            unless(ABSENT, site.at(&self.boot(), beneath::read)).cannot("read", &boot)?;
         if self.is_kept(&site)? {
             return Ok(Ok(true));
         } else if mounted_in.is_none_or(|it| it != process::boot_id().as_bytes()) {
@@ -177,8 +178,9 @@ pub fn wake(store: &Store, fork: &ForkRecord) -> Attempt<()> {
 }
 
 fn note_boot(store: &Store, overlay: &Overlay) -> Result<()> {
-    let path = store.layout.path(&overlay.boot());
-    std::fs::write(&path, process::boot_id()).cannot("write", &path)
+    let (site, key, id) = (store.site(), overlay.boot(), process::boot_id());
+    let written = site.at(&key, |dir, name| beneath::write(dir, name, id.as_bytes()));
+    written.map_err(site.cannot("write", &key))
 }
 
 pub fn changed_meanwhile(store: &Store, fork: &ForkRecord) -> Error {

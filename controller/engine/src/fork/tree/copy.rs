@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use super::Relative;
 use super::entry::{Job, Product};
+use super::foreign;
 use super::globs::Globs;
 use super::manifest::{self, Header, Line, Manifest};
 use super::survey::Survey;
@@ -21,6 +22,7 @@ use crate::store::key::Key;
 use crate::store::layout::{FORKS, STORE_XATTR, WAVE};
 use crate::store::record::{Method, Origin};
 use crate::store::site::Site;
+use crate::sys::beneath;
 use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
 use crate::sys::{Errno, unless};
@@ -272,6 +274,9 @@ pub fn detach_repositories(
 ) -> Result<Vec<Notice>> {
     let (path, mut notices) = (|key: &Key| store.layout.path(key), Vec::new());
     for repository in repositories {
+        foreign::refuse_links(&store.site(), repository, [source, draft])?;
+    }
+    for repository in repositories {
         let within = |root: &Key| path(&root.down(repository));
         let [base, copy, home] = [source, draft, home].map(within);
         let copies: Vec<_> = copies.iter().map(within).collect();
@@ -296,7 +301,8 @@ pub fn fence_off_git(site: &Site) -> Result<()> {
     let config = "[core]\n\trepositoryformatversion = 0\n\tbare = true\n";
     [("config", config), ("HEAD", "ref: refs/heads/none\n")].into_iter().try_for_each(
         |(name, text)| {
-            std::fs::write(site.path(&fence.join(name)), text).map_err(site.cannot("write", &fence))
+            let write = |dir: &_, name: &_| beneath::write(dir, name, text.as_bytes());
+            site.at(&fence.join(name), write).map_err(site.cannot("write", &fence))
         },
     )
 }

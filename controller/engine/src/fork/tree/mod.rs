@@ -4,6 +4,7 @@
 
 pub mod copy;
 pub mod entry;
+mod foreign;
 pub mod globs;
 pub mod listing;
 pub mod manifest;
