@@ -294,3 +294,42 @@ fn as_root_fork_of_another_users_repository_writes_through_none_of_its_links() {
         (before.ino(), before.modified().unwrap())
     );
 }
+
+#[test]
+fn as_root_directory_that_another_user_marked_is_not_committed_as_the_fork() {
+    needs!(Root);
+    let p = Project::with(&[("a", "old\n")]);
+    expose(&p);
+    shell(&p, "mkdir -m 777 ../shared").ok();
+    let fork = p.outside("shared/fork");
+    p.forkfs("fork . draft --method copy --at").arg(&fork).ok();
+    shell(&p, "cd ../shared; mv fork real; mkdir fork; echo forged >fork/a").by_stranger(&[]).ok();
+    let store = p.path(".forkfs").into_os_string().into_encoded_bytes();
+    setxattr(&fork, "user.forkfs.store", &store, XattrFlags::empty()).unwrap();
+    p.forkfs("commit draft").exits(1).says("no longer this store's fork");
+    assert_eq!(p.read("a"), "old\n");
+}
+
+#[test]
+fn as_root_commit_lends_no_privilege_to_what_another_user_wrote() {
+    needs!(Root);
+    // Version 2, effective, and permitted to use raw sockets.
+    let capability = [0x0200_0001_u32, 1 << 13, 0, 0, 0].map(u32::to_le_bytes).concat();
+    let p = Project::with(&[("written", "old\n"), ("replaced", "old\n")]);
+    p.chmod("..", 0o755);
+    for (path, mode) in [(".", 0o777), ("written", 0o6777), ("replaced", 0o6755)] {
+        p.chmod(path, mode);
+    }
+    for file in ["written", "replaced"] {
+        setxattr(p.path(file), "security.capability", &capability, XattrFlags::empty()).unwrap();
+    }
+    p.forkfs("fork . draft --method copy --at ../fork").ok();
+    let edit = "cd ../fork; echo new >written; echo new >it; chmod 755 it; mv -f it replaced";
+    shell(&p, edit).by_stranger(&[]).ok();
+    p.forkfs("commit draft").ok();
+    for file in ["written", "replaced"] {
+        assert_eq!((p.read(file), p.stat(file).mode() & 0o6000), ("new\n".into(), 0), "{file}");
+        let kept = rustix::fs::getxattr(p.path(file), "security.capability", &mut [0; 32]);
+        assert_eq!(kept, Err(rustix::io::Errno::NODATA), "{file}");
+    }
+}

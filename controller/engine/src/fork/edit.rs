@@ -10,8 +10,8 @@ use crate::store::crew::{Open, Worker};
 use crate::store::key::Key;
 use crate::store::record::{ForkRecord, Origin};
 use crate::sys::identity::Identity;
-use crate::sys::process;
 use crate::sys::xattr::{ACCESS_ACL, CAPABILITIES, SELINUX_LABEL, Xattrs};
+use crate::sys::{process, rights};
 
 const EXECUTE: u32 = 0o111;
 
@@ -71,6 +71,13 @@ impl Edit {
             if stat.birth > Some(origin.stamp.ctime) {
                 state.meta.add_flags_of(&origin.ancestor.state.meta);
             }
+            // The kernel takes privileges from a file that another user changes, and so must a commit.
+            let has_new_owner = now.uid != origin.meta.uid && !rights::is_trusted(now.uid);
+            if circumstances.replaced && has_new_owner
+                || circumstances.written && !key.is_in_store() && rights::others_can_write(file)
+            {
+                drop_privileges_but(&mut state.meta, now);
+            }
             mode_ignored = now.mode != origin.meta.mode && now.mode != state.meta.mode;
         }
         Ok(Self { seen, state, mode_ignored })
@@ -78,6 +85,14 @@ impl Edit {
 
     pub fn is_untouched(&self, origin: &Origin) -> bool {
         self.state == origin.ancestor.state
+    }
+}
+
+/// Leaves `meta` only the set-id bits and capabilities that `kept` has.
+fn drop_privileges_but(meta: &mut Meta, kept: &Meta) {
+    meta.mode &= !SET_ID | kept.mode;
+    if !kept.xattrs.contains_key(CAPABILITIES) {
+        meta.xattrs.remove(CAPABILITIES);
     }
 }
 

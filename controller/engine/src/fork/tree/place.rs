@@ -10,7 +10,7 @@ use crate::store::key::{Anchor, anchor_of};
 use crate::store::layout::STORE_XATTR;
 use crate::store::record::ForkRecord;
 use crate::store::site::Site;
-use crate::sys::xattr;
+use crate::sys::{rights, xattr};
 
 /// Whether something that is not the fork has its path.
 pub fn is_taken(site: &Site, fork: &ForkRecord) -> Result<bool> {
@@ -20,9 +20,14 @@ pub fn is_taken(site: &Site, fork: &ForkRecord) -> Result<bool> {
     }
     let Some(identity) = site.identity(&fork.file)? else { return Ok(false) };
     let mark = xattr::peek(&site.path(&fork.file), STORE_XATTR);
+    // Anyone can give a directory of their own the mark.
+    let is_usual_owner = |uid| uid == fork.origin.meta.uid || rights::is_trusted(uid);
+    let is_credible = site.stat(&fork.file)?.is_some_and(|stat| is_usual_owner(stat.uid));
     Ok(match mark.as_deref().map(|store| Path::new(OsStr::from_bytes(store))) {
         // Within the project it is moved or copied along, with the old store's name on it.
-        Some(store) if store == site.layout.dir || anchor == Anchor::Root => false,
+        Some(store) if store == site.layout.dir || anchor == Anchor::Root => {
+            !is_credible && identity != fork.origin.identity
+        }
         Some(store) if store.exists() => true,
         // Any empty directory will do as a lazy fork's pad.
         _ if fork.overlay().is_some()
