@@ -100,6 +100,17 @@ static u32 forkfs_idle_flag(struct dentry *loser, unsigned int refs)
 	return d_is_reg(loser) && forkfs_seclude(loser, refs) ? FORKFS_IDLE : 0;
 }
 
+/* A limit must not outlast a directory whose name another user can take. */
+static bool forkfs_may_leave_limit(struct dentry *dentry)
+{
+	/* The caller has the parent locked. */
+	struct dentry *parent = dentry->d_parent;
+	u32 flags;
+
+	return d_is_dir(dentry) && (d_inode(parent)->i_mode & (S_IWGRP | S_IWOTH)) &&
+	       forkfs_limit(parent, &flags) > 0 && !(flags & FORKFS_UNIFORM);
+}
+
 int forkfs_begin_remove(struct dentry *dentry, u64 *change)
 {
 	struct forkfs_call call = {
@@ -109,7 +120,8 @@ int forkfs_begin_remove(struct dentry *dentry, u64 *change)
 	int needed = forkfs_loss_needs_hook(dentry);
 
 	*change = 0;
-	if (needed < 0 || (!needed && !forkfs_listens(dentry)))
+	if (needed < 0 ||
+	    (!needed && !forkfs_listens(dentry) && !forkfs_may_leave_limit(dentry)))
 		return needed;
 	call.flags = forkfs_idle_flag(dentry, 1);
 	return forkfs_begin(dentry, &call, needed, change);

@@ -178,6 +178,10 @@ fn as_root_nobody_moves_another_users_files_under_a_lower_limit() {
     };
     rename("mixed").exits(1).says("cross-device");
     rename("own").ok();
+
+    v.sh("mkdir team/was; echo roots >team/was/f; rm -r team/was");
+    let take_name = "python3 -c 'import os; os.rename(\"team/none\", \"team/was\")'";
+    stranger(&v, take_name).exits(1).says("cross-device");
 }
 
 #[test]

@@ -102,7 +102,9 @@ impl Versions {
 
     /// After the directory `removed` has lost `name`. A failure is logged, since that can't be undone.
     pub fn end_directory(&self, name: &Name, removed: &Place) {
-        if removed.stat.0.stx_uid != OWN_IDS.0 && name.dir.stat.mode() & OTHERS_WRITE != 0 {
+        let is_third_partys =
+            ![OWN_IDS.0, name.dir.stat.0.stx_uid].contains(&removed.stat.0.stx_uid);
+        if is_third_partys && name.dir.stat.mode() & OTHERS_WRITE != 0 {
             let _still = self.directories.read();
             self.keeper.forget_lower_limits(&self.path_of(name)).map_err(errno_of).ok();
         }

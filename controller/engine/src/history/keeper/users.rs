@@ -17,34 +17,44 @@ pub fn check_limit(store: &Store, dir: &Key, most: u32, user: u32) -> Result<()>
         return Ok(());
     }
     let stat = store.site().stat_dir(dir)?;
-    let is_guest = stat.is_none_or(|it| it.mode & STICKY != 0 && it.uid != user);
-    if is_guest || most < limit_at(store, dir)? && holds_others(store, dir, user)? {
+    let is_barred = stat.is_none_or(|it| it.mode & STICKY != 0 && it.uid != user);
+    if is_barred || most < limit_at(store, dir)? && holds_others(store, dir, user)? {
         let verb = format!("let user {user} set the limit for other users' files in");
         return Err(Error::io(&verb, &store.layout.path(dir), Errno::PERM.into()));
     }
     Ok(())
 }
 
-/// Whether `user` would put other users' files under a lower limit, by renaming `from` to `to`.
+/// Whether `user` would put other users' files or versions under a lower limit, by renaming `from` to `to`.
 pub fn move_lowers_limit(store: &Store, [from, to]: &[Key; 2], user: u32) -> Result<bool> {
     if rights::is_trusted(user) {
         return Ok(false);
     }
     let limits = limit::all(store)?;
-    // A directory's own limit goes with it.
-    Ok(!limits.contains_key(from)
-        && limit::inherited(&limits, to) < limit::inherited(&limits, from)
-        && holds_others(store, from, user)?)
+    let (here, there) = (limit::inherited(&limits, from), limit::inherited(&limits, to));
+    // Limits that are set on it or beneath it go with it, and then hold for what was deleted at `to`.
+    let brings_lower_limit = limits.iter().any(|(dir, &most)| {
+        let rest = if dir == from { Some(&b""[..]) } else { dir.beneath(from.as_bytes()) };
+        let arrival = rest.map(|rest| if rest.is_empty() { to.clone() } else { to.join(rest) });
+        arrival.is_some_and(|arrival| most < limit::inherited(&limits, &arrival))
+    });
+    Ok(brings_lower_limit && has_others_versions(store, to, user)?
+        || there < here && !limits.contains_key(from) && holds_others(store, from, user)?)
 }
 
-/// Whether any entry or version beneath `dir` is not `user`'s.
-fn holds_others(store: &Store, dir: &Key, user: u32) -> Result<bool> {
+fn has_others_versions(store: &Store, dir: &Key, user: u32) -> Result<bool> {
     let site = store.site();
     for version in store.db.read(|tables| tables.versions_beneath(dir))? {
         if site.stat(&version.file)?.is_some_and(|stat| stat.uid != user) {
             return Ok(true);
         }
     }
+    Ok(false)
+}
+
+/// Whether any entry or version beneath `dir` is not `user`'s.
+fn holds_others(store: &Store, dir: &Key, user: u32) -> Result<bool> {
+    let site = store.site();
     let mut pending = site.list(dir)?;
     while let Some(key) = pending.pop() {
         match site.stat(&key)? {
@@ -53,7 +63,7 @@ fn holds_others(store: &Store, dir: &Key, user: u32) -> Result<bool> {
             _ => {}
         }
     }
-    Ok(false)
+    has_others_versions(store, dir, user)
 }
 
 impl Keeper {
