@@ -56,11 +56,19 @@ fn locked_fork_is_not_reset_or_discarded() {
 }
 
 #[test]
-fn force_mode_goes_on() {
+fn force_mode_goes_on_and_says_so() {
     let p = project();
     let _holder = hold(&p, ".");
-    p.forkfs("commit try --mode force --timeout 0").ok();
+    p.forkfs("commit try --mode force --timeout 0").ok().says("src/a was locked");
     assert_eq!(p.read("src/a"), "new\n");
+}
+
+#[test]
+fn forced_reset_and_discard_say_that_they_pass_a_lock() {
+    let p = project();
+    let _holder = hold(&p, &p.forkfs("path try").ok().text());
+    p.forkfs("reset try --force").ok().says("was locked");
+    p.forkfs("discard try --force").ok().says("was locked");
 }
 
 #[test]

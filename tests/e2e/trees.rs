@@ -3,6 +3,7 @@
 pub mod fixture;
 pub mod listing;
 
+mod between_commits;
 mod changes;
 mod conflicts;
 mod databases;
@@ -14,6 +15,8 @@ mod limits;
 mod methods;
 mod model;
 mod mounts;
+mod orphans;
+mod overwrite;
 mod places;
 mod races;
 mod status;

@@ -102,7 +102,9 @@ impl From<Error> for Failure {
         failure.hint = problem.and_then(|it| it.hint()).map(Into::into);
         failure.paths.extend(problem.and_then(|it| it.path()).map(Into::into));
         let Error::Conflict(conflicts) = error else { return failure };
-        let hint = if conflicts.iter().all(|it| it.reason == ConflictReason::Changed) {
+        let hint = if conflicts.iter().any(|it| it.reason == ConflictReason::WrittenDuringCommit) {
+            "the other paths are as they were; look at those that were not put back, then try again"
+        } else if conflicts.iter().all(|it| it.reason == ConflictReason::Changed) {
             "nothing was changed; `merge` combines both sides, and `overwrite` lets this one win"
         } else {
             "nothing was changed; put back what was there, or let this side win with `overwrite`"

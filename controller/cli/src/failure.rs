@@ -180,6 +180,9 @@ impl From<Error> for Failure {
 /// --merge leads only if it can settle them all.
 fn conflicts_hint(conflicts: &[Conflict]) -> Option<String> {
     let is_edit = |conflict: &Conflict| conflict.reason == ConflictReason::Changed;
+    if conflicts.iter().any(|it| it.reason == ConflictReason::WrittenDuringCommit) {
+        return Some(conflict_hint(ConflictReason::WrittenDuringCommit).to_owned());
+    }
     let hardest = conflicts.iter().min_by_key(|it| is_edit(it))?;
     let mixed = !is_edit(hardest) && conflicts.iter().any(is_edit);
     let rest = if mixed { "; add --merge for what both sides edited" } else { "" };
@@ -199,6 +202,12 @@ fn conflict_hint(reason: ConflictReason) -> &'static str {
         }
         ConflictReason::ParentDiscarded => {
             "nothing was changed; --overwrite takes these files as the fork has them, the discarded edits included; --merge tries to leave those out"
+        }
+        ConflictReason::WrittenDuringCommit => {
+            "the other paths are as they were; look at those that were not put back, then try again"
+        }
+        ConflictReason::Repository => {
+            "nothing was changed; pull the fork's work with that system's own commands, or replace the base's repository with --overwrite"
         }
         ConflictReason::Linked => {
             "nothing was changed; without --in-place, each link becomes a file of its own"

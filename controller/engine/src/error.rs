@@ -200,10 +200,15 @@ pub enum ConflictReason {
     NotEmpty,
     /// Both sides changed it, and nothing has kept the content that a merge would start from.
     NoAncestor,
-    /// It is not as it was in the fork's parent, which has been discarded.
+    /// It is not as it was in the fork's parent, which has been discarded or reset.
     ParentDiscarded,
     /// It can't be rewritten in place, because another of its hard links is changed differently.
     Linked,
+    /// It is the directory of a version control system other than git, such as `.jj`, and both sides
+    /// have changed it or the git state that it rests on.
+    Repository,
+    /// It was written to while the refused commit was half applied, and was not put back.
+    WrittenDuringCommit,
 }
 
 impl ConflictReason {
@@ -237,6 +242,11 @@ impl ConflictReason {
                 "is not as it was in the discarded fork that this one came from",
             ),
             Self::Linked => ("linked", "has another hard link, which is changed differently"),
+            Self::Repository => ("repository", "is a repository that both sides have worked in"),
+            Self::WrittenDuringCommit => (
+                "written_during_commit",
+                "was written to while the commit was half applied, and was not put back",
+            ),
         }
     }
 }

@@ -32,6 +32,7 @@
 pub mod adapter;
 mod commit;
 mod config;
+mod database;
 mod diff;
 mod doctor;
 mod error;

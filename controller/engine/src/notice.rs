@@ -64,6 +64,10 @@ pub enum NoticeKind {
     NoAncestor,
     /// A lazy fork could not be mounted: it was filled in, or can't be looked into.
     Unmounted,
+    /// A conflict was settled by `overwrite`, and what was there became a version.
+    Overwritten,
+    /// `overwrite` met a conflict that the refusals before it had not listed.
+    NotOverwritten,
 }
 
 impl NoticeKind {
@@ -87,6 +91,8 @@ impl NoticeKind {
             Self::Leftover => "leftover",
             Self::NoAncestor => "no_ancestor",
             Self::Unmounted => "unmounted",
+            Self::Overwritten => "overwritten",
+            Self::NotOverwritten => "not_overwritten",
         }
     }
 }

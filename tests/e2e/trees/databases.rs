@@ -1,4 +1,9 @@
-//! SQLite databases in WAL mode, whose files make sense only together.
+//! SQLite databases, whose files make sense only together. SQLite itself says what they hold.
+
+mod files;
+mod history;
+mod logs;
+mod trees;
 
 use std::io::{BufRead, BufReader, Write};
 use std::path::Path;
@@ -67,77 +72,25 @@ fn query(p: &Project, directory: &Path, sql: &str) -> String {
     p.program("sqlite3").args(["app.db", sql]).current_dir(directory).ok().text()
 }
 
-#[test]
-fn database_that_is_being_written_is_whole_in_the_fork() {
-    needs!(Program("sqlite3"), Program("python3"));
-    let p = bank();
-    let mut writer = Client::start(&p, p.root(), &["python3", "-c", TRANSFERS], "");
-    for round in 0..6 {
-        let fork = p.fork_tree(&format!(". try{round}"));
-        assert_eq!(query(&p, &fork, AUDIT), "ok\n10000\n");
-    }
-    assert!(writer.0.try_wait().unwrap().is_none(), "the fork made the writer fail");
+/// The same on a copy, since opening a database changes its files.
+fn peek(p: &Project, database: &Path, sql: &str) -> String {
+    let copy = p.outside("peek");
+    let script = r#"rm -rf "$2"; mkdir "$2"
+        for suffix in "" -wal -journal; do [ ! -e "$1$suffix" ] || cp "$1$suffix" "$2/app.db$suffix"; done"#;
+    p.program("sh").args(["-ec", script, "sh"]).arg(p.path(database)).arg(&copy).ok();
+    query(p, &copy, sql)
 }
 
-#[test]
-fn fork_has_what_is_only_in_the_log_and_commits_around_the_open_database() {
-    needs!(Program("sqlite3"));
-    let p = bank();
-    let _client = Client::depositing(&p, p.root(), 1, 5);
-    assert_eq!(query(&p, &p.fork_tree(". reader"), AUDIT), "ok\n10005\n");
-    p.fork_edited(". try", "echo new >other");
-    query(&p, p.root(), "UPDATE account SET balance = 11 WHERE id = 2");
-    assert_eq!(p.relative(&p.forkfs("commit try").json(0)["committed"]), ["other"]);
-    assert_eq!(query(&p, p.root(), AUDIT), "ok\n10006\n");
+fn audit(p: &Project) -> String {
+    peek(p, Path::new("app.db"), AUDIT)
 }
 
-#[test]
-fn log_from_one_side_never_meets_the_database_from_the_other() {
-    needs!(Program("sqlite3"));
-    for log_is_in_fork in [true, false] {
-        let p = bank();
-        let fork = p.fork_tree(". try");
-        let (logged, direct) = if log_is_in_fork { (&*fork, p.root()) } else { (p.root(), &*fork) };
-        drop(Client::depositing(&p, logged, 1, 5));
-        query(&p, direct, "DELETE FROM account WHERE id <= 500; VACUUM");
-        p.forkfs("commit try").exits(4).says("app.db");
-        p.forkfs("commit try --overwrite").ok();
-        let expected = if log_is_in_fork { "ok\n10005\n" } else { "ok\n5000\n" };
-        assert_eq!(query(&p, p.root(), AUDIT), expected);
-    }
+/// A bank whose server was killed with a deposit of 5 in its log.
+fn bank_with_a_log() -> Project {
+    let p = bank();
+    drop(Client::depositing(&p, p.root(), 1, 5));
+    assert!(p.stat("app.db-wal").len() > 0);
+    p
 }
 
-#[test]
-fn undo_does_not_put_an_old_database_under_a_new_log() {
-    needs!(Program("sqlite3"));
-    let p = bank();
-    query(&p, &p.fork_tree(". try"), "DELETE FROM account WHERE id <= 500; VACUUM");
-    p.forkfs("commit try").ok();
-    drop(Client::depositing(&p, p.root(), 900, 5));
-    p.forkfs("undo").exits(4).says("app.db-wal");
-    assert_eq!(query(&p, p.root(), AUDIT), "ok\n5005\n");
-}
-
-#[test]
-fn only_takes_a_database_with_its_log() {
-    needs!(Program("sqlite3"));
-    let p = bank();
-    let fork = p.fork_edited(". try", "echo new >other");
-    query(&p, &fork, "UPDATE account SET balance = 11 WHERE id = 900");
-    drop(Client::depositing(&p, &fork, 1, 5));
-    p.forkfs("commit try --only app.db").ok();
-    assert_eq!(query(&p, p.root(), AUDIT), "ok\n10006\n");
-    assert_eq!(p.read("other"), "old\n");
-}
-
-#[test]
-fn skip_busy_leaves_a_database_with_its_log() {
-    needs!(Program("sqlite3"));
-    let p = bank();
-    let fork = p.fork_edited(". try", "echo new >other");
-    drop(Client::depositing(&p, &fork, 1, 5));
-    let _holder = crate::holder::Holder::reading(&p, "app.db");
-    p.forkfs("commit try --skip-busy").exits(3);
-    assert!(!p.path("app.db-wal").exists());
-    assert_eq!(p.read("other"), "new\n");
-}
+const SHRINK: &str = "DELETE FROM account WHERE id > 500; VACUUM";

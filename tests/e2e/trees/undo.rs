@@ -77,3 +77,65 @@ fn gc_frees_the_committed_fork_and_keeps_what_undo_needs() {
     p.forkfs("undo").ok();
     p.assert_tree("", &[SAMPLE]);
 }
+
+#[test]
+fn bare_undo_takes_the_newest_commit_into_the_tree_that_the_caller_stands_in() {
+    let p = Project::made_by("echo old >a; mkdir sub");
+    let fork = p.fork_tree(". agent");
+    for (from, text) in [("", "landed"), ("--from agent", "step"), ("--from agent", "ended")] {
+        p.fork_edited(&format!(". step {from}"), &format!("echo {text} >a"));
+        p.forkfs("commit step").ok();
+    }
+    p.forkfs("undo").current_dir(p.path("sub")).ok();
+    assert_eq!([p.read("a"), p.read(fork.join("a"))], ["old\n", "ended\n"]);
+    p.forkfs("undo").exits(5);
+    p.forkfs("undo").current_dir(fork.join("sub")).ok();
+    assert_eq!([p.read("a"), p.read(fork.join("a"))], ["old\n", "step\n"]);
+}
+
+#[test]
+fn bare_undo_passes_over_other_trees_and_forks_that_have_ended() {
+    let p = Project::made_by("mkdir one two; echo old | tee one/a >two/a");
+    for tree in ["one", "two"] {
+        p.fork_edited(&format!("{tree} try"), "echo new >a");
+        p.forkfs("commit try").ok();
+    }
+    p.fork_tree("one gone");
+    p.fork_edited("one step --from gone", "echo step >a");
+    p.forkfs("commit step").ok();
+    p.forkfs("discard gone").ok();
+    p.forkfs("undo").current_dir(p.path("one")).ok();
+    p.forkfs("undo").current_dir(p.path("one")).exits(5);
+    assert_eq!(p.edit("", "cat one/a two/a"), "old\nnew\n");
+}
+
+const IGNORING: &str = "git init -q; printf 'build/\\n*.o\\n__pycache__/\\n' >.gitignore
+    mkdir build; echo old | tee a a.o build/one >build/two";
+
+#[test]
+fn ignored_build_output_does_not_block_undo() {
+    needs!(Program("git"));
+    let p = Project::made_by(IGNORING);
+    p.fork_edited(
+        ". try",
+        "echo new | tee a a.o build/one >build/two; mkdir -p new/pkg; echo >new/pkg/m.py",
+    );
+    p.forkfs("commit try").ok();
+    p.edit("", "echo rebuilt | tee a.o >build/one; mkdir new/pkg/__pycache__");
+    let _running = crate::holder::Holder::reading(&p, "build/two");
+    p.forkfs("undo").ok().says("build is ignored");
+    assert_eq!(
+        p.edit("", "cat a a.o build/*; ls new/pkg"),
+        "old\nrebuilt\nrebuilt\nnew\n__pycache__\n"
+    );
+}
+
+#[test]
+fn undo_of_nothing_but_ignored_files_is_still_a_conflict() {
+    needs!(Program("git"));
+    let p = Project::made_by(IGNORING);
+    p.fork_edited(". try", "echo new >a.o");
+    p.forkfs("commit try").ok();
+    p.write("a.o", "rebuilt\n");
+    p.forkfs("undo").exits(4);
+}

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use forkfs::mount::Mounted;
-use forkfs::{Purge, Version};
+use forkfs::{ConflictReason, Purge, Version};
 
 use super::{HERE, Invocation, Outcome, no_store};
 use crate::args::Transaction;
@@ -16,7 +16,8 @@ impl Invocation<'_> {
             self.open(HERE)?.ok_or_else(|| no_store("there is no commit to undo".into()))?;
         let report = how.configure(registry).undo(id, &how.options()).map_err(Failure::from).map_err(|failure| {
             let hint = "nothing was changed; --overwrite goes on, and keeps what is there now as a version";
-            if failure.kind == Kind::Conflict { failure.hint(hint) } else { failure }
+            let is_whole = failure.about.conflicts.iter().all(|it| it.reason != ConflictReason::WrittenDuringCommit);
+            if failure.kind == Kind::Conflict && is_whole { failure.hint(hint) } else { failure }
         });
         self.heed_mode(how);
         how.report(report?, Verb::Undo)

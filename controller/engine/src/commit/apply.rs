@@ -3,9 +3,11 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::changeset::{Refusal, Rules};
+use super::databases::Companions;
 use super::directories::Directories;
 use super::finish::flush_dirs;
 use super::rewrite;
+use crate::database::Logs;
 use crate::error::{BusyReason, ConflictReason, Error, Result};
 use crate::fault::Step;
 use crate::file::state::{Kind, Seen};
@@ -46,10 +48,11 @@ pub fn all(
     rules: &Rules,
     exposed: &AtomicBool,
 ) -> Result<Vec<Notice>, Refusal> {
+    let companions = Companions::of(entries);
     let pass = |chosen: fn(&Action) -> bool| {
         store.spread(Some(Phase::Apply), entries, |worker, first, entries| {
             let chosen = entries.iter().zip(first..).filter(|(entry, _)| chosen(&entry.action));
-            wave(worker, token, chosen, rules, exposed)
+            wave(worker, token, chosen, &companions, rules, exposed)
         })
     };
     let (site, directories) = (store.site(), Directories::of(token, entries));
@@ -74,6 +77,7 @@ fn wave<'e>(
     worker: &Worker,
     token: Token,
     entries: impl Iterator<Item = (&'e Entry, usize)>,
+    companions: &Companions,
     rules: &Rules,
     exposed: &AtomicBool,
 ) -> Result<Vec<Notice>, Refusal> {
@@ -100,7 +104,13 @@ fn wave<'e>(
             }
             let gate = displaces(entry).then(|| gates.next()).flatten().flatten();
             let found = worker.stat(&entry.target)?;
-            claims.push(Claim::take(worker, entry, slot, found, rules)?.behind(gate, rules)?);
+            let claim = Claim::take(worker, entry, slot, found, rules)?.behind(gate, rules)?;
+            if let Some(open) = claim.open()
+                && companions.lack_a_log_of(worker, &entry.target, open)?
+            {
+                return Err(Refusal::conflict(worker, &entry.target, ConflictReason::Changed));
+            }
+            claims.push(claim);
             // The next path may be another link to this inode, and its claim would meet this one.
             if found.is_some_and(|stat| stat.links > 1) {
                 apply(&mut claims)?;
@@ -121,9 +131,22 @@ fn check_fork(worker: &Worker, entry: &Entry, rules: &Rules) -> Result<(), Refus
     let probed = worker.claim(&fork.file, worker.stat(&fork.file)?, Access::Read)?;
     match &probed.found {
         _ if probed.in_use() => Err(Refusal::busy(&entry.target, &fork.file, BusyReason::Held)),
-        Found::File(open) if fork.seen.stamp.matches(&open.stat) => Ok(()),
+        Found::File(open)
+            if fork.seen.stamp.matches(&open.stat)
+                && !has_new_log(worker, &fork.file, open, entry)? =>
+        {
+            Ok(())
+        }
         _ => Err(Refusal::busy(&entry.target, &fork.file, BusyReason::Changing)),
     }
+}
+
+/// The plan checkpointed the fork of a database, unless it could not and took its logs along.
+fn has_new_log(worker: &Worker, fork: &Key, open: &Open, entry: &Entry) -> Result<bool> {
+    let Some(logs) = Logs::beside(worker, fork, open)? else { return Ok(false) };
+    let digest = logs.digest(open).map_err(worker.cannot("read", fork))?;
+    let planned = entry.fork.iter().map(|fork| &fork.seen.state).chain(entry.action.after());
+    Ok(planned.into_iter().all(|state| state.digest != digest))
 }
 
 impl<'a> Claim<'a> {

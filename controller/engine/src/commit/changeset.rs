@@ -1,7 +1,10 @@
 //! Step 1: what a commit will do. Nothing is written or flushed, and most refusals end here.
 
-use super::{CommitOptions, CommitReport, directories, links};
+use std::collections::{BTreeSet, HashSet};
+
+use super::{CommitOptions, CommitReport, databases, directories, links};
 use crate::config::CommitMode;
+use crate::database;
 use crate::error::{BusyReason, Conflict, ConflictReason, Error, Problem, Result};
 use crate::file::state::{Kind, Seen, Stamp, State};
 use crate::git::{Snapshot, Update};
@@ -42,9 +45,17 @@ pub struct Rules<'a> {
     pub mount: Stat,
     /// The snapshots and lazy forks that targets are in.
     pub backed: Vec<Key>,
+    /// The conflicts that the incoming side wins.
+    pub overwritten: BTreeSet<Key>,
+    /// The forks whose parent was discarded or reset.
+    pub orphans: HashSet<Key>,
 }
 
 impl Rules<'_> {
+    pub fn overwrites(&self, target: &Key) -> bool {
+        self.overwritten.contains(target)
+    }
+
     /// The root of the fork whose shelf has the slot for `target`, if the store does not.
     pub fn shelf_root(&self, target: &Key) -> Option<&Key> {
         self.backed
@@ -65,6 +76,13 @@ pub struct Hold {
     pub target: Key,
     pub held: Key,
     pub reason: BusyReason,
+}
+
+impl Hold {
+    /// Whether a program is using the file, as opposed to a lock or another operation.
+    pub fn is_by_a_program(&self) -> bool {
+        matches!(self.reason, BusyReason::Held | BusyReason::Changing)
+    }
 }
 
 impl From<Error> for Refusal {
@@ -126,10 +144,12 @@ pub enum Source {
 }
 
 impl Content {
-    /// The content of `file`, as `seen`, to be given `state`'s metadata.
+    /// The content of `file`, as `seen`, to be given `state`'s metadata. If `state` has another
+    /// digest, that is of a database with its logs.
     pub fn of_file(file: &Key, seen: &Seen, state: State) -> Self {
+        let stamp = if state.digest == seen.state.digest { seen.stamp } else { Stamp::default() };
         Self {
-            source: Source::File(file.clone(), seen.stamp),
+            source: Source::File(file.clone(), stamp),
             state,
             order: seen.stamp.mtime,
             dated: None,
@@ -140,8 +160,10 @@ impl Content {
 /// A path as the plan found it.
 pub struct Target<'k> {
     pub key: &'k Key,
-    /// `None` if there is nothing there.
+    /// `None` if there is nothing there. A database has its content here, logs included.
     pub seen: Option<Seen>,
+    /// The file alone, for a database that has logs.
+    pub without_logs: Option<Seen>,
     stat: Option<Stat>,
     lease: Lease,
     vouched: bool,
@@ -157,9 +179,17 @@ impl<'k> Target<'k> {
         rules: &Rules,
     ) -> Result<Self, Refusal> {
         let probed = worker.probe(key)?;
+        let mut without_logs = None;
         let is_found = !matches!(probed.found, Found::Nothing);
         if rules.trees && is_found && !worker.is_spelled_as_listed(key)? {
-            return Ok(Self { key, seen: None, stat: None, lease: Lease::Granted, vouched: false });
+            return Ok(Self {
+                key,
+                seen: None,
+                without_logs,
+                stat: None,
+                lease: Lease::Granted,
+                vouched: false,
+            });
         }
         let (seen, stat) = match &probed.found {
             Found::Other(stat) if rules.trees => (Some(worker.look_node(key, stat)?), Some(*stat)),
@@ -169,11 +199,15 @@ impl<'k> Target<'k> {
             Found::Nothing => (None, None),
             Found::File(open) if !(probed.in_use() && will_change) || rules.forced => {
                 let seen = Seen::of(&open.file, &open.stat, earlier);
-                (Some(seen.map_err(worker.cannot("read", key))?), Some(open.stat))
+                let mut seen = seen.map_err(worker.cannot("read", key))?;
+                if let Some(content) = database::content_of(worker, key, open, &seen)? {
+                    without_logs = Some(std::mem::replace(&mut seen, content));
+                }
+                (Some(seen), Some(open.stat))
             }
             Found::File(_) | Found::Busy => return Err(Refusal::busy(key, key, BusyReason::Held)),
         };
-        Ok(Self { key, seen, stat, lease: probed.lease, vouched: probed.vouched })
+        Ok(Self { key, seen, without_logs, stat, lease: probed.lease, vouched: probed.vouched })
     }
 
     pub fn state(&self) -> Option<&State> {
@@ -199,7 +233,7 @@ impl<'k> Target<'k> {
         rules: &Rules,
     ) -> Result<Item, Refusal> {
         let mut item = Item::unchanged(self.key);
-        if self.state() == after.as_ref().map(|content| &content.state) {
+        if self.state() == after.as_ref().map(|it| &it.state) && self.without_logs.is_none() {
             return Ok(Item {
                 relied_on: after.is_some_and(|content| content.state.kind == Kind::File),
                 ..item
@@ -213,7 +247,7 @@ impl<'k> Target<'k> {
             self.check_reach(worker, rules)?;
         }
         item.notices = self.notices(worker, rewritten);
-        Ok(Item { before: self.seen, after, ..item })
+        Ok(Item { before: self.without_logs.or(self.seen), after, ..item })
     }
 
     /// Refuses a target that no rename from the store can reach.
@@ -347,27 +381,20 @@ impl Changeset {
             None
         };
         let mut items: Vec<Item> = outcomes.into_iter().filter_map(keep_items).collect();
+        match databases::remove_companions(store, &mut items, rules) {
+            Err(Refusal::Busy(more)) => holds.extend(more),
+            outcome => outcome?,
+        }
         if rules.trees {
             let targets = items
                 .iter()
                 .filter(|item| item.changes_anything())
                 .map(|item| (&item.target, None));
             holds.extend(store.db.read(|tables| held_by_others(tables, targets, rules.forced))?);
-            // A path that was refused has no item, and would make its directory look wrong too.
-            let refused: Vec<_> = conflicts
-                .iter()
-                .map(|it: &Conflict| it.path.clone())
-                .chain(holds.iter().map(|it| store.layout.path(&it.target)))
-                .collect();
-            match directories::fit(&store.site(), &mut items) {
-                Err(Refusal::Conflict(more)) => {
-                    let is_news = |it: &Conflict| {
-                        !refused
-                            .iter()
-                            .any(|path| path.starts_with(&it.path) || it.path.starts_with(path))
-                    };
-                    conflicts.extend(more.into_iter().filter(is_news));
-                }
+            let in_conflict = conflicts.iter().map(|it: &Conflict| store.layout.key(&it.path));
+            let refused = in_conflict.chain(holds.iter().map(|it| it.target.clone())).collect();
+            match directories::fit(&store.site(), &mut items, &refused) {
+                Err(Refusal::Conflict(more)) => conflicts.extend(more),
                 outcome => outcome?,
             }
         }

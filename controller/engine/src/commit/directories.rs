@@ -4,7 +4,7 @@
 //! The order is: open up those that their owner can't write to; remove files; remove directories,
 //! deepest first; make directories; put files in; set the directories' modes. Rollback is its mirror.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::changeset::{Content, Item, Refusal};
 use crate::error::{Conflict, ConflictReason, Result};
@@ -39,16 +39,21 @@ impl Item {
     }
 }
 
-/// Checks that `items` fit the base's directories, and adds the steps that those need.
-pub fn fit(site: &Site, items: &mut Vec<Item>) -> Result<(), Refusal> {
+/// Checks that `items` fit the base's directories, and adds the steps that those need. The paths
+/// that were `refused` have no items, and their directories are not blamed for that.
+pub fn fit(site: &Site, items: &mut Vec<Item>, refused: &BTreeSet<Key>) -> Result<(), Refusal> {
     let changed: BTreeMap<_, _> =
         items.iter().filter(|it| it.changes_anything()).map(|it| (&it.target, it)).collect();
     let (mut conflicts, mut closed) = (Vec::new(), Vec::new());
-    let mut conflict =
-        |key: &Key, reason| conflicts.push(Conflict { path: site.path(key), reason });
+    let mut conflict = |key: &Key, reason| {
+        if !key.ancestors().any(|above| refused.contains(&above)) {
+            conflicts.push(Conflict { path: site.path(key), reason });
+        }
+    };
     for item in changed.values().filter(|item| item.removes_dir()) {
         let goes = |entry: &Key| {
-            changed.get(entry).is_some_and(|it| it.before.is_some() && it.after.is_none())
+            refused.contains(entry)
+                || changed.get(entry).is_some_and(|it| it.before.is_some() && it.after.is_none())
         };
         if !site.list(&item.target)?.iter().all(goes) {
             conflict(&item.target, ConflictReason::NotEmpty);

@@ -5,12 +5,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use super::changeset::{Hold, Refusal, Rules, held_by_others};
 use super::stage::{StagedChangeset, clear_slots};
 use super::{apply, finish, rollback, sweep};
-use crate::error::{Error, Problem, Result};
+use crate::error::{Conflict, ConflictReason, Error, Problem, Result};
 use crate::fault::Step;
 use crate::file::state::Kind;
 use crate::fork::select::{Selected, no_such_fork};
 use crate::git;
-use crate::notice::Phase;
+use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::db::{Durability, Sql, Tables};
 use crate::store::key::Key;
 use crate::store::layout::REGISTRY;
@@ -28,11 +28,12 @@ pub struct Applied<'s>(Intent<'s>);
 
 impl<'s> Intent<'s> {
     pub fn record(
-        staged: StagedChangeset<'s>,
+        mut staged: StagedChangeset<'s>,
         purpose: &Purpose,
         rules: &Rules,
     ) -> Result<Self, Refusal> {
         let StagedChangeset { store, operation, entries, .. } = &staged;
+        store.let_forks_finish();
         let mut commit = CommitRecord {
             id: 0,
             token: operation.token,
@@ -44,13 +45,17 @@ impl<'s> Intent<'s> {
             home: store.home.clone(),
         };
         store.progress(Phase::Apply, 0, entries.len());
+        let mut passed = Vec::new();
         let written =
             Step::Intent.pass().map_err(store.site().cannot("write to", &Key::new(REGISTRY)));
         let written = written.and_then(|()| {
             store.db.write(Durability::Now, |tables| {
                 match objection(tables, &staged, purpose, rules)? {
                     Some(refusal) => Ok(Err(refusal)),
-                    None => tables.add_commit(&commit, entries).map(Ok),
+                    None => {
+                        passed = locks_passed(tables, &staged, rules)?;
+                        tables.add_commit(&commit, entries).map(Ok)
+                    }
                 }
             })
         });
@@ -72,6 +77,7 @@ impl<'s> Intent<'s> {
                 return Err(error.into());
             }
         }
+        staged.notices.extend(passed);
         Ok(Self { staged, commit })
     }
 
@@ -102,17 +108,27 @@ impl<'s> Intent<'s> {
             tables.set_state(id, CommitState::Aborting, stat::now())
         });
         let outcome = if durability == Durability::Now { marked } else { Ok(()) };
-        if let Err(error) = outcome.and_then(|()| rollback::roll_back(store, &self.commit, entries))
-        {
-            return stuck(refusal, &error).into();
-        }
+        let left = match outcome.and_then(|()| rollback::roll_back(store, &self.commit, entries)) {
+            Ok(left) => left,
+            Err(error) => return stuck(refusal, &error).into(),
+        };
         store.tolerate(
             store.site().remove(&operation.token.draft_pack()).and_then(|()| operation.unmark()),
         );
         if !exposed {
             store.tolerate(sweep::sweep_now(store, id, sweep::Sweep::Unexposed));
         }
-        refusal
+        match refusal {
+            // These have the commit's change in them, so the refusal may not say that none was made.
+            Refusal::Conflict(mut conflicts) => {
+                let reason = ConflictReason::WrittenDuringCommit;
+                let paths = left.iter().map(|key| store.layout.path(key));
+                let left: Vec<_> = paths.map(|path| Conflict { path, reason }).collect();
+                conflicts.retain(|conflict| left.iter().all(|it| it.path != conflict.path));
+                Refusal::Conflict([conflicts, left].concat())
+            }
+            other => other,
+        }
     }
 }
 
@@ -184,6 +200,20 @@ fn objection(
         return Ok(Some(error.into()));
     }
     Ok(None)
+}
+
+/// A notice for each path that is locked, which only force mode lets pass.
+fn locks_passed(tables: &Tables, staged: &StagedChangeset, rules: &Rules) -> Sql<Vec<Notice>> {
+    if !rules.forced {
+        return Ok(Vec::new());
+    }
+    let paths =
+        staged.entries.iter().map(|it| (&it.target, it.fork.as_ref().map(|fork| &fork.file)));
+    let notice = |hold: Hold| {
+        let predicate = "was locked by `forkfs lock` or `forkfs run`, and force mode went on";
+        Notice::about(NoticeKind::Forced, staged.store.layout.path(&hold.held), predicate)
+    };
+    Ok(held_by_others(tables, paths, false)?.into_iter().map(notice).collect())
 }
 
 /// A fork passes to its grandparent when its parent goes. It gains a parent only with a new pack.

@@ -3,13 +3,16 @@
 //! [`transact`] is the protocol, and `docs/crash-safety.md` argues why it is safe at each point.
 
 mod apply;
+mod attempts;
 pub mod changeset;
+mod databases;
 mod directories;
 mod finish;
 mod intent;
 pub mod late;
 mod links;
 mod merge;
+mod overwrite;
 pub mod plan;
 pub mod recover;
 mod rewrite;
@@ -18,24 +21,19 @@ mod stage;
 pub mod sweep;
 pub mod tree;
 
-use std::collections::{BTreeSet, HashSet};
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
 
-use self::changeset::{Changeset, Hold, Refusal, Request, Rules};
+pub use self::attempts::{Attempts, Patience};
+use self::changeset::{Changeset, Refusal, Request, Rules};
 use self::intent::Intent;
 pub(crate) use self::merge::merge_meta;
-use crate::config::CommitMode;
-use crate::error::{Busy, BusyReason, Error, Problem, Result};
-use crate::fork::lazy;
+use crate::database;
+use crate::error::{Error, Problem, Result};
+use crate::fork::discard;
 use crate::fork::select::{Selected, refuse_ended, refuse_mixture};
-use crate::notice::Phase;
+use crate::notice::NoticeKind;
 use crate::store::Store;
-use crate::store::key::Key;
 use crate::store::record::Purpose;
-
-/// How often a refusal is tried again because another commit may have caused it.
-const MOST_CLASHES: u64 = 6;
 
 /// How to commit, undo or restore. Start from the default and set fields.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -45,7 +43,8 @@ pub struct CommitOptions {
     pub skip_busy: bool,
     /// Merge text that changed on both sides, three ways.
     pub merge: bool,
-    /// Let the fork win a conflict. What it displaces becomes a version.
+    /// Let the fork win its conflicts, and name each in a notice. What it displaces becomes a version.
+    /// If earlier calls were refused, a conflict that they did not list is refused too.
     pub overwrite: bool,
     /// Rewrite the base's inode rather than replace it: for hard links and bind mounts.
     pub in_place: bool,
@@ -69,22 +68,6 @@ pub struct CommitReport {
     pub unchanged: Vec<PathBuf>,
     /// The paths that were left because they were busy. Their forks stay.
     pub skipped: Vec<PathBuf>,
-}
-
-/// What to do about files in use.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Patience {
-    pub mode: CommitMode,
-    pub timeout: Option<Duration>,
-}
-
-impl Patience {
-    fn limit(self) -> Duration {
-        match self.mode {
-            CommitMode::Agent => Duration::ZERO,
-            mode => self.timeout.unwrap_or(mode.default_timeout()),
-        }
-    }
 }
 
 /// Commits forks: of files, or of trees.
@@ -118,7 +101,7 @@ fn commit_forks(
                     .with_hint("name the files that you want to commit"),
             ));
         }
-        return run(store, purpose, forks, options, patience, false);
+        return commit_files(store, purpose, forks, options, patience);
     }
     if forks.iter().any(|one| {
         forks.iter().any(|other| {
@@ -130,16 +113,10 @@ fn commit_forks(
                 .with_hint("commit them one at a time"),
         ));
     }
-    let rules = Rules {
-        options,
-        mode: patience.mode,
-        alone: false,
-        forced: false,
-        trees: true,
-        mount: store.mount,
-        backed: lazy::reach_around(store, forks.iter().map(|it| &it.target))?,
-    };
-    persist(store, purpose, rules, patience, |rules, skipped| {
+    let mut attempts =
+        Attempts::new(store, purpose, options, patience, forks.iter().map(|it| &it.target))?;
+    attempts.rules.trees = true;
+    attempts.for_forks(forks)?.persist(|rules, skipped| {
         let mut outcomes = Vec::new();
         for fork in forks.iter().filter(|it| !skipped.contains(&it.fork.file)) {
             outcomes.extend(tree::plan(store, fork, rules, skipped)?);
@@ -159,69 +136,57 @@ pub fn run<R: Request>(
 ) -> Result<CommitReport> {
     let mut requests: Vec<&R> = requests.iter().collect();
     requests.sort_by_key(|request| request.target());
-    let rules = Rules {
-        options,
-        mode: patience.mode,
-        alone: requests.len() == 1,
-        forced: false,
-        trees,
-        mount: store.mount,
-        backed: lazy::reach_around(store, requests.iter().map(|it| it.target()))?,
-    };
-    persist(store, purpose, rules, patience, |rules, skipped| {
-        let requests: Vec<_> =
-            requests.iter().copied().filter(|it| !skipped.contains(it.target())).collect();
-        Changeset::plan(store, &requests, rules)
-    })
+    let targets = requests.iter().map(|it| it.target());
+    let mut attempts = Attempts::new(store, purpose, options, patience, targets)?;
+    attempts.rules.trees = trees;
+    attempts.carry_out(&requests)
 }
 
-/// Tries the transaction until it goes through, or the mode gives up on files in use. `plan` is given
-/// the targets to leave out.
-fn persist(
+fn commit_files(
     store: &Store,
     purpose: &Purpose,
-    mut rules: Rules,
+    forks: &[Selected],
+    options: &CommitOptions,
     patience: Patience,
-    plan: impl Fn(&Rules, &BTreeSet<Key>) -> Result<Changeset, Refusal>,
 ) -> Result<CommitReport> {
-    let start = Instant::now();
-    let time_left = || patience.limit().saturating_sub(start.elapsed());
-    let (mut skipped, mut clashes): (Vec<Hold>, u64) = (Vec::new(), 0);
-    loop {
-        let rival_started = store.announce_attempt();
-        let left_out: BTreeSet<_> = skipped.iter().map(|hold| hold.target.clone()).collect();
-        let holds =
-            match plan(&rules, &left_out).and_then(|it| transact(store, purpose, it, &rules)) {
-                Ok(mut report) => {
-                    report.skipped =
-                        skipped.iter().map(|hold| store.layout.path(&hold.target)).collect();
-                    // A tree with a skipped change is not as it should be.
-                    let behind: HashSet<_> =
-                        report.skipped.iter().flat_map(|path| path.ancestors()).collect();
-                    report.unchanged.retain(|path| !behind.contains(path.as_path()));
-                    store.note_busy(store.with_holders(particulars(store, &skipped)));
-                    return Ok(report);
-                }
-                Err(Refusal::Failed(error)) => return Err(error),
-                Err(Refusal::Conflict(conflicts)) => return Err(Error::Conflict(conflicts)),
-                Err(Refusal::Busy(holds)) => holds,
-            };
-        if !time_left().is_zero() {
-            wait(store, &holds, time_left)?;
-        } else if clashes < MOST_CLASHES && rival_started() {
-            // Two commits that look at one file take each other for holders, and one should win.
-            clashes += 1;
-            std::thread::sleep(Duration::from_micros(fastrand::u64(..2000 * clashes)));
-        } else if patience.mode == CommitMode::Force && !rules.forced {
-            rules.forced = true;
-        } else if rules.options.skip_busy
-            && holds.iter().any(|hold| !left_out.contains(&hold.target))
+    let companions = forks_of_companions(store, forks)?;
+    let mut requests: Vec<_> =
+        forks.iter().filter(|it| companions.iter().all(|own| own.target != it.target)).collect();
+    requests.sort_by_key(|request| &request.target);
+    let mut attempts =
+        Attempts::new(store, purpose, options, patience, requests.iter().map(|it| &it.target))?
+            .for_forks(forks)?;
+    attempts.rules.alone = requests.len() == 1;
+    // A merge leaves out what a discarded parent did, of which the fork has the only copy.
+    let merges_an_orphan =
+        options.merge && !options.overwrite && !attempts.rules.orphans.is_empty();
+    attempts.purpose.keeps_forks |= merges_an_orphan;
+    let forks_go = !attempts.purpose.keeps_forks && !options.dry_run;
+    let orphans = attempts.rules.orphans.clone();
+    let report = attempts.carry_out(&requests)?;
+    for orphan in orphans.iter().filter(|_| merges_an_orphan && !options.keep) {
+        let predicate = "stays: it may have the only copy of its former parent's edits; discard it if those are not needed";
+        store.notify(NoticeKind::ForkKept, orphan, predicate);
+    }
+    if forks_go && report.skipped.is_empty() && !companions.is_empty() {
+        store.tolerate(discard::discard(store, &companions, false));
+    }
+    Ok(report)
+}
+
+/// Release 0.1.0 forked a database's companions as files of their own. They lie beside the fork of
+/// the database, whose commit takes their content along.
+fn forks_of_companions(store: &Store, forks: &[Selected]) -> Result<Vec<Selected>> {
+    let mut companions = Vec::new();
+    for fork in forks {
+        if let Some(file) = database::database_of(&fork.fork.file)
+            && forks.iter().any(|other| other.fork.file == file)
+            && store.on_worker(|worker| database::is_database(worker, &file))?
         {
-            skipped.extend(holds);
-        } else {
-            return Err(store.refuse(particulars(store, &holds)));
+            companions.push(fork.clone());
         }
     }
+    Ok(companions)
 }
 
 fn transact(
@@ -245,39 +210,4 @@ fn transact(
     let id = store.attended(protocol, |outcome| !matches!(outcome, Err(Refusal::Failed(_))))?;
     report.id = (!report.committed.is_empty() || purpose.undoes.is_some()).then_some(id);
     Ok(report)
-}
-
-/// Returns when the held files look free, or time is up. The kernel has no way to wait for a lease, so
-/// without the service this looks again and again.
-fn wait(store: &Store, holds: &[Hold], time_left: impl Fn() -> Duration) -> Result<()> {
-    const LONGEST_PAUSE: Duration = Duration::from_millis(100);
-    store.waiting(particulars(store, holds));
-    let mut held: Vec<_> = holds.iter().filter(|hold| hold.reason == BusyReason::Held).collect();
-    let mut pause = Duration::from_millis(if held.is_empty() { 50 } else { 2 });
-    let mut woken = false;
-    loop {
-        // The service is not asked twice running: it may not see the holder that a lease does.
-        let files = held.iter().map(|hold| &hold.held);
-        woken = !woken && !held.is_empty() && store.await_close(files, time_left());
-        if !woken {
-            // Two commits that met each other must not meet again in step.
-            std::thread::sleep(pause.mul_f32(0.5 + fastrand::f32()).min(time_left()));
-            pause = (pause * 2).min(LONGEST_PAUSE);
-        }
-        if store.is_cancelled() {
-            return Err(store.refuse(particulars(store, holds)));
-        }
-        held = store.spread(None::<Phase>, &held, |worker, _, wave| {
-            let still_held = |&hold: &&Hold| worker.probe(&hold.held).map(|it| it.in_use());
-            let answers = wave.iter().map(still_held).collect::<Result<Vec<_>>>()?;
-            Ok::<_, Error>(wave.iter().zip(answers).filter(|it| it.1).map(|it| *it.0).collect())
-        })?;
-        if held.is_empty() || time_left().is_zero() {
-            return store.drop_dead_locks();
-        }
-    }
-}
-
-fn particulars(store: &Store, holds: &[Hold]) -> Vec<Busy> {
-    holds.iter().map(|hold| Busy::new(store.layout.path(&hold.held), hold.reason)).collect()
 }

@@ -3,6 +3,7 @@
 use super::changeset::{Content, Item, Refusal, Request, Rules, Source, Target};
 use super::merge::{merge_meta, merge_text};
 use crate::config::CommitMode;
+use crate::database;
 use crate::error::{BusyReason, ConflictReason, Error, Problem, Result};
 use crate::file::content::{self, Digest, LARGEST_TEXT};
 use crate::file::meta::Meta;
@@ -31,17 +32,13 @@ impl Request for Selected {
             true if rules.alone && !rules.options.merge && !self.fork.origin.merged => {
                 self.plan_backup(worker, &edit, rules)?
             }
+            true if rules.orphans.contains(&self.fork.file) => {
+                self.plan_inherited(worker, &edit, rules)?
+            }
             true => Item::unchanged(&self.target),
         };
         item = note_ignored_mode(worker, item, &edit);
-        if held {
-            let predicate = "had its fork in use; what is written there now becomes a late version";
-            item.notices.push(Notice::about(
-                NoticeKind::Forced,
-                worker.path(&self.target),
-                predicate,
-            ));
-        }
+        item.notices.extend(held.then(|| forced_fork(worker, &self.target)));
         Ok(Item { fork: Some(self.consumed(edit)), ..item })
     }
 }
@@ -55,6 +52,10 @@ impl Selected {
     /// Also says whether it is in use, which only force mode lets pass.
     fn read_fork(&self, worker: &Worker, rules: &Rules) -> Result<(Edit, bool), Refusal> {
         let file = &self.fork.file;
+        // What is retired, or becomes the next ancestor, is then the whole database.
+        if database::may_have_state(&self.fork.origin.ancestor.state) && !rules.options.dry_run {
+            database::checkpoint(worker, file)?;
+        }
         let probed = worker.probe(file)?;
         let predicate = match &probed.found {
             Found::File(open) if !probed.in_use() || rules.forced => {
@@ -80,7 +81,7 @@ impl Selected {
         if target.state().is_some_and(|now| now.looks_like(&ancestor.state)) {
             return Ok(Item::unchanged(&self.target));
         }
-        if rules.mode == CommitMode::Agent && !rules.options.overwrite {
+        if rules.mode == CommitMode::Agent && !rules.overwrites(&self.target) {
             return Err(target.conflict(worker, ConflictReason::ChangedUnderUntouchedFork));
         }
         let content = Content::of_file(&self.fork.file, &edit.seen, edit.state.clone());
@@ -94,12 +95,29 @@ impl Selected {
         Ok(item)
     }
 
+    /// An untouched fork whose parent was discarded may have the only copy of that parent's edit.
+    fn plan_inherited(&self, worker: &Worker, edit: &Edit, rules: &Rules) -> Result<Item, Refusal> {
+        let target = Target::look(worker, &self.target, None, false, rules)?;
+        if target.state().is_some_and(|now| now.digest == edit.state.digest) {
+            return Ok(Item::unchanged(&self.target));
+        } else if !rules.overwrites(&self.target) {
+            return Err(target.conflict(worker, ConflictReason::ParentDiscarded));
+        }
+        let content = Content::of_file(&self.fork.file, &edit.seen, edit.state.clone());
+        target.change_to(worker, Some(content), rules)
+    }
+
     fn plan_edit(&self, worker: &Worker, edit: &Edit, rules: &Rules) -> Result<Item, Refusal> {
         let (ancestor, read_ancestor) =
             (&self.fork.origin.ancestor, &|| ancestor::read(worker, self));
         let target = Target::look(worker, &self.target, Some(ancestor), true, rules)?;
         Sides { ancestor, edit, source: &self.fork.file, read_ancestor }.plan(worker, target, rules)
     }
+}
+
+pub fn forced_fork(worker: &Worker, target: &Key) -> Notice {
+    let predicate = "had its fork in use; what is written there now becomes a late version";
+    Notice::about(NoticeKind::Forced, worker.path(target), predicate)
 }
 
 pub fn note_ignored_mode(worker: &Worker, mut item: Item, edit: &Edit) -> Item {
@@ -129,23 +147,23 @@ pub struct Sides<'a> {
 impl Sides<'_> {
     pub fn plan(&self, worker: &Worker, target: Target, rules: &Rules) -> Result<Item, Refusal> {
         let (Self { ancestor, edit, .. }, options) = (self, rules.options);
+        let overwrite = rules.overwrites(target.key);
         let forks = |meta| Content::of_file(self.source, &edit.seen, State { meta, ..edit.state });
         let Some(base) = &target.seen else {
-            if !options.overwrite {
+            if !overwrite {
                 return Err(target.conflict(worker, ConflictReason::Deleted));
             }
             return target.change_to(worker, Some(forks(edit.state.meta.clone())), rules);
         };
-        let meta =
-            merge_meta(&ancestor.state.meta, &base.state.meta, &edit.state.meta, options.overwrite)
-                .ok_or_else(|| target.conflict(worker, ConflictReason::Metadata))?;
+        let meta = merge_meta(&ancestor.state.meta, &base.state.meta, &edit.state.meta, overwrite)
+            .ok_or_else(|| target.conflict(worker, ConflictReason::Metadata))?;
         let content = if [ancestor.state.digest, edit.state.digest].contains(&base.state.digest) {
             forks(meta)
         } else if options.merge
             && let Some(merged) = self.merge(worker, target.key, base, &meta, rules)?
         {
             merged
-        } else if options.overwrite {
+        } else if overwrite {
             forks(meta)
         } else {
             let reason =
@@ -167,12 +185,15 @@ impl Sides<'_> {
         if edit.state.digest == ancestor.digest {
             return Ok(Some(Content::of_file(target, base, State { meta, ..base.state })));
         }
-        if [ancestor, &base.state, &edit.state].iter().any(|state| state.size > LARGEST_TEXT) {
+        if [ancestor, &base.state, &edit.state].iter().any(|state| state.size > LARGEST_TEXT)
+            || database::may_have_state(&base.state) && database::is_database(worker, target)?
+            || edit.state.digest != edit.seen.state.digest
+        {
             return Ok(None);
         }
         let original = match (self.read_ancestor)()? {
             Some(original) => original,
-            None if rules.options.overwrite => return Ok(None),
+            None if rules.overwrites(target) => return Ok(None),
             None => return Err(Refusal::conflict(worker, target, ConflictReason::NoAncestor)),
         };
         let ours = self.read_as_seen(worker, target, target, &base.state)?;

@@ -100,7 +100,8 @@ struct LeftAlone {
     kept: Option<Key>,
 }
 
-pub fn roll_back(store: &Store, commit: &CommitRecord, entries: &[Entry]) -> Result<()> {
+/// Returns the paths that it left alone.
+pub fn roll_back(store: &Store, commit: &CommitRecord, entries: &[Entry]) -> Result<Vec<Key>> {
     let evidence = Evidence::of(store, commit);
     let pass = |chosen: fn(&Action) -> bool| {
         let move_chosen = |worker: &Worker, index, entry: &Entry| {
@@ -140,13 +141,13 @@ pub fn roll_back(store: &Store, commit: &CommitRecord, entries: &[Entry]) -> Res
         }
         tables.set_state(commit.id, CommitState::RolledBack, stat::now())
     })?;
-    for LeftAlone { index, kept } in left {
+    for LeftAlone { index, kept } in &left {
         let kept = if kept.is_some() { "; its former content is a late version" } else { "" };
         let predicate =
             format!("was written to while a commit was half applied, and is left as it is{kept}");
-        store.notify(NoticeKind::LateVersion, &entries[index].target, predicate);
+        store.notify(NoticeKind::LateVersion, &entries[*index].target, predicate);
     }
-    Ok(())
+    Ok(left.iter().map(|it| entries[it.index].target.clone()).collect())
 }
 
 pub fn version(

@@ -11,6 +11,7 @@ use std::os::unix::fs::FileExt;
 
 use self::unflushed::Unflushed;
 use super::changeset::{Changeset, Content, Item, Refusal, Rules, Source, Special, are_files};
+use crate::database::Logs;
 use crate::error::{BusyReason, ConflictReason, Result};
 use crate::fault::Step;
 use crate::file::content::{self, BLOCK, Digest};
@@ -348,19 +349,27 @@ fn copy_exactly(
     state: &State,
     to: &Fd,
 ) -> Result<bool> {
-    let Some(Open { file, stat }) = worker.open(source)? else { return Ok(false) };
+    let Some(open) = worker.open(source)? else { return Ok(false) };
+    let Open { file, stat } = &open;
     let copied = (|| {
         // A reflink first writes out the source's dirty pages, which costs more than a small copy.
-        if content::duplicate(&file, &stat, to, stat.size > BLOCK)? {
+        if content::duplicate(file, stat, to, stat.size > BLOCK)? {
             // It shares what is on the disk, which after a failed write is not what the source reads as.
             if Digest::of_range(to, 0..stat.size)? == state.digest {
                 return Ok(true);
             }
             to.set_len(0)?;
-            content::duplicate(&file, &stat, to, false)?;
+            content::duplicate(file, stat, to, false)?;
         }
         Ok(stat.size > ALWAYS_READ && stamp.vouches_for(&file.stat()?)
             || Digest::of_range(to, 0..stat.size)? == state.digest)
     })();
-    copied.map_err(worker.cannot("copy", source))
+    let failed = worker.cannot("copy", source);
+    if copied.map_err(&failed)? {
+        return Ok(true);
+    }
+    // What was planned for may be a database's content, of which its file has only a part.
+    let Some(logs) = Logs::beside(worker, source, &open)? else { return Ok(false) };
+    let digest = logs.apply(to).and_then(|()| Digest::of_range(to, 0..logs.size()));
+    Ok(digest.map_err(&failed)? == state.digest)
 }

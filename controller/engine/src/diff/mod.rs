@@ -8,8 +8,9 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
+use crate::database::{self, Logs};
 use crate::error::{Error, Problem, Result};
-use crate::file::content::{self, LARGEST_TEXT, is_text};
+use crate::file::content::{self, Digest, LARGEST_TEXT, is_text};
 use crate::file::state::{Kind, State};
 use crate::fork::ancestor;
 use crate::fork::edit::Edit;
@@ -119,6 +120,20 @@ struct Side<'a> {
     read: &'a dyn Fn() -> Result<Vec<u8>>,
 }
 
+/// The content that `key` has as `state`: that of a database may be in its logs too.
+fn read_as(worker: &Worker, key: &Key, state: &State) -> Result<Vec<u8>> {
+    let mut bytes = read(worker, key)?;
+    if database::may_have_state(state)
+        && let Some(open) = worker.open(key)?
+        && let Some(logs) = Logs::beside(worker, key, &open)?
+        && Digest::of_bytes(&bytes) != state.digest
+    {
+        bytes.resize(logs.size().min(LARGEST_TEXT) as usize, 0);
+        logs.read(&open, 0, &mut bytes).map_err(worker.cannot("read", key))?;
+    }
+    Ok(bytes)
+}
+
 fn read(worker: &Worker, key: &Key) -> Result<Vec<u8>> {
     match worker.stat(key)? {
         Some(stat) if stat.is_symlink() => worker.read_link(key),
@@ -141,7 +156,8 @@ fn diff_file(worker: &Worker, selected: &Selected) -> Result<Option<FileDiff>> {
             Error::Store(problem.with_hint("compare the fork with the base by another tool"))
         })
     };
-    let read_new = || read(worker, &fork.file);
+    let read_new =
+        || edit.as_ref().map_or(Ok(Vec::new()), |it| read_as(worker, &fork.file, &it.state));
     let old = Side { state: &fork.origin.ancestor.state, read: &read_old };
     let new = edit.as_ref().map(|edit| Side { state: &edit.state, read: &read_new });
     describe(path.clone(), anchor_of(fork.base.as_bytes()).1, Some(old), new)
@@ -162,7 +178,9 @@ fn diff_in_tree(
         stood_in.set(ancestor.is_none());
         ancestor.map_or_else(|| read(worker, &target), Ok)
     };
-    let read_new = || read(worker, &scan.source(worker, &suspect.path)?);
+    let source = scan.source(worker, &suspect.path)?;
+    let read_new =
+        || edit.as_ref().map_or(Ok(Vec::new()), |it| read_as(worker, &source, &it.state));
     let has_content = |side: &Side| matches!(side.state.kind, Kind::File | Kind::Symlink);
     let old = suspect
         .origin

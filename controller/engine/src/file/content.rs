@@ -62,6 +62,20 @@ impl Digest {
         )
     }
 
+    /// For content that is in no one file. `read` fills the block that starts at an offset.
+    pub fn of_blocks(
+        size: u64,
+        read: impl Fn(u64, &mut [u8]) -> io::Result<()>,
+    ) -> io::Result<Self> {
+        let (mut hasher, mut buffer) = (Hasher::default(), vec![0; BLOCK as usize]);
+        for offset in (0..size).step_by(BLOCK as usize) {
+            let block = &mut buffer[..BLOCK.min(size - offset) as usize];
+            read(offset, block)?;
+            hasher.block(offset, block);
+        }
+        Ok(hasher.finish(size))
+    }
+
     /// Hashes `range` of `file` as if it were a file of its own.
     pub fn of_range(file: &Fd, range: Range<u64>) -> io::Result<Self> {
         let mut hasher = Hasher::default();

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use super::create::publish_pack;
 use super::select::Selected;
+use crate::database::{self, Logs};
 use crate::error::Result;
 use crate::fault::Step;
 use crate::file::content::{self, Digest};
@@ -115,6 +116,16 @@ pub fn read_if_equal(worker: &Worker, key: &Key, state: &State) -> Result<Option
     if stat.is_symlink() {
         return Ok(Some(worker.read_link(key)?)
             .filter(|it| Digest::of_node(state.kind as u8, it) == state.digest));
+    }
+    if database::may_have_state(state)
+        && let Some(open) = worker.open(key)?
+        && let Some(logs) = Logs::beside(worker, key, &open)?.filter(|it| it.size() == state.size)
+    {
+        let mut bytes = vec![0; state.size as usize];
+        logs.read(&open, 0, &mut bytes).map_err(worker.cannot("read", key))?;
+        if Digest::of_bytes(&bytes) == state.digest {
+            return Ok(Some(bytes));
+        }
     }
     let open = if stat.size == state.size { worker.open(key)? } else { None };
     let bytes = open

@@ -8,6 +8,7 @@ use std::path::Path;
 use super::lazy::listing::View;
 use super::method::{self, Draft};
 use super::tree::copy::Recipe;
+use crate::database::{self, Logs};
 use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
 use crate::file::content::{self, Digest};
@@ -111,9 +112,11 @@ fn copy_files(
         let pack = pack.map_err(worker.cannot("open", key))?;
         let copy_one = |Order { source, draft, recipe, .. }: &Order| {
             let open = open_source(worker, source, &own)?;
-            twin(worker, source, open, draft, recipe.method, |draft, stat| {
-                writer.add(&pack, draft, stat).map(Some)
-            })
+            let keep = |draft: &Fd, stat: &Stat| writer.add(&pack, draft, stat).map(Some);
+            match database::has_magic(&open).map_err(worker.cannot("read", source))? {
+                true => twin_of_database(worker, source, draft, recipe.method, keep),
+                false => twin(worker, source, open, draft, recipe.method, keep),
+            }
         };
         wave.iter().map(copy_one).collect::<Result<Vec<_>>>()
     })?;
@@ -123,6 +126,22 @@ fn copy_files(
         origin
     });
     Ok((origins.collect(), notices))
+}
+
+/// The fork of a database is one file, which has the content of its logs too.
+fn twin_of_database(
+    worker: &Worker,
+    key: &Key,
+    draft: &Key,
+    wanted: Option<Method>,
+    keep: impl Fn(&Fd, &Stat) -> io::Result<Option<u64>>,
+) -> Result<(Origin, Option<Notice>)> {
+    let attempt = || {
+        let source = worker.open_present(key)?;
+        let logs = Logs::beside(worker, key, &source)?;
+        twin_with_logs(worker, key, source, logs, draft, wanted, &keep)
+    };
+    database::copy_consistently(worker, key, draft, attempt)?.or_refuse(worker, key)
 }
 
 fn open_source(worker: &Worker, key: &Key, store: &Stat) -> Result<Open> {
@@ -163,7 +182,19 @@ pub fn not_forkable(path: &Path, found: Option<Stat>) -> Error {
 pub fn twin(
     worker: &Worker,
     key: &Key,
+    source: Open,
+    draft: &Key,
+    wanted: Option<Method>,
+    keep: impl FnOnce(&Fd, &Stat) -> io::Result<Option<u64>>,
+) -> Result<(Origin, Option<Notice>)> {
+    twin_with_logs(worker, key, source, None, draft, wanted, keep)
+}
+
+fn twin_with_logs(
+    worker: &Worker,
+    key: &Key,
     mut source: Open,
+    logs: Option<Logs>,
     draft: &Key,
     wanted: Option<Method>,
     keep: impl FnOnce(&Fd, &Stat) -> io::Result<Option<u64>>,
@@ -172,13 +203,19 @@ pub fn twin(
     Step::ForkCopy.pass().map_err(&failed)?;
     let draft = worker.create(draft)?;
     flags::prepare_copy(&source.file, &draft).map_err(&failed)?;
-    let (method, ancestor, stable) =
+    let (method, mut ancestor, stable) =
         copy_until_stable(&mut source, &draft, wanted != Some(Method::Copy)).map_err(&failed)?;
     if wanted == Some(Method::Reflink) && method != Method::Reflink {
         let problem = Problem::about(&worker.path(key), "can't be reflinked into its store");
         return Err(Error::Unsupported(
             problem.with_hint("use --method auto, or keep the project on XFS or btrfs"),
         ));
+    }
+    if let Some(logs) = logs {
+        let digest = logs.apply(&draft).and_then(|()| Digest::of_range(&draft, 0..logs.size()));
+        (ancestor.state.size, ancestor.state.digest) = (logs.size(), digest.map_err(&failed)?);
+        // The stamp of the database's file does not vouch for its logs.
+        ancestor.stamp = Stamp::default();
     }
     let origin =
         keep(&draft, &Stat { size: ancestor.state.size, ..source.stat }).and_then(|offset| {

@@ -7,10 +7,12 @@ use std::collections::{BTreeSet, HashSet};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use super::between_commits::{self, Attempt};
 use super::copy::{self, Drafts, Order};
 use super::select::{Selected, check_count, check_name, no_such_fork};
 use super::tree::copy::Recipe;
 use super::{discard, lazy};
+use crate::database;
 use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
 use crate::notice::Phase;
@@ -72,13 +74,32 @@ pub fn fork(
     name: &str,
     options: &ForkOptions,
 ) -> Result<Vec<ForkRecord>> {
-    let from = options.from.as_deref();
     check_name(name)?;
-    from.map(check_name).transpose()?;
+    options.from.as_deref().map(check_name).transpose()?;
     check_count(paths.len())?;
     let mut resolver = Resolver::default();
     let keys = paths.iter().map(|path| Ok(store.layout.key(&resolver.followed(path)?)));
+    let keys = keys.map(|key: Result<Key>| database_for_companion(store, key?));
     let keys = keys.collect::<Result<Vec<_>>>()?;
+    between_commits::retry(store, |attempt| fork_once(store, keys.clone(), name, options, attempt))
+}
+
+/// A database is forked whole, and the path of a companion stands for it.
+fn database_for_companion(store: &Store, key: Key) -> Result<Key> {
+    let Some(owner) = database::database_of(&key) else { return Ok(key) };
+    let is_companion = store.site().stat_dir(&key)?.is_none()
+        && store.on_worker(|worker| database::is_database(worker, &owner))?;
+    Ok(if is_companion { owner } else { key })
+}
+
+fn fork_once(
+    store: &Store,
+    keys: Vec<Key>,
+    name: &str,
+    options: &ForkOptions,
+    attempt: &Attempt,
+) -> Result<Vec<ForkRecord>> {
+    let from = options.from.as_deref();
     let mut sources =
         store.db.read(|tables| sources(tables, &store.layout, keys, name, from))??;
     if sources.is_empty() {
@@ -101,7 +122,7 @@ pub fn fork(
     let mut orders = place(&store.layout, token, name, sources)?;
     shape(store, &mut orders, options)?;
     let layers = orders[0].is_tree.then(|| store.keep_layers()).transpose()?;
-    let made = make(store, token, name, &orders);
+    let made = make(store, token, name, &orders, attempt);
     store.tolerate(if made.is_ok() { publish_pack(store, token) } else { resume(store, token) });
     drop((layers, operation));
     if made.is_err() {
@@ -354,12 +375,19 @@ fn place(layout: &Layout, token: Token, name: &str, sources: Vec<Source>) -> Res
     Ok(orders)
 }
 
-fn make(store: &Store, token: Token, name: &str, orders: &[Order]) -> Result<Drafts> {
+fn make(
+    store: &Store,
+    token: Token,
+    name: &str,
+    orders: &[Order],
+    attempt: &Attempt,
+) -> Result<Drafts> {
     let (site, dir) = (store.site(), token.forks_dir(name));
     let pack = site.create(&token.draft_pack())?;
     let parents: BTreeSet<_> = orders.iter().map(|order| order.draft.parent()).collect();
     parents.iter().try_for_each(|parent| site.make_dirs(parent))?;
-    let drafts = copy::copy(store, token, &pack, name, orders)?;
+    let sources = orders.iter().map(|order| &order.source);
+    let drafts = attempt.copy(sources, || copy::copy(store, token, &pack, name, orders))?;
 
     Step::ForkPublish.pass().map_err(site.cannot("make", &dir))?;
     store.progress(Phase::Flush, 0, orders.len());

@@ -7,7 +7,7 @@ use super::tree::{place, template};
 use super::{lazy, orphan};
 use crate::error::{Busy, BusyReason, Error, Problem, Result};
 use crate::fault::Step;
-use crate::notice::Phase;
+use crate::notice::{NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::db::{Durability, Sql, Tables};
 use crate::store::key::Key;
@@ -20,6 +20,7 @@ pub fn discard(store: &Store, forks: &[Selected], force: bool) -> Result<()> {
     refuse_if_busy(store, forks, force)?;
     Step::DiscardRecord.pass().map_err(store.site().cannot("discard from", &Key::new(FORKS)))?;
     forget_parked(store, forks, force).inspect_err(|_| lazy::wake_again(store, forks))?;
+    store.tolerate(note_locks_passed(store, forks, force));
 
     let outside = forks.iter().map(|it| &it.fork.file).filter(|file| !file.is_in_store());
     let left: BTreeSet<_> = outside.map(Key::parent).collect();
@@ -27,6 +28,20 @@ pub fn discard(store: &Store, forks: &[Selected], force: bool) -> Result<()> {
         store.tolerate(store.flush(Step::CollectRemove, &[], &left));
     }
     store.tolerate(store.empty_garbage().map(drop));
+    Ok(())
+}
+
+/// Says which of `forks`, which have been discarded or reset, a program still has locked.
+pub fn note_locks_passed(store: &Store, forks: &[Selected], force: bool) -> Result<()> {
+    let Some(claims) = force.then(|| store.db.read(|tables| tables.claims())).transpose()? else {
+        return Ok(());
+    };
+    for file in forks.iter().map(|it| &it.fork.file) {
+        if claims.reason(file) == Some(BusyReason::Locked) {
+            let predicate = "was locked by `forkfs lock` or `forkfs run`, and --force went on";
+            store.notify(NoticeKind::Forced, file, predicate);
+        }
+    }
     Ok(())
 }
 

@@ -3,9 +3,10 @@
 //! An editor that saves by rename drops the owner and attributes, and may leave the mode to the
 //! umask. A write clears set-id bits and capabilities. None of that is meant for the base.
 
+use crate::database;
 use crate::error::Result;
 use crate::file::meta::{Meta, SET_ID};
-use crate::file::state::{Kind, Seen, State};
+use crate::file::state::{Kind, Seen, Stamp, State};
 use crate::store::crew::{Open, Worker};
 use crate::store::key::Key;
 use crate::store::record::{ForkRecord, Origin};
@@ -18,7 +19,7 @@ const EXECUTE: u32 = 0o111;
 pub struct Edit {
     /// The fork's file as it is.
     pub seen: Seen,
-    /// The ancestor with the edit applied.
+    /// The ancestor with the edit applied. A database has its content here, logs included.
     pub state: State,
     /// Whether a difference in the mode was taken for an accident.
     pub mode_ignored: bool,
@@ -49,14 +50,16 @@ impl Edit {
         worker: &Worker,
         key: &Key,
         origin: Option<&Origin>,
-        Open { file, stat }: &Open,
+        open @ Open { file, stat }: &Open,
     ) -> Result<Self> {
         let failed = worker.cannot("read", key);
         let Some(origin) = origin.filter(|origin| origin.ancestor.state.kind == Kind::File) else {
             return Ok(Self::of_node(Seen::of(file, stat, None).map_err(&failed)?, None));
         };
         let seen = Seen::of(file, stat, Some(&origin.pristine())).map_err(&failed)?;
-        let mut state = State { meta: origin.ancestor.state.meta.clone(), ..seen.state };
+        let content = database::content_of(worker, key, open, &seen)?;
+        let content = &content.as_ref().unwrap_or(&seen).state;
+        let mut state = State { meta: origin.ancestor.state.meta.clone(), ..*content };
         let mut mode_ignored = false;
         if seen.state.meta != origin.meta {
             let circumstances = Circumstances {
@@ -81,6 +84,14 @@ impl Edit {
             mode_ignored = now.mode != origin.meta.mode && now.mode != state.meta.mode;
         }
         Ok(Self { seen, state, mode_ignored })
+    }
+
+    /// How the fork's file was seen, with a database's content in place of its file's.
+    pub fn into_content(self) -> Seen {
+        if self.state.digest == self.seen.state.digest {
+            return self.seen;
+        }
+        Seen { stamp: Stamp::default(), state: State { meta: self.seen.state.meta, ..self.state } }
     }
 
     pub fn is_untouched(&self, origin: &Origin) -> bool {

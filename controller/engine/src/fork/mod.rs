@@ -1,6 +1,7 @@
 //! Forks of files: making, finding, reading and dropping them.
 
 pub mod ancestor;
+pub mod between_commits;
 pub mod copy;
 pub mod create;
 pub mod discard;

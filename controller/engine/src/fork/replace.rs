@@ -98,6 +98,7 @@ fn record(store: &Store, token: Token, fresh: &[(usize, &ForkRecord)], fate: For
                 Former::Dropped => {
                     tables.update_fork(fork)?;
                     tables.set_orphan(&fork.file, false)?;
+                    super::orphan::mark_children(tables, &old)?;
                     release_backing(tables, &old)?;
                 }
                 Former::Retired { scanned } => {

@@ -2,16 +2,20 @@
 
 use std::collections::BTreeSet;
 
+use super::between_commits::{self, Attempt};
 use super::copy::{self, Drafts, Order};
-use super::discard::refuse_if_busy;
+use super::discard::{note_locks_passed, refuse_if_busy};
 use super::replace::{self, Former, draft, hold, resume};
 use super::select::{Selected, check_name, no_such_fork};
 use super::tree::copy::Recipe;
 use super::tree::manifest::{Header, Manifest};
 use super::tree::place;
 use super::{create, lazy};
+use crate::database;
 use crate::error::{Error, Problem, Result};
+use crate::notice::Phase;
 use crate::store::Store;
+use crate::store::crew::Worker;
 use crate::store::db::{Durability, Sql, Tables};
 use crate::store::key::Key;
 use crate::store::layout::{Layout, Token};
@@ -24,6 +28,16 @@ pub fn reset(
     force: bool,
 ) -> Result<Vec<ForkRecord>> {
     from.map(check_name).transpose()?;
+    between_commits::retry(store, |attempt| reset_once(store, forks, from, force, attempt))
+}
+
+fn reset_once(
+    store: &Store,
+    forks: &[Selected],
+    from: Option<&str>,
+    force: bool,
+    attempt: &Attempt,
+) -> Result<Vec<ForkRecord>> {
     let Some(first) = forks.first() else { return Ok(Vec::new()) };
     super::select::refuse_mixture(forks)?;
     refuse_if_busy(store, forks, force)?;
@@ -46,10 +60,11 @@ pub fn reset(
             ..recipe
         };
     }
-    let replaced = make_anew(store, token, &first.fork.name, forks, &orders);
+    let replaced = make_anew(store, token, &first.fork.name, forks, &orders, attempt);
     store.tolerate(resume(store, token).and_then(|()| store.empty_garbage().map(drop)));
     drop(operation);
     let Drafts { records, notices } = replaced.inspect_err(|_| lazy::wake_again(store, forks))?;
+    store.tolerate(note_locks_passed(store, forks, force));
     notices.into_iter().for_each(|notice| store.post(notice));
     records.into_iter().map(|fork| lazy::reach(store, fork)).collect()
 }
@@ -110,13 +125,39 @@ fn make_anew(
     name: &str,
     former: &[Selected],
     orders: &[Order],
+    attempt: &Attempt,
 ) -> Result<Drafts> {
     lazy::reach_around(store, orders.iter().map(|order| &order.source))?;
     let (site, _layers) = (store.site(), store.keep_layers()?);
     let pack = site.create(&token.draft_pack())?;
     site.make_dirs(&token.draft_resets())?;
-    let drafts = copy::copy(store, token, &pack, name, orders)?;
+    let sources = orders.iter().map(|order| &order.source);
+    let drafts = attempt.copy(sources, || copy::copy(store, token, &pack, name, orders))?;
     create::flush(store, token, &drafts.records, orders.iter().map(|order| &order.draft))?;
+    drop_logs(store, former)?;
     let _turns = lazy::park_all(store, former)?;
     replace::swap_in(store, token, &drafts.records, Former::Dropped).map(|()| drafts)
+}
+
+/// The log of a database's fork would destroy the fresh one. A checkpoint keeps the former fork whole
+/// in case the reset fails; one that is in use is reset only by force.
+fn drop_logs(store: &Store, forks: &[Selected]) -> Result<()> {
+    let mut files = Vec::new();
+    for Selected { fork, .. } in forks {
+        if database::may_have_state(&fork.origin.ancestor.state)
+            && !database::present(&store.site(), database::companions_of(&fork.file))?.is_empty()
+        {
+            files.push(&fork.file);
+        }
+    }
+    let drop_one = |worker: &Worker, _, file: &&Key| {
+        if !database::checkpoint(worker, file)? && database::is_database(worker, file)?
+            || !worker.exists(file)?
+        {
+            let companions = database::present(worker, database::companions_of(file))?;
+            companions.iter().try_for_each(|companion| worker.remove(companion))?;
+        }
+        Ok(())
+    };
+    store.each(Phase::Upkeep, &files, drop_one).map(drop)
 }

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::path::Path;
 
+use crate::database;
 use crate::error::{Error, Problem, Result};
 use crate::store::Store;
 use crate::store::db::{Sql, Tables};
@@ -151,8 +152,18 @@ fn missed(tables: &Tables, layout: &Layout, path: &Path, name: &str) -> Sql<Erro
     Ok(no_such_fork(path, name))
 }
 
-/// The path of any fork stands for its base.
+/// The companion of a database stands for the database, as it does when they are forked.
 fn find(tables: &Tables, key: &Key, name: &str) -> Sql<Option<ForkRecord>> {
+    let found = find_exactly(tables, key, name)?;
+    let Some(owner) = database::database_of(key).filter(|_| found.is_none()) else {
+        return Ok(found);
+    };
+    let is_database = |fork: &ForkRecord| database::may_have_state(&fork.origin.ancestor.state);
+    Ok(find_exactly(tables, &owner, name)?.filter(is_database))
+}
+
+/// The path of any fork stands for its base.
+fn find_exactly(tables: &Tables, key: &Key, name: &str) -> Sql<Option<ForkRecord>> {
     match tables.fork(name, key)? {
         None => tables.fork_at(key)?.map_or(Ok(None), |other| tables.fork(name, &other.base)),
         found => Ok(found),

@@ -16,7 +16,8 @@ use super::tree::globs::Globs;
 use super::tree::manifest::{Line, Scope};
 use super::tree::survey::Survey;
 use super::tree::walk::{is_store, walk, walk_all};
-use super::tree::{Relative, is_within, sqlite};
+use super::tree::{Relative, is_within};
+use crate::database;
 use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
 use crate::file::content::Digest;
@@ -139,10 +140,7 @@ fn copy_busy_files(store: &Store, source: &Source, layer: Token) -> Result<Vec<N
 
     let mut busy = BTreeSet::new();
     for (path, _) in recent.into_iter().filter(|(_, stat)| stat.is_file()) {
-        let unit = sqlite::database_of(&path).unwrap_or_else(|| path.clone());
-        busy.extend(
-            sqlite::COMPANIONS.map(|suffix| unit.with_suffix(suffix)).into_iter().chain([unit]),
-        );
+        busy.extend(database::members_of(&path));
     }
     let (mut dirs, mut entries) = (BTreeMap::new(), Vec::new());
     for path in busy.into_iter().filter(|path| !exclude.matches(path, false)) {

@@ -6,6 +6,7 @@ use super::edit::Edit;
 use super::select::Selected;
 use super::tree::scan::{Scan, Suspect};
 use super::{Fork, lazy};
+use crate::database;
 use crate::error::{Error, Result};
 use crate::file::state::{Kind, Seen};
 use crate::git;
@@ -15,6 +16,7 @@ use crate::store::crew::Worker;
 use crate::store::key::Key;
 use crate::store::record::ForkRecord;
 use crate::sys::Errno;
+use crate::sys::stat::Stat;
 
 /// A fork, and what has changed since it was made.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -158,6 +160,10 @@ fn survey_tree(
 fn changes(worker: &Worker, fork: &ForkRecord) -> Result<Changes> {
     let modified = match worker.stat(&fork.file)? {
         None => return Ok(Changes { deleted: 1, ..Changes::default() }),
+        Some(stat) if has_log(worker, &fork.file, &stat)? => {
+            content_changed(worker, &fork.file, &fork.origin.ancestor)?
+                || stat.mode != fork.origin.meta.mode
+        }
         Some(stat) if fork.origin.stamp.vouches_for(&stat) => false,
         Some(stat) if stat.size != fork.origin.ancestor.state.size => true,
         Some(_) => match if_readable(worker.open(&fork.file))? {
@@ -168,6 +174,13 @@ fn changes(worker: &Worker, fork: &ForkRecord) -> Result<Changes> {
     Ok(Changes { modified: modified.into(), ..Changes::default() })
 }
 
+/// The size and stamp of a database's file say nothing of what is in its log.
+fn has_log(worker: &Worker, key: &Key, stat: &Stat) -> Result<bool> {
+    Ok(stat.is_file()
+        && database::may_have_size(stat.size)
+        && !database::written_logs(worker, key)?.is_empty())
+}
+
 /// A file that was readable at fork time and is not now has changed.
 fn if_readable<T>(outcome: Result<Option<T>>) -> Result<Option<T>> {
     outcome.or_else(|error| if error.has_errno(&[Errno::ACCESS]) { Ok(None) } else { Err(error) })
@@ -175,6 +188,8 @@ fn if_readable<T>(outcome: Result<Option<T>>) -> Result<Option<T>> {
 
 pub fn content_changed(worker: &Worker, key: &Key, ancestor: &Seen) -> Result<bool> {
     Ok(match worker.stat(key)? {
+        Some(stat) if has_log(worker, key, &stat)? => if_readable(database::look(worker, key))?
+            .is_none_or(|now| now.state.digest != ancestor.state.digest),
         Some(stat) if ancestor.stamp.vouches_for(&stat) => false,
         Some(stat) if !stat.is_file() || stat.size == ancestor.state.size => {
             if_readable(worker.look_any(key, None))?

@@ -1,9 +1,11 @@
 //! What commits leave behind: the log and the versions, and the ways back through them.
 
 pub mod keeper;
+mod last_commit;
 pub mod limit;
 pub mod log;
 pub mod purge;
+mod rebuilt;
 pub mod restore;
 pub mod undo;
 pub mod versions;

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::versions::History;
+use crate::database;
 use crate::error::{Error, Problem, Result};
 use crate::notice::NoticeKind;
 use crate::store::Store;
@@ -23,7 +24,14 @@ pub enum Purge {
 pub fn purge(store: &Store, path: &Path, which: Purge) -> Result<usize> {
     let history = History::inspected(store, path)?;
     let doomed = choose(store, &history, which)?;
+    refuse_lone_log(store, &history, doomed)?;
+    let companions = doomed.iter().map(|version| history.companions(store, version));
+    let companions = companions.collect::<Result<Vec<_>>>()?.concat();
     let removed = store.db.write_urgently(Durability::Now, |tables| {
+        for companion in &companions {
+            tables.remove_version(companion)?;
+        }
+        companions.iter().try_for_each(|companion| tables.renumber_versions(&companion.path))?;
         let removed = doomed
             .iter()
             .map(|version| tables.remove_version(version))
@@ -40,6 +48,25 @@ pub fn purge(store: &Store, path: &Path, which: Purge) -> Result<usize> {
     }
     store.tolerate(store.empty_garbage().map(drop));
     Ok(removed.len())
+}
+
+/// The version of a database is not whole without the log that was kept with it.
+fn refuse_lone_log(store: &Store, history: &History, doomed: &[VersionRecord]) -> Result<()> {
+    let owner = database::database_of(&history.key).filter(|_| !database::is_index(&history.key));
+    let Some(key) = owner else { return Ok(()) };
+    let former = store.db.read(|tables| tables.versions_of(&key))?;
+    let owner = History { key, former, live: None };
+    for version in &owner.former {
+        let companions = owner.companions(store, version)?;
+        if companions.iter().any(|log| doomed.iter().any(|it| it.file == log.file)) {
+            let (path, number) = (store.layout.path(&owner.key), version.number);
+            let predicate = format!("has a part of version {number} of {}", path.display());
+            let problem = Problem::about(&store.layout.path(&history.key), predicate);
+            let hint = "purge that version of the database, which takes its log along";
+            return Err(Error::Unsupported(problem.with_hint(hint)));
+        }
+    }
+    Ok(())
 }
 
 fn choose<'h>(store: &Store, history: &'h History, which: Purge) -> Result<&'h [VersionRecord]> {

@@ -5,6 +5,7 @@ use std::path::Path;
 use super::versions::History;
 use crate::commit::changeset::{Content, Item, Refusal, Request, Rules, Target};
 use crate::commit::{self, CommitOptions, CommitReport, Patience};
+use crate::database;
 use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
 use crate::store::Store;
@@ -28,45 +29,71 @@ pub fn restore(
     patience: Patience,
 ) -> Result<CommitReport> {
     let history = History::of(store, path)?;
-    let version =
-        history.former.iter().find(|version| version.number == number).map(|it| it.file.clone());
+    refuse_companion(store, &history.key)?;
+    let version = history.former.iter().find(|version| version.number == number);
     if version.is_none() && (history.live.is_none() || number != history.live_number()) {
         return Err(history.no_such_version(store, number));
     }
-    if version.is_some() && !options.dry_run {
-        make_directories(store, &history.key)?;
+    let mut restorations = vec![Restoration {
+        target: history.key.clone(),
+        version: version.map(|it| it.file.clone()),
+    }];
+    for log in version.map(|it| history.companions(store, it)).transpose()?.unwrap_or_default() {
+        restorations.push(Restoration { target: log.path, version: Some(log.file) });
     }
+    restorations.retain(|it| it.target == history.key || !database::is_index(&it.target));
+    let made = match version.is_some() && !options.dry_run {
+        true => make_directories(store, &history.key)?,
+        false => Vec::new(),
+    };
     let purpose =
         Purpose { kind: CommitKind::Restore, name: None, keeps_forks: false, undoes: None };
-    commit::run(
-        store,
-        &purpose,
-        &[Restoration { target: history.key, version }],
-        options,
-        patience,
-        false,
-    )
+    let outcome = commit::run(store, &purpose, &restorations, options, patience, false);
+    outcome.inspect_err(|_| store.tolerate(remove_directories(store, &made)))
+}
+
+fn refuse_companion(store: &Store, key: &Key) -> Result<()> {
+    match database::database_of(key) {
+        Some(owner) if store.on_worker(|worker| database::is_database(worker, &owner))? => {
+            let owner = store.layout.path(&owner);
+            let predicate = format!("is a part of the database {}", owner.display());
+            let problem = Problem::about(&store.layout.path(key), predicate);
+            Err(Error::Unsupported(
+                problem.with_hint("restore the database, which brings its log along"),
+            ))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// A restore that fails leaves no directory behind, unless someone has put something in it.
+fn remove_directories(store: &Store, dirs: &[Key]) -> Result<()> {
+    let (site, stays) = (store.site(), &[Errno::NOTEMPTY, Errno::EXIST, Errno::NOENT]);
+    for dir in dirs {
+        unless(stays, site.at(dir, Dir::remove_dir)).map_err(site.cannot("remove", dir))?;
+    }
+    Ok(())
 }
 
 /// Brings back the directories of a file that was deleted with them. Anything else in their place is left
-/// for the commit to refuse.
-fn make_directories(store: &Store, file: &Key) -> Result<()> {
+/// for the commit to refuse. Returns those that it made, the deepest first.
+fn make_directories(store: &Store, file: &Key) -> Result<Vec<Key>> {
     let (site, mut missing) = (store.site(), Vec::new());
     for dir in file.ancestors().skip(1) {
         match site.stat(&dir)? {
             None if !dir.is_in_store() => missing.push(dir),
             Some(stat) if stat.is_dir() => break,
-            _ => return Ok(()),
+            _ => return Ok(Vec::new()),
         }
     }
     for dir in missing.iter().rev() {
         unless(&[Errno::EXIST], site.at(dir, Dir::make_usual_dir))
             .map_err(site.cannot("make", dir))?;
     }
-    if missing.is_empty() {
-        return Ok(());
+    if !missing.is_empty() {
+        store.flush(Step::FlushDirs, &[], &missing.iter().map(Key::parent).collect())?;
     }
-    store.flush(Step::FlushDirs, &[], &missing.iter().map(Key::parent).collect())
+    Ok(missing)
 }
 
 impl Request for Restoration {

@@ -1,12 +1,16 @@
 //! Reversing a commit, by a commit.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use crate::commit::changeset::{Content, Item, Refusal, Request, Rules, Special, Target};
-use crate::commit::{self, CommitOptions, CommitReport, Patience, merge_meta};
+use super::last_commit;
+use super::rebuilt::Rebuilt;
+use crate::commit::changeset::{
+    Changeset, Content, Item, Refusal, Request, Rules, Special, Target,
+};
+use crate::commit::{Attempts, CommitOptions, CommitReport, Patience, merge_meta};
+use crate::database;
 use crate::error::{Busy, BusyReason, ConflictReason, Error, Problem, Result};
 use crate::file::state::{Kind, Seen, State};
-use crate::fork::tree::sqlite;
 use crate::git::Update;
 use crate::notice::{Notice, NoticeKind};
 use crate::store::Store;
@@ -23,12 +27,9 @@ struct Reversal {
     before: Option<(Seen, Key)>,
     after: Option<State>,
     git: Option<Update>,
-    /// For each of [`LOGS`], whether the commit changed that companion too.
-    with_logs: [bool; 2],
+    /// The files of its database that the commit changed too, by their names.
+    members: Vec<Key>,
 }
-
-/// What SQLite would replay into a database.
-const LOGS: [&str; 2] = ["-wal", "-journal"];
 
 fn reversals(token: Token, entries: Vec<Entry>) -> Vec<Reversal> {
     let mut by_path = BTreeMap::new();
@@ -43,7 +44,7 @@ fn reversals(token: Token, entries: Vec<Entry>) -> Vec<Reversal> {
             before: None,
             after: None,
             git: None,
-            with_logs: [false; 2],
+            members: Vec::new(),
         });
         reversal.before = reversal.before.take().or(before);
         reversal.after = reversal.after.take().or(action.after().cloned());
@@ -51,13 +52,18 @@ fn reversals(token: Token, entries: Vec<Entry>) -> Vec<Reversal> {
             reversal.git = Some(update.reversed());
         }
     }
-    let has_logs = |path: &Key| LOGS.map(|suffix| by_path.contains_key(&path.with_suffix(suffix)));
-    let with_logs: Vec<_> = by_path.keys().map(has_logs).collect();
-    by_path
-        .into_values()
-        .zip(with_logs)
-        .map(|(it, with_logs)| Reversal { with_logs, ..it })
-        .collect()
+    let companions: Vec<_> =
+        by_path.keys().filter(|it| database::database_of(it).is_some()).cloned().collect();
+    for companion in companions {
+        let mut members = database::members_of(&companion).to_vec();
+        members.retain(|member| by_path.contains_key(member));
+        for member in &members {
+            by_path
+                .entry(member.clone())
+                .and_modify(|it: &mut Reversal| it.members = members.clone());
+        }
+    }
+    by_path.into_values().collect()
 }
 
 pub fn undo(
@@ -66,7 +72,7 @@ pub fn undo(
     options: &CommitOptions,
     patience: Patience,
 ) -> Result<CommitReport> {
-    let commit = find(store, id)?;
+    let commit = id.map_or_else(|| last_commit::find(store), |id| find(store, id))?;
     let entries = store.db.read(|tables| tables.entries(commit.id))?;
     // Refs move after the commit's end, and would do so after its undo.
     if let Some(git) = entries.iter().find(|entry| matches!(entry.action, Action::Git(..)))
@@ -90,21 +96,53 @@ pub fn undo(
     let reversals = reversals(commit.token, entries);
     let purpose =
         Purpose { kind: CommitKind::Undo, name: None, keeps_forks: false, undoes: Some(commit.id) };
-    commit::run(store, &purpose, &reversals, &options, patience, trees)
+    let targets = reversals.iter().map(|it| &it.target);
+    let mut attempts = Attempts::new(store, &purpose, &options, patience, targets)?;
+    (attempts.rules.trees, attempts.subject) = (trees, Some(commit.token));
+    let mut rebuilt = Rebuilt::default();
+    let report = attempts.persist(|rules, _| plan(store, &reversals, rules, &mut rebuilt))?;
+    rebuilt.notices(store).for_each(|notice| store.post(notice));
+    Ok(report)
 }
 
-fn find(store: &Store, id: Option<u64>) -> Result<CommitRecord> {
-    let found = store
-        .db
-        .read(|tables| id.map_or_else(|| tables.newest_to_undo(), |id| tables.commit(id)))?;
-    let found = found.filter(|commit| commit.state == CommitState::Done && commit.changes > 0);
-    let message = match (found, id) {
-        (Some(CommitRecord { id, undone_by: Some(undo), .. }), _) => {
+/// Plans the reversals, but for the build output of a tree that would stand in their way.
+fn plan(
+    store: &Store,
+    reversals: &[Reversal],
+    rules: &Rules,
+    rebuilt: &mut Rebuilt,
+) -> Result<Changeset, Refusal> {
+    let added = reversals.iter().filter(|it| it.before.is_none());
+    let added: BTreeSet<_> = added.map(|it| &it.target).collect();
+    let is_left = |it: &Reversal, rebuilt: &Rebuilt| {
+        rebuilt.has(&it.target) || it.members.iter().any(|member| rebuilt.has(member))
+    };
+    // Each round leaves out more paths, of which there are only so many.
+    loop {
+        let requests: Vec<_> = reversals.iter().filter(|it| !is_left(it, rebuilt)).collect();
+        let refusal = match Changeset::plan(store, &requests, rules) {
+            Err(refusal) if rules.trees => refusal,
+            outcome => return outcome,
+        };
+        let mut more = rebuilt.clone();
+        if !more.add(store, &refusal, |path| added.contains(path))?
+            // A commit of nothing but ignored paths is what the caller wants undone.
+            || reversals.iter().all(|it| is_left(it, &more))
+        {
+            return Err(refusal);
+        }
+        *rebuilt = more;
+    }
+}
+
+fn find(store: &Store, id: u64) -> Result<CommitRecord> {
+    let found = store.db.read(|tables| tables.commit(id))?;
+    let message = match found.filter(|it| it.state == CommitState::Done && it.changes > 0) {
+        Some(CommitRecord { undone_by: Some(undo), .. }) => {
             format!("commit {id} was already undone, by commit {undo}")
         }
-        (Some(commit), _) => return Ok(commit),
-        (None, Some(id)) => format!("there is no commit {id} to undo within the undo window"),
-        (None, None) => "there is no commit to undo".to_owned(),
+        Some(commit) => return Ok(commit),
+        None => format!("there is no commit {id} to undo within the undo window"),
     };
     Err(Error::NotFound(Problem::new(message).with_hint("`forkfs log` lists the commits")))
 }
@@ -120,15 +158,8 @@ impl Request for Reversal {
             return Ok(Item { special, ..Item::unchanged(&self.target) });
         }
         let target = Target::look(worker, &self.target, None, true, rules)?;
-        let (before, after) = (self.before.as_ref().map(|it| &it.0), self.after.as_ref());
-        let digest = |state: Option<&State>| state.map(|state| state.digest);
-        let expected = [digest(after), digest(before.map(|seen| &seen.state))];
-        if !expected.contains(&digest(target.state())) && !rules.options.overwrite {
-            let reason =
-                if after.is_some() { ConflictReason::Changed } else { ConflictReason::Created };
-            return Err(target.conflict(worker, reason));
-        }
-        self.refuse_newer_log(worker)?;
+        let after = self.after.as_ref();
+        self.refuse_if_changed(worker, &target, rules)?;
         let Some((before, slot)) = &self.before else {
             return target.change_to(worker, None, rules);
         };
@@ -137,10 +168,13 @@ impl Request for Reversal {
             .zip(after)
             .filter(|(now, after)| [now.kind, after.kind] == [before.state.kind; 2])
         {
-            Some((now, after)) => {
-                merge_meta(&after.meta, &now.meta, &before.state.meta, rules.options.overwrite)
-                    .ok_or_else(|| target.conflict(worker, ConflictReason::Metadata))?
-            }
+            Some((now, after)) => merge_meta(
+                &after.meta,
+                &now.meta,
+                &before.state.meta,
+                rules.overwrites(&self.target),
+            )
+            .ok_or_else(|| target.conflict(worker, ConflictReason::Metadata))?,
             None => before.state.meta.clone(),
         };
         let kept = if before.state.kind == Kind::Directory {
@@ -166,17 +200,46 @@ impl Request for Reversal {
 }
 
 impl Reversal {
-    /// A log that was written since the commit would corrupt the database that comes back.
-    fn refuse_newer_log(&self, worker: &Worker) -> Result<(), Refusal> {
-        for (suffix, _) in LOGS.iter().zip(self.with_logs).filter(|(_, reversed)| !reversed) {
-            let log = self.target.with_suffix(suffix);
-            if worker.stat(&log)?.is_some_and(|log| log.size > 0)
-                && sqlite::is_database(worker, &self.target)?
-            {
-                return Err(Refusal::conflict(worker, &log, ConflictReason::Created));
-            }
+    /// A path must be as the commit left it, or already as it was before.
+    fn refuse_if_changed(
+        &self,
+        worker: &Worker,
+        target: &Target,
+        rules: &Rules,
+    ) -> Result<(), Refusal> {
+        let digest = |state: Option<&State>| state.map(|state| state.digest);
+        let expected =
+            [digest(self.after.as_ref()), digest(self.before.as_ref().map(|it| &it.0.state))];
+        let owner = database::database_of(&self.target);
+        let has_database = owner.as_ref().is_some_and(|owner| self.members.contains(owner));
+        if expected.contains(&digest(target.state()))
+            || has_database && database::is_index(&self.target)
+        {
+            return Ok(());
         }
-        Ok(())
+        // Its file is as it was left, so the change is in a log. One that the commit had speaks for itself.
+        if let Some(file) = target.without_logs.as_ref()
+            && expected.contains(&Some(file.state.digest))
+        {
+            let mut logs = database::written_logs(worker, &self.target)?;
+            logs.retain(|log| !self.members.contains(log) && !rules.overwrites(log));
+            let newer =
+                logs.first().map(|log| Refusal::conflict(worker, log, ConflictReason::Created));
+            return newer.map_or(Ok(()), Err);
+        }
+        // A log can't be put back over a database that is not put back with it.
+        let is_lone_log = match &owner {
+            Some(owner) if !has_database => database::is_database(worker, owner)?,
+            _ => false,
+        };
+        // A log that is overwritten has been checkpointed into its database by now.
+        let logs = database::logs_of(&self.target);
+        if [&self.target].into_iter().chain(&logs).any(|it| rules.overwrites(it)) && !is_lone_log {
+            return Ok(());
+        }
+        let reason =
+            if self.after.is_some() { ConflictReason::Changed } else { ConflictReason::Created };
+        Err(target.conflict(worker, reason))
     }
 
     fn displaced(&self, worker: &Worker, slot: &Key) -> Result<Seen> {

@@ -4,10 +4,13 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use crate::commit::late::{self, Care, Watched};
+use crate::database;
 use crate::error::{Context, Error, Problem, Result};
 use crate::fork::{lazy, system_time};
 use crate::store::Store;
+use crate::store::crew::Worker;
 use crate::store::key::Key;
+use crate::store::layout::Token;
 use crate::store::record::{Retention, VersionRecord};
 use crate::store::resolve::Resolver;
 use crate::sys::stat::{Nanos, Stat};
@@ -84,6 +87,25 @@ impl History {
             return Err(no_history(path, found));
         }
         Ok(Self { key, former, live })
+    }
+
+    /// The versions of a database's companions that were kept together with `version` of it.
+    pub fn companions(&self, store: &Store, version: &VersionRecord) -> Result<Vec<VersionRecord>> {
+        if !database::may_have_size(version.fingerprint.size) {
+            return Ok(Vec::new());
+        }
+        let operation = |it: &VersionRecord| Token::of_name(it.file.split().1);
+        let mut companions = Vec::new();
+        for companion in database::companions_of(&self.key) {
+            let versions = store.db.read(|tables| tables.versions_of(&companion))?;
+            companions.extend(versions.into_iter().find(|it| operation(it) == operation(version)));
+        }
+        let is_database = |worker: &Worker| database::is_database(worker, &version.file);
+        Ok(if companions.is_empty() || store.on_worker(is_database)? {
+            companions
+        } else {
+            Vec::new()
+        })
     }
 
     pub fn live_number(&self) -> u64 {

@@ -20,6 +20,10 @@ const COLLECTOR: Range<i64> = 0..1;
 const JANITOR: Range<i64> = 1..2;
 const LAYERS: Range<i64> = 2..3;
 const FREEZER: Range<i64> = 3..4;
+const FORKING: Range<i64> = 4..5;
+
+/// How long a commit waits for a fork, whose process may be stopped.
+const FORK_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Each lock has a descriptor of its own. One that lasted as long as the registry would be shared with
 /// every child that the caller has forked, which would keep a dead operation alive.
@@ -117,6 +121,24 @@ impl Store {
                 None if start.elapsed() < patience => std::thread::sleep(Duration::from_millis(5)),
                 turn => return Ok(turn),
             }
+        }
+    }
+
+    /// Has commits wait, within bounds, while the result lives: for a fork that one has overlapped.
+    pub fn ask_commits_to_wait(&self) -> Result<Option<Lock>> {
+        let (file, path) = (open_locks(&self.layout)?, self.layout.path(&Key::new(LOCKS)));
+        let taken = lock::try_share(&file, FORKING).cannot("lock", &path)?;
+        Ok(taken.then(|| Lock { file, range: FORKING }))
+    }
+
+    /// The other side of that. A fork is whole without it, so an error counts as "nobody asks".
+    pub fn let_forks_finish(&self) {
+        let start = Instant::now();
+        while lock::is_held(&self.witness, FORKING).unwrap_or(false)
+            && start.elapsed() < FORK_TIMEOUT
+            && !self.is_cancelled()
+        {
+            std::thread::sleep(Duration::from_millis(2).max(start.elapsed() / 50));
         }
     }
 

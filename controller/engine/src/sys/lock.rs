@@ -27,15 +27,30 @@ pub fn unlock(file: &File, range: Range<i64>) -> io::Result<()> {
     set(file, libc::F_UNLCK, range)
 }
 
+/// Whether someone else holds part of `range`.
+pub fn is_held(file: &File, range: Range<i64>) -> io::Result<bool> {
+    Ok(request(file, libc::F_OFD_GETLK, libc::F_WRLCK, range)? != libc::F_UNLCK)
+}
+
 fn set(file: &File, kind: libc::c_int, range: Range<i64>) -> io::Result<()> {
-    let lock = libc::flock {
+    request(file, libc::F_OFD_SETLK, kind, range).map(drop)
+}
+
+/// Returns the kind of lock that the kernel left in the request.
+fn request(
+    file: &File,
+    command: libc::c_int,
+    kind: libc::c_int,
+    range: Range<i64>,
+) -> io::Result<libc::c_int> {
+    let mut lock = libc::flock {
         l_type: kind as _,
         l_whence: libc::SEEK_SET as _,
         l_start: range.start,
         l_len: range.end - range.start,
         l_pid: 0,
     };
-    // SAFETY: the descriptor is open, and the kernel only reads `lock`, which outlives the call.
-    super::checked(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &raw const lock) })
-        .map(drop)
+    // SAFETY: the descriptor is open, and both commands take a `flock`, which outlives the call.
+    super::checked(unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) })?;
+    Ok(lock.l_type.into())
 }

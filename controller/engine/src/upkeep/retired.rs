@@ -3,8 +3,9 @@
 //! A shell or a build may still be at work in it. So each file goes by itself, under a lease and only
 //! if it is as the search found it, and each directory by `rmdir`. What is left is searched again.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
+use crate::database;
 use crate::error::Result;
 use crate::fault::Step;
 use crate::file::state::{Seen, Stamp};
@@ -50,8 +51,9 @@ fn empty(store: &Store, tree: &mut Retired, root: &Key, delete: bool) -> Result<
     let mut freed = 0;
     for _ in 0..ROUNDS {
         let search = Search::of(store, tree, root.clone())?;
-        let fates = store
+        let mut fates = store
             .each(Phase::Upkeep, &search.files, |worker, _, file| search.fate(worker, file))?;
+        search.keep_databases_whole(store, &mut fates)?;
         search.keep_versions(store, &fates)?;
         if !delete || fates.iter().any(|fate| matches!(fate, Fate::Open)) {
             break;
@@ -81,6 +83,12 @@ enum Fate {
     /// It is open, so the tree stays for a later search.
     Open,
     Version(Box<Seen>, Retention),
+}
+
+impl Fate {
+    fn retention(&self) -> Option<Retention> {
+        if let Self::Version(_, retention) = self { Some(*retention) } else { None }
+    }
 }
 
 /// A tree as it was listed, without what is mounted in it.
@@ -150,6 +158,40 @@ impl<'t> Search<'t> {
         } else {
             Fate::Spent
         })
+    }
+
+    /// A database and its logs become versions together, and its index never does.
+    fn keep_databases_whole(&self, store: &Store, fates: &mut [Fate]) -> Result<()> {
+        let owners = self.files.iter().filter_map(|(key, _)| database::database_of(key));
+        let mut members: BTreeMap<_, Vec<usize>> = owners.map(|it| (it, Vec::new())).collect();
+        for (index, (key, _)) in self.files.iter().enumerate() {
+            let owner = database::database_of(key);
+            members
+                .get_mut(owner.as_ref().unwrap_or(key))
+                .into_iter()
+                .for_each(|it| it.push(index));
+        }
+        let is_scratch = |(key, stat): &(Key, Stat)| database::is_index(key) || stat.size == 0;
+        for (owner, members) in members {
+            let any_kept = members.iter().any(|&index| fates[index].retention().is_some());
+            if !any_kept || !store.on_worker(|worker| database::is_database(worker, &owner))? {
+                continue;
+            }
+            let needed = members.iter().filter(|&&index| !is_scratch(&self.files[index]));
+            let retentions = needed.filter_map(|&index| fates[index].retention());
+            let longest = retentions.max_by_key(|retention| *retention == Retention::Late);
+            for index in members {
+                let file = &self.files[index];
+                fates[index] = match longest.filter(|_| !is_scratch(file)) {
+                    _ if matches!(fates[index], Fate::Open) => Fate::Open,
+                    Some(retention) => store
+                        .on_worker(|worker| worker.look_any(&file.0, None))?
+                        .map_or(Fate::Spent, |seen| Fate::Version(seen.into(), retention)),
+                    None => Fate::Spent,
+                };
+            }
+        }
+        Ok(())
     }
 
     /// `None` for what is not of the fork's shelf.

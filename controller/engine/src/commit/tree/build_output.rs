@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Planner, Step, is_within};
+use super::{Planner, Step, is_within, vcs_dir_of};
 use crate::error::Result;
 use crate::file::state::Kind;
 use crate::fork::tree::Relative;
@@ -48,8 +48,7 @@ impl Planner<'_> {
             (Vec::new(), Vec::new(), self.ignored(store, steps)?);
         let (ignored_files, ignored): (Vec<_>, _) =
             ignored.into_iter().partition(|path| self.is_asked_as_file(steps, path));
-        let contested = if self.rules.options.overwrite { &[][..] } else { &ignored };
-        let dirs = self.scan.changed_in_base(store, &self.tree.target, contested, true)?;
+        let dirs = self.scan.changed_in_base(store, &self.tree.target, &ignored, true)?;
         for dir in &dirs {
             let removed = steps.extract_if(.., |path, _| is_within(path, dir));
             // A refused step may not know what the fork has.
@@ -137,7 +136,8 @@ impl Planner<'_> {
     /// The topmost ignored directories with a change in them, and in a lazy fork the ignored files.
     fn ignored(&self, store: &Store, steps: &BTreeMap<Relative, Step>) -> Result<Vec<Relative>> {
         let mut dirs = BTreeSet::new();
-        for path in steps.keys().filter(|_| !self.scan.repositories.is_empty()) {
+        let paths = steps.keys().filter(|path| vcs_dir_of(path).is_none());
+        for path in paths.filter(|_| !self.scan.repositories.is_empty()) {
             path.ancestors().skip(1).take_while(|above| dirs.insert(above.clone())).for_each(drop);
             dirs.extend(self.is_asked_as_file(steps, path).then(|| path.clone()));
         }

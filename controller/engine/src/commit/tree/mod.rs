@@ -1,7 +1,8 @@
 //! Planning the commit of a tree: each path that changed in the fork, compared three ways.
 
 mod build_output;
-mod database;
+mod inherited;
+mod other_vcs;
 mod overwrite;
 mod rebase;
 mod repositories;
@@ -9,17 +10,19 @@ mod repositories;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use self::build_output::SetAside;
+use self::other_vcs::vcs_dir_of;
 pub use self::repositories::leftovers;
 use super::changeset::{Content, Item, Refusal, Rules, Special, Target, held_by_others};
 use super::merge_meta;
 use super::plan::Sides;
+use crate::database;
 use crate::error::{BusyReason, ConflictReason, Error, Problem, Result};
 use crate::file::state::{Kind, Seen, State};
 use crate::fork::edit::Edit;
 use crate::fork::select::Selected;
 use crate::fork::tree::globs::Globs;
 use crate::fork::tree::scan::{Scan, Suspect};
-use crate::fork::tree::{Relative, is_git_dir, is_within, place, sqlite, template};
+use crate::fork::tree::{Relative, is_git_dir, is_within, place, template};
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::crew::{Found, Worker};
@@ -66,15 +69,20 @@ pub fn plan(
     let is_left = |Suspect { path, origin, stat, .. }: &Suspect| {
         let was_dir = origin.as_ref().is_some_and(|it| it.ancestor.state.kind == Kind::Directory);
         let is_dir = stat.map_or(was_dir, |stat| stat.is_dir());
-        let unit = sqlite::database_of(path).unwrap_or_else(|| path.clone());
-        let mut names = sqlite::COMPANIONS
-            .iter()
-            .map(|suffix| unit.with_suffix(suffix))
-            .chain(unit.ancestors());
+        let members = database::members_of(path);
+        let unit = &members[0];
+        let mut names = members.iter().cloned().chain(unit.ancestors());
         !skipped.is_empty() && names.any(|name| skipped.contains(&tree.target.down(&name)))
-            || !only.is_empty() && !only.covers(path, is_dir) && !only.covers(&unit, is_dir)
+            || !only.is_empty() && !only.covers(path, is_dir) && !only.covers(unit, is_dir)
     };
-    let (chosen, left) = choose(&scan, is_left);
+    // Like git's branch and index, another system's directory must not run ahead of the files.
+    let others_left = scan.suspects.iter().filter(|it| is_left(it));
+    let vcs_waits = scan.suspects.iter().any(|it| vcs_dir_of(&it.path).is_some())
+        && !scan.changed_among(store, others_left.collect())?.is_empty();
+    let (chosen, left) = choose(&scan, |it| match vcs_dir_of(&it.path) {
+        Some(_) => vcs_waits,
+        None => is_left(it),
+    });
     let targets: Vec<_> = chosen
         .iter()
         .filter(|it| !it.stat.is_some_and(|stat| stat.is_dir()))
@@ -97,20 +105,26 @@ pub fn plan(
         store.each(Phase::Compare, &chosen, |worker, _, suspect| planner.step(worker, suspect))?;
     let mut steps: BTreeMap<Relative, Step> =
         chosen.iter().zip(steps).filter_map(|(it, step)| Some((it.path.clone(), step?))).collect();
-    store
-        .on_worker(|worker| planner.databases(worker, steps.keys()))?
-        .into_iter()
-        .for_each(|(path, step)| drop(steps.insert(path, step)));
+    // A database goes in as one file, so its companions are no part of the next ancestor.
+    let databases = scan.databases.iter().filter(|path| steps.contains_key(path));
+    for path in databases.flat_map(database::companions_of).collect::<Vec<_>>() {
+        let outcome = Ok(Item::unchanged(&tree.target.down(&path)));
+        steps.entry(path).or_insert(Step { fork: None, outcome });
+    }
+    planner.guard_other_vcs(store, &mut steps)?;
     let SetAside { dirs: contested, files: mut set_aside, mut notices } =
         planner.guard_build_output(store, &mut steps)?;
-    if rules.options.overwrite {
+    let is_orphan = rules.orphans.contains(&tree.fork.file);
+    let inherited = if is_orphan { planner.guard_inherited(store, &mut steps)? } else { None };
+    if !rules.overwritten.is_empty() {
         let more = planner.clear_the_way(store, &steps)?;
         steps.extend(more);
     }
 
     let left = scan.changed_among(store, left)?;
     let something_left = !left.is_empty();
-    let stays = rules.options.keep || something_left;
+    let stays = rules.options.keep || something_left || inherited.is_some();
+    notices.extend(inherited);
     let next = if stays {
         let repositories = planner.repositories_after(store, &steps, &left)?;
         Some(rebase::manifest(&scan.manifest, repositories, &steps)?)
@@ -243,7 +257,7 @@ impl Planner<'_> {
             (self.scan.source(worker, &suspect.path)?, self.tree.target.down(&suspect.path));
         let origin = suspect.origin.as_deref();
         let probed = worker.probe(&source)?;
-        let held = probed.in_use() && !self.rules.forced;
+        let in_use = probed.in_use();
         let edit = match &probed.found {
             Found::File(open) => Some(Edit::of_file(worker, &source, suspect.edited_from(), open)?),
             Found::Busy => {
@@ -256,14 +270,15 @@ impl Planner<'_> {
         if edit.as_ref().map(|edit| &edit.state) == origin.map(|origin| &origin.ancestor.state) {
             return Ok(None);
         }
-        let outcome = match held {
+        let outcome = match in_use && !self.rules.forced {
             true => Err(Refusal::busy(&target, &source, BusyReason::Held)),
             false => self.three_ways(worker, suspect, edit.as_ref(), &source, &target),
         };
-        let outcome = outcome.map(|item| {
+        let outcome = outcome.map(|mut item| {
+            item.notices.extend(in_use.then(|| super::plan::forced_fork(worker, &target)));
             edit.iter().fold(item, |item, edit| super::plan::note_ignored_mode(worker, item, edit))
         });
-        step(edit.map(|edit| edit.seen), outcome).map(Some)
+        step(edit.map(Edit::into_content), outcome).map(Some)
     }
 
     fn three_ways(
@@ -275,7 +290,7 @@ impl Planner<'_> {
         key: &Key,
     ) -> Result<Item, Refusal> {
         let (ancestor, overwrite) =
-            (suspect.origin.as_ref().map(|origin| &origin.ancestor), self.rules.options.overwrite);
+            (suspect.origin.as_ref().map(|origin| &origin.ancestor), self.rules.overwrites(key));
         let target = Target::look(worker, key, ancestor, true, self.rules)?;
         let (base, fork) = (target.state(), edit.map(|edit| &edit.state));
         if is_git_dir(&suspect.path) && base.is_some() && fork.is_some() {
@@ -329,7 +344,13 @@ impl Planner<'_> {
     /// Makes the base's `path` what the fork's is, whatever the ancestor was.
     fn impose(&self, worker: &Worker, path: &Relative) -> Result<Step> {
         let (source, key) = (self.scan.source(worker, path)?, self.tree.target.down(path));
-        let fork = self.scan.look(worker, path)?;
+        let mut fork = self.scan.look(worker, path)?;
+        // Its companions are not imposed, so a database takes its logs along.
+        if fork.as_ref().is_some_and(|it| database::may_have_state(&it.state))
+            && vcs_dir_of(path).is_none()
+        {
+            fork = database::look(worker, &source)?;
+        }
         let content = fork.as_ref().map(|seen| Content::of_file(&source, seen, seen.state.clone()));
         let outcome = Target::look(worker, &key, None, true, self.rules)
             .and_then(|it| it.change_to(worker, content, self.rules));

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use super::{Planner, Step};
+use crate::commit::overwrite::overwritten;
 use crate::error::Result;
 use crate::file::state::Kind;
 use crate::fork::tree::Relative;
@@ -26,10 +27,11 @@ impl Planner<'_> {
             let mut more = BTreeSet::new();
             for (path, step) in steps {
                 let Ok(item) = &step.outcome else { continue };
-                if item.removes_dir() {
+                if item.removes_dir() && self.rules.overwrites(&item.target) {
                     more.extend(self.forkable_beneath(worker, &item.target, &exclude, &forks)?);
                 }
-                for above in path.ancestors().skip(1).filter(|_| item.after.is_some()) {
+                let needs_dirs = item.after.is_some() && self.rules.overwrites(&item.target);
+                for above in path.ancestors().skip(1).filter(|_| needs_dirs) {
                     if more.contains(&above)
                         || worker.stat_dir(&self.tree.target.down(&above))?.is_some()
                     {
@@ -40,9 +42,19 @@ impl Planner<'_> {
             }
             more.into_iter()
                 .filter(|path| !steps.contains_key(path))
-                .map(|path| self.impose(worker, &path).map(|step| (path, step)))
+                .map(|path| self.impose_and_name(worker, &path).map(|step| (path, step)))
                 .collect()
         })
+    }
+
+    fn impose_and_name(&self, worker: &Worker, path: &Relative) -> Result<Step> {
+        let mut step = self.impose(worker, path)?;
+        if let Ok(item) = &mut step.outcome
+            && item.before.as_ref().is_some_and(|seen| seen.state.kind != Kind::Directory)
+        {
+            item.notices.push(overwritten(worker.path(&item.target), self.rules));
+        }
+        Ok(step)
     }
 
     /// The fork has no say in what it would have left out, so that keeps its directory in conflict.

@@ -6,13 +6,14 @@ use std::collections::HashSet;
 use super::catalog::{self, Catalog};
 use super::signature::{holds_objects, is_in_git, ways_to_git};
 use super::{Source, fitness, verify};
+use crate::database;
 use crate::error::Result;
 use crate::fork::method::Attempt;
+use crate::fork::tree::Relative;
 use crate::fork::tree::copy::{Copied, detach_repositories};
 use crate::fork::tree::entry::{Job, Product};
 use crate::fork::tree::manifest::{self};
 use crate::fork::tree::survey::Survey;
-use crate::fork::tree::{Relative, sqlite};
 use crate::git;
 use crate::notice::Notice;
 use crate::store::Store;
@@ -171,9 +172,7 @@ fn widen(entries: &[&(Relative, Stat)], differs: &mut [bool], gone: &[Relative])
     let place = |path: &Relative| entries.binary_search_by(|(other, _)| other.cmp(path)).ok();
     let direct = changed(differs);
     for path in direct.iter().map(|(path, _)| path).chain(gone) {
-        let unit = sqlite::database_of(path).unwrap_or_else(|| path.clone());
-        let members = sqlite::COMPANIONS.map(|suffix| unit.with_suffix(suffix));
-        members.iter().chain([&unit]).filter_map(place).for_each(|index| differs[index] = true);
+        database::members_of(path).iter().filter_map(place).for_each(|index| differs[index] = true);
     }
     let linked = direct.iter().filter(|(_, stat)| stat.is_file() && stat.links > 1);
     let linked: HashSet<_> = linked.map(|(_, stat)| (stat.device, stat.ino)).collect();

@@ -91,7 +91,7 @@ fn copy_and_swap(
     fork.backing.iter().try_for_each(|it| it.refuse_damage(store, &Scope::whole()))?;
     let (root, copied) = store.writing_behind(|| copy(store, fork, &scan, &draft))?;
 
-    let bytes = manifest(store, &scan, &copied)?;
+    let bytes = manifest(store, fork, &scan, &copied)?;
     let mut origin =
         Origin { method: copied.method(), identity: root.identity, ..fork.origin.clone() };
     origin.vouch_for(&bytes, writer.add_bytes(&pack, &bytes).map_err(site.cannot("write", &key))?);
@@ -141,13 +141,15 @@ fn copy(store: &Store, fork: &ForkRecord, scan: &Scan, draft: &Key) -> Result<(O
 }
 
 /// The fork's manifest, whole, with the copy's stamps for what is as it was made.
-fn manifest(store: &Store, scan: &Scan, copied: &Copied) -> Result<Vec<u8>> {
+fn manifest(store: &Store, fork: &ForkRecord, scan: &Scan, copied: &Copied) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     manifest::encode(&mut bytes, &Header { deleted: Vec::new(), ..scan.manifest.header.clone() })?;
     let mut copies: HashMap<_, _> =
         manifest::decode(&copied.manifest).map(|it| (it.path, it.origin)).collect();
     let suspects: HashMap<_, _> = scan.suspects.iter().map(|it| (&it.path, it)).collect();
-    for Line { path, mut origin, .. } in scan.manifest.sift(store, &Scope::whole(), |_| true)? {
+    let mut lines = scan.manifest.sift(store, &Scope::whole(), |_| true)?;
+    scan.note_databases(store, fork, &mut lines)?;
+    for Line { path, mut origin, .. } in lines {
         let (copy, made) = (copies.remove(&path), origin.pristine().state);
         (origin.method, origin.stamp) = (Method::Copy, Stamp::default());
         match copy {

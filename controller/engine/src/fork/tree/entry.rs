@@ -2,9 +2,10 @@
 
 use std::collections::HashMap;
 
+use super::Relative;
 use super::copy::{Copied, with_exclude_hint};
 use super::globs::Globs;
-use super::{Relative, sqlite};
+use crate::database;
 use crate::error::Result;
 use crate::fault::Step;
 use crate::file::meta::Meta;
@@ -94,35 +95,59 @@ impl Job<'_> {
         part: &mut Copied,
     ) -> Result<()> {
         let source = (self.source)(path);
-        if let Some(database) = sqlite::database_of(path)
-            && worker.exists(&(self.source)(&database))?
-            && sqlite::is_database(worker, &(self.source)(&database)).unwrap_or(false)
+        if let Some(owner) = database::database_of(path)
+            && database::is_database(worker, &(self.source)(&owner)).unwrap_or(false)
         {
             return Ok(());
         }
-        let Some(mut open) = worker.open_listed(&source, stat)? else { return Ok(()) };
+        let Some(open) = worker.open_listed(&source, stat)? else { return Ok(()) };
         // Once they are written out, the next write through a mapping stamps the file.
         if self.product == Product::Layer && open.stat.mtime > stat::now() - MAYBE_DIRTY {
             open.file.start_writeback().map_err(worker.cannot("flush", &source))?;
         }
-        if self.share.covers(path, false) && self.share_file(worker, path, &open, part)? {
+        let is_database = database::has_magic(&open).map_err(worker.cannot("read", &source))?;
+        if self.share.covers(path, false)
+            && (!is_database || database::written_logs(worker, &source)?.is_empty())
+            && self.share_file(worker, path, &open, part)?
+        {
             return Ok(());
         }
-        if !sqlite::has_magic(&open).map_err(worker.cannot("read", &source))? {
-            return self.copy_open(worker, path, open, part);
+        if is_database {
+            return self.copy_database(worker, path, part);
         }
-        let held = sqlite::hold_still(worker, &source)?;
-        open.stat = open.file.stat().map_err(worker.cannot("look at", &source))?;
-        self.copy_open(worker, path, open, part)?;
-        let quiet = part.notices.len();
-        for companion in sqlite::COMPANIONS.map(|suffix| path.with_suffix(suffix)) {
-            if let Some(open) = worker.open(&(self.source)(&companion))? {
-                self.copy_open(worker, &companion, open, part)?;
+        let (origin, notice) = self.twin(worker, path, open)?;
+        part.notices.extend(notice);
+        self.link_and_add(worker, path, origin, part)
+    }
+
+    /// Copies the files of a database as they are, so that git and the fork's users see no difference.
+    fn copy_database(&self, worker: &Worker, path: &Relative, part: &mut Copied) -> Result<()> {
+        let (source, draft) = ((self.source)(path), self.draft.down(path));
+        let copy_members = || {
+            let mut copies = Vec::new();
+            for member in [path.clone()].into_iter().chain(database::companions_of(path)) {
+                if let Some(open) = worker.open(&(self.source)(&member))? {
+                    copies.push((self.twin(worker, &member, open)?, member));
+                }
             }
+            Ok(copies)
+        };
+        let copy = database::copy_consistently(worker, &source, &draft, copy_members)?;
+        let logs = database::written_logs(worker, &draft)?;
+        // A layer keeps its files, so they can say later what the database held.
+        let needs_note = self.product == Product::Fork && !logs.is_empty();
+        let content = needs_note.then(|| database::look(worker, &draft)).transpose()?.flatten();
+        for ((mut origin, notice), member) in copy.outcome {
+            // A log that grew while it was copied is as good as any.
+            part.notices.extend(notice.filter(|_| member == *path));
+            if let Some(content) =
+                content.as_ref().filter(|_| logs.contains(&self.draft.down(&member)))
+            {
+                origin.note_content(&content.state);
+            }
+            self.link_and_add(worker, &member, origin, part)?;
         }
-        // A log that grew while it was copied is as good as any.
-        part.notices.truncate(quiet);
-        if held.is_none() {
+        if !copy.is_consistent {
             let predicate =
                 "is a database that its writer keeps locked, so its copy may be inconsistent";
             part.notices.push(Notice::about(NoticeKind::Unstable, worker.path(&source), predicate));
@@ -130,17 +155,25 @@ impl Job<'_> {
         Ok(())
     }
 
-    fn copy_open(
+    fn twin(
         &self,
         worker: &Worker,
         path: &Relative,
         open: Open,
+    ) -> Result<(Origin, Option<Notice>)> {
+        twin(worker, &(self.source)(path), open, &self.draft.down(path), self.method, |_, _| {
+            Ok(None)
+        })
+    }
+
+    fn link_and_add(
+        &self,
+        worker: &Worker,
+        path: &Relative,
+        mut origin: Origin,
         part: &mut Copied,
     ) -> Result<()> {
-        let (source, draft) = ((self.source)(path), self.draft.down(path));
-        let (mut origin, notice) =
-            twin(worker, &source, open, &draft, self.method, |_, _| Ok(None))?;
-        part.notices.extend(notice);
+        let draft = self.draft.down(path);
         let others = self.linked.get(path).map_or(&[][..], Vec::as_slice);
         for other in others {
             let link = self.draft.down(other);

@@ -3,6 +3,7 @@
 //! A tree's record is that of its root. Its ancestor, in the pack, is its [`manifest`].
 
 pub mod copy;
+mod databases;
 pub mod entry;
 mod foreign;
 pub mod globs;
@@ -10,7 +11,6 @@ pub mod listing;
 pub mod manifest;
 pub mod place;
 pub mod scan;
-pub mod sqlite;
 pub mod survey;
 pub mod template;
 pub mod walk;

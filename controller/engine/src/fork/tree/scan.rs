@@ -44,6 +44,8 @@ pub struct Scan {
     pub manifest: Manifest,
     /// Sorted, so each directory comes before its entries.
     pub suspects: Vec<Suspect>,
+    /// The suspects that stand for a SQLite database and its companions. Sorted.
+    pub databases: Vec<Relative>,
     /// The repositories that the fork still has. What is in their `.git` is no suspect.
     pub repositories: Vec<Relative>,
     /// If false, nothing was written in those.
@@ -152,9 +154,10 @@ impl Scan {
         suspects.sort_by(|one, other| one.path.cmp(&other.path));
         let root = view.as_ref().map_or(&fork.file, |view| &view.root).clone();
         let (respelled, stand_in) = (respelled(store, &root, &suspects)?, OnceLock::new());
-        Ok(Self {
+        let mut scan = Self {
             manifest,
             suspects,
+            databases: Vec::new(),
             repositories,
             git_touched,
             guessed,
@@ -163,7 +166,8 @@ impl Scan {
             respelled,
             root,
             stand_in,
-        })
+        };
+        scan.gather_databases(store, fork).map(|()| scan)
     }
 
     /// Fails if the fork's changes rest on anything frozen that has been damaged.
@@ -401,6 +405,10 @@ fn is_as_made(line: &Line, stat: &Stat) -> bool {
 }
 
 impl Suspect {
+    pub(super) fn edited(path: Relative, origin: Origin, stat: Option<Stat>) -> Self {
+        Self { path, origin: Some(Box::new(origin)), stat, moved: false }
+    }
+
     /// What a file here is an edit of.
     pub fn edited_from(&self) -> Option<&Origin> {
         self.origin.as_deref().filter(|_| !self.moved)

@@ -130,6 +130,10 @@ impl Tables<'_> {
         self.run("UPDATE forks SET orphan = ? WHERE file = ?", params![orphan, file]).map(drop)
     }
 
+    pub fn orphans(&self, name: &str) -> Sql<Vec<Key>> {
+        self.all("SELECT file FROM forks WHERE name = ? AND orphan", [name], |row| row.get(0))
+    }
+
     pub fn is_orphan(&self, file: &Key) -> Sql<bool> {
         self.any("SELECT 1 FROM forks WHERE file = ? AND orphan", [file])
     }

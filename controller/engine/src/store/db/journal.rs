@@ -108,11 +108,14 @@ impl Tables<'_> {
         self.all(sql, [most.min(i64::MAX as usize)], decode)
     }
 
-    pub fn newest_to_undo(&self) -> Sql<Option<CommitRecord>> {
-        let sql = select!(
-            "WHERE state = 2 AND changes > 0 AND undoes IS NULL AND undone_by IS NULL ORDER BY id DESC"
-        );
-        self.one(sql, [], decode)
+    /// The highest id, or 0. A commit has its id before it changes anything.
+    pub fn newest_commit(&self) -> Sql<u64> {
+        let sql = "SELECT coalesce(max(id), 0) FROM commits";
+        Ok(self.one(sql, [], |row| row.get(0))?.unwrap_or_default())
+    }
+
+    pub fn commits_after(&self, id: u64) -> Sql<Vec<CommitRecord>> {
+        self.all(select!("WHERE id > ?"), [id], decode)
     }
 
     /// The newest commit's id, and about how many entries came after commit `since`.
@@ -139,6 +142,13 @@ impl Tables<'_> {
         Ok(self
             .one(sql, [wave_id(commit, 0)], decode_wave)?
             .map_or(Vec::new(), |wave| wave.entries))
+    }
+
+    /// Those of a commit's last wave, where the roots of its trees are.
+    pub fn last_entries(&self, commit: u64) -> Sql<Vec<Entry>> {
+        let sql = "SELECT id, entries FROM journal WHERE id >= ? AND id < ? ORDER BY id DESC";
+        let wave = self.one(sql, [wave_id(commit, 0), wave_id(commit + 1, 0)], decode_wave)?;
+        Ok(wave.map_or(Vec::new(), |wave| wave.entries))
     }
 
     pub fn watched_waves(&self, commit: u64) -> Sql<Vec<Wave>> {

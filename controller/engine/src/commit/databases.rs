@@ -1,0 +1,125 @@
+//! SQLite databases in any commit, undo or restore. A log is never left beside a database that it
+//! does not belong to: SQLite would apply it, and so destroy that database.
+//!
+//! The plan removes the companions of each database that it changes. But two renames are not one to
+//! a program that opens the database between them, or after a crash. So before it goes ahead, the
+//! commit checkpoints the databases that it replaces, and plans again. It then swaps one file, and the
+//! version that it leaves is a whole database. Only what is deleted, forced or read-only goes with its
+//! companions, which become versions beside it.
+
+use std::collections::HashSet;
+
+use super::changeset::{Changeset, Item, Refusal, Rules, Source};
+use crate::database;
+use crate::error::{BusyReason, Result};
+use crate::file::state::Seen;
+use crate::notice::Phase;
+use crate::store::Store;
+use crate::store::crew::{Found, Open, Worker};
+use crate::store::key::Key;
+use crate::store::record::Entry;
+
+impl Item {
+    fn may_change_a_database(&self) -> bool {
+        let before = self.before.iter().map(|seen| &seen.state);
+        before.chain(self.after.iter().map(|it| &it.state)).any(database::may_have_state)
+    }
+
+    fn changes_a_database(&self, worker: &Worker) -> Result<bool> {
+        Ok(database::is_database(worker, &self.target)?
+            || match self.after.as_ref().map(|content| &content.source) {
+                Some(Source::File(source, _)) => database::is_database(worker, source)?,
+                _ => false,
+            })
+    }
+}
+
+/// Adds the removal of each companion that `items` leave beside a database that they change.
+pub fn remove_companions(
+    store: &Store,
+    items: &mut Vec<Item>,
+    rules: &Rules,
+) -> Result<(), Refusal> {
+    let (site, mut found) = (store.site(), Vec::new());
+    for (index, item) in items.iter().enumerate().filter(|it| it.1.may_change_a_database()) {
+        let companions = database::present(&site, database::companions_of(&item.target))?;
+        found.extend(companions.into_iter().map(|companion| (index, companion)));
+    }
+    if found.is_empty() {
+        return Ok(());
+    }
+    let planned: HashSet<_> = items
+        .iter()
+        .filter(|it| it.changes_anything() || it.relied_on)
+        .map(|it| &it.target)
+        .collect();
+    found.retain(|(_, companion)| !planned.contains(companion));
+    let removals = store.spread(None::<Phase>, &found, |worker, _, batch| {
+        batch.iter().map(|(index, key)| removal(worker, &items[*index], key, rules)).collect()
+    })?;
+    // Each goes before its database, so that it is gone when the new one appears.
+    for ((index, _), removal) in found.iter().zip(removals).rev() {
+        items.splice(index..index, removal);
+    }
+    Ok(())
+}
+
+fn removal(
+    worker: &Worker,
+    database: &Item,
+    companion: &Key,
+    rules: &Rules,
+) -> Result<Option<Item>, Refusal> {
+    if !database.changes_a_database(worker)? {
+        return Ok(None);
+    }
+    let probed = worker.probe(companion)?;
+    match &probed.found {
+        Found::File(Open { file, stat }) if !probed.in_use() || rules.forced => {
+            let seen = Seen::of(file, stat, None).map_err(worker.cannot("read", companion))?;
+            Ok(Some(Item { before: Some(seen), ..Item::unchanged(companion) }))
+        }
+        Found::File(_) | Found::Busy => {
+            Err(Refusal::busy(&database.target, companion, BusyReason::Held))
+        }
+        Found::Other(_) | Found::Nothing => Ok(None),
+    }
+}
+
+impl Changeset {
+    /// Checkpoints the databases that are to be replaced. If it did any, the plan is out of date.
+    pub fn checkpoint_databases(&self, store: &Store) -> Result<bool> {
+        let companions = self.items.iter().filter(|item| item.before.is_some());
+        let owners: HashSet<_> =
+            companions.filter_map(|it| database::database_of(&it.target)).collect();
+        let replaced = |item: &&Item| {
+            !owners.is_empty()
+                && item.before.is_some()
+                && item.after.is_some()
+                && owners.contains(&item.target)
+        };
+        let databases: Vec<_> = self.items.iter().filter(replaced).map(|it| &it.target).collect();
+        let done = store.spread(None::<Phase>, &databases, |worker, _, batch| {
+            batch.iter().map(|key| database::checkpoint(worker, key)).collect::<Result<Vec<_>>>()
+        })?;
+        Ok(done.contains(&true))
+    }
+}
+
+/// The companions that a commit changes.
+pub struct Companions<'e>(HashSet<&'e Key>);
+
+impl<'e> Companions<'e> {
+    pub fn of(entries: &'e [Entry]) -> Self {
+        let changed = entries.iter().filter(|it| it.action.changes_anything()).map(|it| &it.target);
+        Self(changed.filter(|target| database::database_of(target).is_some()).collect())
+    }
+
+    /// Whether `open`, which is claimed, is a database that has gained a log since the plan. Its own
+    /// file does not show the transactions in that.
+    pub fn lack_a_log_of(&self, worker: &Worker, target: &Key, open: &Open) -> Result<bool> {
+        Ok(database::may_have_size(open.stat.size)
+            && database::written_logs(worker, target)?.iter().any(|log| !self.0.contains(log))
+            && database::has_magic(open).map_err(worker.cannot("read", target))?)
+    }
+}

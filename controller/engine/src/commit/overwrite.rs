@@ -1,0 +1,116 @@
+//! Which paths `--overwrite` replaces: those in conflict, and no others.
+//!
+//! A commit first plans without it, and then again with the fork winning at each path that was in
+//! conflict. Every refusal is also noted in the store. If a path is in conflict that the refusals
+//! did not list, say because another fork has landed since, the caller has not seen it, and is refused
+//! again. With no earlier refusal, the caller has asked for whatever is in the way.
+
+use std::collections::BTreeSet;
+use std::os::unix::fs::FileExt;
+
+use super::changeset::Rules;
+use crate::error::{Conflict, ConflictReason, Error, Result};
+use crate::file::content;
+use crate::notice::{Notice, NoticeKind};
+use crate::store::Store;
+use crate::store::key::Key;
+use crate::store::layout::Token;
+
+/// Winning one conflict can uncover another, as can a base that keeps changing.
+const MOST_ROUNDS: usize = 8;
+
+/// The conflicts of one commit or undo.
+pub struct Conflicts<'s> {
+    store: &'s Store,
+    /// The file with the paths that refusals have listed, each ended by a NUL.
+    listed: Option<Key>,
+    won: Vec<Conflict>,
+    rounds: usize,
+}
+
+impl<'s> Conflicts<'s> {
+    /// `subject` is the pack of the forks, or the token of the commit that is undone. The file lies
+    /// among the packs, and is collected as an unused one is.
+    pub fn new(store: &'s Store, subject: Option<Token>) -> Self {
+        let listed = subject.map(|token| token.pack().with_suffix(".refused"));
+        Self { store, listed, won: Vec::new(), rounds: 0 }
+    }
+
+    /// Lets the next plan win `conflicts`, or returns the refusal.
+    pub fn win(&mut self, mut conflicts: Vec<Conflict>, rules: &mut Rules) -> Result<()> {
+        let key = |conflict: &Conflict| self.store.layout.key(&conflict.path);
+        let are_all_known = conflicts.iter().all(|it| rules.overwrites(&key(it)));
+        if !rules.options.overwrite || are_all_known || self.rounds == MOST_ROUNDS {
+            return Err(self.refuse(conflicts, rules));
+        }
+        if let Some(listed) = self.read()?
+            && let Some(unlisted) = conflicts.iter().find(|it| !listed.contains(&key(it)))
+        {
+            let predicate = "is in conflict too, and the last refusal did not list it; \
+                             to overwrite all that is listed here, run this again";
+            self.store.post(Notice::about(
+                NoticeKind::NotOverwritten,
+                unlisted.path.clone(),
+                predicate,
+            ));
+            conflicts.splice(..0, std::mem::take(&mut self.won));
+            return Err(self.refuse(conflicts, rules));
+        }
+        self.won.extend(conflicts.into_iter().filter(|it| rules.overwritten.insert(key(it))));
+        self.rounds += 1;
+        Ok(())
+    }
+
+    pub fn refuse(&self, conflicts: Vec<Conflict>, rules: &Rules) -> Error {
+        if !rules.options.dry_run && !self.store.is_read_only() {
+            self.store.tolerate(self.note(&conflicts));
+        }
+        Error::Conflict(conflicts)
+    }
+
+    /// Names what a commit that went through has overwritten. `skipped` was left because it is busy.
+    pub fn end(self, rules: &Rules, skipped: &BTreeSet<Key>) {
+        let is_reported = |it: &&Conflict| {
+            it.reason != ConflictReason::ChangedUnderUntouchedFork
+                && !skipped.contains(&self.store.layout.key(&it.path))
+        };
+        for conflict in self.won.iter().filter(is_reported) {
+            self.store.post(overwritten(conflict.path.clone(), rules));
+        }
+        if let Some(listed) = self.listed.filter(|_| !self.won.is_empty() && !rules.options.dry_run)
+        {
+            self.store.tolerate(self.store.site().remove(&listed));
+        }
+    }
+
+    fn read(&self) -> Result<Option<BTreeSet<Key>>> {
+        let Some(key) = &self.listed else { return Ok(None) };
+        self.store.on_worker(|worker| {
+            let Some(open) = worker.open(key)? else { return Ok(None) };
+            let bytes = content::read(&open.file, 0..open.stat.size);
+            let bytes = bytes.map_err(worker.cannot("read", key))?;
+            let paths = bytes.strip_suffix(&[0]).map(|paths| paths.split(|&byte| byte == 0));
+            Ok(paths.map(|paths| paths.map(Key::new).collect()))
+        })
+    }
+
+    fn note(&self, conflicts: &[Conflict]) -> Result<()> {
+        let (site, Some(key)) = (self.store.site(), &self.listed) else { return Ok(()) };
+        let mut paths = self.read()?.unwrap_or_default();
+        paths.extend(conflicts.iter().map(|conflict| self.store.layout.key(&conflict.path)));
+        let bytes: Vec<_> =
+            paths.iter().flat_map(|path| [path.as_bytes(), &[0]].concat()).collect();
+        site.remove(key)?;
+        let written = site.create(key)?.write_all_at(&bytes, 0).map_err(site.cannot("write", key));
+        // On a full disk, a list that can never be completed would refuse every overwrite.
+        written.or_else(|error| site.remove(key).and(Err(error)))
+    }
+}
+
+pub fn overwritten(path: std::path::PathBuf, rules: &Rules) -> Notice {
+    let predicate = match rules.options.dry_run {
+        true => "would be overwritten",
+        false => "was overwritten; `forkfs undo ID` puts back what was there",
+    };
+    Notice::about(NoticeKind::Overwritten, path, predicate)
+}

@@ -1,0 +1,144 @@
+//! Forking between commits, so that no fork has half of one.
+//!
+//! A fork waits for the commits that are changing its source, copies, and then asks the journal
+//! whether another began meanwhile. If so it starts again, and this time asks commits to wait. Only
+//! the journal decides: a commit that does not wait costs the fork another attempt, and no more.
+
+use std::cell::Cell;
+use std::collections::HashSet;
+use std::time::{Duration, Instant};
+
+use crate::error::{Busy, BusyReason, Error, Result};
+use crate::store::Store;
+use crate::store::key::Key;
+use crate::store::record::{CommitRecord, CommitState, Entry};
+use crate::upkeep::recover::recover_in_passing;
+
+const ATTEMPTS: usize = 4;
+/// How long a fork waits for a commit, whose process may be stopped.
+const COMMIT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// One attempt at making forks.
+pub struct Attempt<'s> {
+    store: &'s Store,
+    overlapped: Cell<bool>,
+}
+
+/// Calls `fork` again for as long as it fails because a commit overlapped its copy.
+pub fn retry<T>(store: &Store, fork: impl Fn(&Attempt) -> Result<T>) -> Result<T> {
+    let (attempt, mut request) = (Attempt { store, overlapped: Cell::new(false) }, None);
+    for _ in 1..ATTEMPTS {
+        match fork(&attempt) {
+            Err(Error::Busy) if attempt.overlapped.take() => store.note_busy(Vec::new()),
+            outcome => return outcome,
+        }
+        request = request.map_or_else(|| store.ask_commits_to_wait(), |lock| Ok(Some(lock)))?;
+    }
+    fork(&attempt)
+}
+
+impl Attempt<'_> {
+    /// Does `copy`, which reads `sources`, and fails if a commit may have changed them meanwhile.
+    pub fn copy<'k, T>(
+        &self,
+        sources: impl Iterator<Item = &'k Key> + Clone,
+        copy: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        let newest = self.await_commits(sources.clone())?;
+        let outcome = copy();
+        let later = self.store.db.read(|tables| tables.commits_after(newest))?;
+        // A fork has the one path of a finished commit old or new, and either is whole.
+        let is_atomic = |it: &CommitRecord| it.state == CommitState::Done && it.changes == 1;
+        match self.first_changed(later.iter().filter(|it| !is_atomic(it)), sources)? {
+            None => outcome,
+            Some(path) => {
+                self.overlapped.set(true);
+                Err(self.busy(&path))
+            }
+        }
+    }
+
+    /// Returns the id of the newest commit, at a time when none was changing `sources`.
+    fn await_commits<'k>(&self, sources: impl Iterator<Item = &'k Key> + Clone) -> Result<u64> {
+        let start = Instant::now();
+        loop {
+            let (newest, mut active) = self
+                .store
+                .db
+                .read(|tables| Ok((tables.newest_commit()?, tables.unfinished_commits()?)))?;
+            active.extend(self.cleaning_up()?);
+            match self.first_changed(active.iter(), sources.clone())? {
+                None => return Ok(newest),
+                Some(path) if start.elapsed() > COMMIT_TIMEOUT || self.are_stuck(&active)? => {
+                    return Err(self.busy(&path));
+                }
+                Some(_) => std::thread::sleep(Duration::from_millis(2).max(start.elapsed() / 20)),
+            }
+        }
+    }
+
+    /// The commits that have ended, and may still be moving git's refs.
+    fn cleaning_up(&self) -> Result<Vec<CommitRecord>> {
+        let mut commits = Vec::new();
+        for token in self.store.marked()? {
+            if !self.store.site().exists(&token.marker())? {
+                continue;
+            }
+            let commit = self.store.db.read(|tables| tables.commit_of(token))?;
+            if let Some(commit) = commit.filter(|commit| commit.state == CommitState::Done)
+                && self.store.adopt(token)?.is_none()
+            {
+                commits.push(commit);
+            }
+        }
+        Ok(commits)
+    }
+
+    /// Recovers those of `commits` that have died. True if all have, and none can be ended.
+    fn are_stuck(&self, commits: &[CommitRecord]) -> Result<bool> {
+        let mut dead = Vec::new();
+        for commit in commits {
+            dead.extend(self.store.adopt(commit.token)?.map(|_| commit.id));
+        }
+        if dead.is_empty() {
+            return Ok(false);
+        }
+        recover_in_passing(self.store)?;
+        let left = self.store.db.read(|tables| tables.unfinished_commits())?;
+        for commit in commits {
+            if left.iter().all(|it| it.id != commit.id) || self.store.adopt(commit.token)?.is_none()
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// A path that one of `commits` changes, and that is one of `sources` or lies in one.
+    fn first_changed<'c, 'k>(
+        &self,
+        commits: impl Iterator<Item = &'c CommitRecord>,
+        sources: impl Iterator<Item = &'k Key>,
+    ) -> Result<Option<Key>> {
+        let mut commits = commits.filter(|commit| commit.changes > 0).peekable();
+        if commits.peek().is_none() {
+            return Ok(None);
+        }
+        let sources: HashSet<_> = sources.collect();
+        let is_in_a_source = |entry: &Entry| {
+            entry.action.changes_anything()
+                && entry.target.ancestors().any(|it| sources.contains(&it))
+        };
+        for commit in commits {
+            let entries = self.store.db.read(|tables| tables.entries(commit.id))?;
+            if let Some(entry) = entries.into_iter().find(is_in_a_source) {
+                return Ok(Some(entry.target));
+            }
+        }
+        Ok(None)
+    }
+
+    fn busy(&self, path: &Key) -> Error {
+        self.store.refuse(vec![Busy::new(self.store.layout.path(path), BusyReason::Claimed)])
+    }
+}

@@ -1,0 +1,238 @@
+//! SQLite databases in the scan of a tree.
+//!
+//! The scan finds files. Here the files of each database become one suspect, whose ancestor is the
+//! database's content at fork time; or none, if the fork only read it. A database that is new in the
+//! fork has nothing to be compared with, and its files stay as they are.
+
+use std::collections::{BTreeSet, HashMap};
+
+use super::Relative;
+use super::manifest::{Line, Scope};
+use super::scan::{Scan, Suspect};
+use crate::database::{self, Logs};
+use crate::error::{Error, Problem, Result};
+use crate::file::content::Digest;
+use crate::file::state::{Stamp, State};
+use crate::fork::edit::Edit;
+use crate::notice::Phase;
+use crate::store::Store;
+use crate::store::crew::Worker;
+use crate::store::key::Key;
+use crate::store::layout::Token;
+use crate::store::record::{ForkRecord, Frozen, Origin};
+
+/// The manifest's lines for some databases and their companions.
+type Origins = HashMap<Relative, Origin>;
+
+enum Finding {
+    NoDatabase,
+    Unchanged,
+    Changed(Box<Suspect>),
+}
+
+impl Origin {
+    /// Makes the line of a log say what its database's `content` was. A copy keeps no ancestors, so
+    /// nothing else can say once the fork's log has been applied.
+    pub fn note_content(&mut self, content: &State) {
+        let state = &mut self.ancestor.state;
+        (state.size, state.digest, self.merged) = (content.size, content.digest, true);
+    }
+}
+
+impl Scan {
+    pub(super) fn gather_databases(&mut self, store: &Store, fork: &ForkRecord) -> Result<()> {
+        let paths = self.possible_databases(store)?;
+        if paths.is_empty() {
+            return Ok(());
+        }
+        let origins = self.origins(store, &paths)?;
+        let findings = store.each(Phase::Compare, &paths, |worker, _, it| {
+            self.examine(worker, fork, it, &origins)
+        })?;
+        let (mut members, mut changed) = (BTreeSet::new(), Vec::new());
+        for (path, finding) in paths.into_iter().zip(findings) {
+            match finding {
+                Finding::NoDatabase => continue,
+                Finding::Unchanged => {}
+                Finding::Changed(suspect) => changed.push(*suspect),
+            }
+            members.extend(database::companions_of(&path).into_iter().chain([path]));
+        }
+        self.suspects
+            .retain(|it| !members.contains(&it.path) || it.stat.is_some_and(|it| !it.is_file()));
+        self.databases = changed.iter().map(|suspect| suspect.path.clone()).collect();
+        self.suspects.retain(|it| self.databases.binary_search(&it.path).is_err());
+        self.suspects.extend(changed);
+        self.suspects.sort_by(|one, other| one.path.cmp(&other.path));
+        Ok(())
+    }
+
+    /// The paths that have a suspect companion, and the suspects that have a log. Sorted.
+    fn possible_databases(&self, store: &Store) -> Result<Vec<Relative>> {
+        let (site, mut paths) = (store.site(), BTreeSet::new());
+        for Suspect { path, origin, .. } in &self.suspects {
+            paths.extend(database::database_of(path));
+            if origin.as_ref().is_some_and(|it| database::may_have_state(&it.ancestor.state)) {
+                for log in database::logs_of(path) {
+                    paths.extend(site.exists(&self.source(&site, &log)?)?.then(|| path.clone()));
+                }
+            }
+        }
+        Ok(paths.into_iter().collect())
+    }
+
+    fn origins(&self, store: &Store, databases: &[Relative]) -> Result<Origins> {
+        let members =
+            databases.iter().flat_map(|it| database::logs_of(it).into_iter().chain([it.clone()]));
+        let scope = Scope { paths: members.collect(), ..Scope::default() };
+        let lines = self.manifest.sift(store, &scope, |_| true)?;
+        Ok(lines.into_iter().map(|line| (line.path, line.origin)).collect())
+    }
+
+    fn examine(
+        &self,
+        worker: &Worker,
+        fork: &ForkRecord,
+        path: &Relative,
+        origins: &Origins,
+    ) -> Result<Finding> {
+        let Some(made) =
+            origins.get(path).filter(|it| database::may_have_state(&it.ancestor.state))
+        else {
+            return Ok(Finding::NoDatabase);
+        };
+        let source = self.source(worker, path)?;
+        let stat = worker.stat(&source)?;
+        let witness = if stat.is_some() { source.clone() } else { fork.base.down(path) };
+        if !database::is_database(worker, &witness)? {
+            return Ok(Finding::NoDatabase);
+        }
+        let mut origin = made.clone();
+        if let Some(content) = self.content_at_fork_time(worker, fork, path, origins)? {
+            // The stamps are of the database's file, and don't vouch for its content.
+            (origin.stamp, origin.ancestor.stamp) = (Stamp::default(), Stamp::default());
+            origin.ancestor.state = State { meta: origin.ancestor.state.meta, ..content };
+        }
+        let is_untouched = match worker.open(&source)? {
+            None => false,
+            Some(_) if self.is_scattered(worker, path)? => {
+                self.refuse_if_changed(worker, fork, path, &origin).map(|()| true)?
+            }
+            Some(open) => {
+                Edit::of_file(worker, &source, Some(&origin), &open)?.is_untouched(&origin)
+            }
+        };
+        Ok(match is_untouched {
+            true => Finding::Unchanged,
+            false => Finding::Changed(Box::new(Suspect::edited(path.clone(), origin, stat))),
+        })
+    }
+
+    /// Whether a lazy fork that is read without its mount has the database and a log in different
+    /// layers. Writing to a database through SQLite copies them all up.
+    fn is_scattered(&self, worker: &Worker, path: &Relative) -> Result<bool> {
+        let beside = database::logs_of(&self.source(worker, path)?);
+        for (log, beside) in database::logs_of(path).iter().zip(beside) {
+            let log = self.source(worker, log)?;
+            if log != beside && !database::present(worker, [log, beside])?.is_empty() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn refuse_if_changed(
+        &self,
+        worker: &Worker,
+        fork: &ForkRecord,
+        path: &Relative,
+        origin: &Origin,
+    ) -> Result<()> {
+        let (source, [journal, wal]) = (self.source(worker, path)?, database::logs_of(path));
+        let open = worker.open_present(&source)?;
+        let logs = [self.source(worker, &journal)?, self.source(worker, &wal)?];
+        let digest = match Logs::at(worker, &logs, &open)? {
+            Some(logs) => logs.digest(&open),
+            None => Digest::of_range(&open.file, 0..open.stat.size),
+        };
+        if digest.map_err(worker.cannot("read", &source))? == origin.ancestor.state.digest
+            && open.stat.mode == origin.meta.mode
+        {
+            return Ok(());
+        }
+        let predicate =
+            "is a database that was changed apart from its log, in a fork with no mount";
+        let problem = Problem::about(&worker.path(&fork.file.down(path)), predicate);
+        Err(Error::Unsupported(
+            problem.with_hint("have `forkfs path` fill the fork in, then try again"),
+        ))
+    }
+
+    /// `None` if the database's file was all of it; or if nothing says any more, in which case it
+    /// seems to have changed on both sides.
+    fn content_at_fork_time(
+        &self,
+        worker: &Worker,
+        fork: &ForkRecord,
+        path: &Relative,
+        origins: &Origins,
+    ) -> Result<Option<State>> {
+        let names = database::logs_of(path);
+        let logs = || names.iter().filter_map(|log| origins.get(log));
+        if let Some(log) = logs().find(|log| log.merged) {
+            return Ok(Some(log.ancestor.state.clone()));
+        } else if logs().all(|log| log.ancestor.state.size == 0) {
+            return Ok(None);
+        }
+        let layers =
+            self.manifest.frozen().into_iter().flat_map(Frozen::all).map(Token::layer_tree);
+        for root in layers.chain([fork.base.clone()]) {
+            if has_files_as_made(worker, &root, path, origins)? {
+                return Ok(database::look(worker, &root.down(path))?.map(|seen| seen.state));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Notes in `lines`, a whole manifest that is to do without its frozen tree, what each database
+    /// with a log held.
+    pub fn note_databases(
+        &self,
+        store: &Store,
+        fork: &ForkRecord,
+        lines: &mut [Line],
+    ) -> Result<()> {
+        for line in lines.iter_mut().filter(|it| it.origin.ancestor.state.size > 0) {
+            let Some(path) = database::database_of(&line.path) else { continue };
+            let origins = self.origins(store, std::slice::from_ref(&path))?;
+            let content = |worker: &Worker| match database::is_index(&line.path) {
+                true => Ok(None),
+                false => self.content_at_fork_time(worker, fork, &path, &origins),
+            };
+            let file = origins.get(&path).map(|it| it.ancestor.state.digest);
+            if let Some(content) =
+                store.on_worker(content)?.filter(|it| file.is_some_and(|file| file != it.digest))
+            {
+                line.origin.note_content(&content);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Whether `root` has the database and its logs as the fork was made with them.
+fn has_files_as_made(
+    worker: &Worker,
+    root: &Key,
+    path: &Relative,
+    origins: &Origins,
+) -> Result<bool> {
+    let digest = |state: &State| (state.size > 0).then_some(state.digest);
+    for member in [path.clone()].into_iter().chain(database::logs_of(path)) {
+        let now = worker.look(&root.down(&member), None)?.and_then(|seen| digest(&seen.state));
+        if now != origins.get(&member).and_then(|origin| digest(&origin.ancestor.state)) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}

@@ -1,0 +1,95 @@
+//! What an undo leaves alone: build output that has changed since the commit, or is in use.
+//!
+//! As in a commit, build output is what git ignores, and an ignored directory is taken whole or not
+//! at all.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::commit::changeset::Refusal;
+use crate::error::{ConflictReason, Result};
+use crate::git;
+use crate::notice::{Notice, NoticeKind};
+use crate::store::Store;
+use crate::store::key::Key;
+
+#[derive(Clone, Default)]
+pub struct Rebuilt {
+    /// Each with all that is in it.
+    ignored: BTreeSet<Key>,
+    /// Directories that the undo would remove, but for ignored paths in them.
+    occupied: BTreeSet<Key>,
+}
+
+impl Rebuilt {
+    pub fn has(&self, path: &Key) -> bool {
+        self.occupied.contains(path)
+            || !self.ignored.is_empty() && path.ancestors().any(|it| self.ignored.contains(&it))
+    }
+
+    /// Adds what is ignored among the paths of `refusal`. False if none is. `removes` says whether the
+    /// undo removes a path.
+    pub fn add(
+        &mut self,
+        store: &Store,
+        refusal: &Refusal,
+        removes: impl Fn(&Key) -> bool,
+    ) -> Result<bool> {
+        let (mut paths, mut full_dirs) = (Vec::new(), Vec::new());
+        match refusal {
+            Refusal::Busy(holds) => paths
+                .extend(holds.iter().filter(|it| it.is_by_a_program()).map(|it| it.target.clone())),
+            Refusal::Conflict(conflicts) => {
+                for conflict in conflicts {
+                    let key = store.layout.key(&conflict.path);
+                    full_dirs
+                        .extend((conflict.reason == ConflictReason::NotEmpty).then(|| key.clone()));
+                    paths.push(key);
+                }
+            }
+            Refusal::Failed(_) => {}
+        }
+        let known = self.ignored.len() + self.occupied.len();
+        self.ignored.extend(topmost_ignored(store, &paths)?);
+        for dir in full_dirs {
+            let mut others = store.site().list(&dir)?;
+            others.retain(|entry| !removes(entry) && !self.has(entry));
+            let ignored = topmost_ignored(store, &others)?;
+            if !self.has(&dir) && others.iter().all(|entry| ignored.contains(entry)) {
+                self.occupied.extend(dir.ancestors().take_while(&removes));
+            }
+        }
+        Ok(self.ignored.len() + self.occupied.len() > known)
+    }
+
+    pub fn notices(&self, store: &Store) -> impl Iterator<Item = Notice> {
+        let predicate =
+            "is ignored, and has changed since the commit or is in use, so it stays as it is";
+        let notice =
+            move |key| Notice::about(NoticeKind::SetAside, store.layout.path(key), predicate);
+        self.ignored.iter().map(notice)
+    }
+}
+
+/// For each of `paths` that git ignores, the topmost ignored path at or above it.
+fn topmost_ignored(store: &Store, paths: &[Key]) -> Result<BTreeSet<Key>> {
+    let (site, mut questions) = (store.site(), BTreeMap::<Key, BTreeSet<Key>>::new());
+    for path in paths {
+        let mut below = Vec::new();
+        for above in path.ancestors() {
+            if !below.is_empty() && site.exists(&above.join(".git"))? {
+                questions.entry(above).or_default().extend(below);
+                break;
+            }
+            below.push(above);
+        }
+    }
+    let mut ignored = BTreeSet::new();
+    for (repository, paths) in questions {
+        let names: Vec<_> =
+            paths.iter().filter_map(|it| it.beneath(repository.as_bytes())).collect();
+        let answers = git::ignored(&site.path(&repository), &names)?;
+        ignored.extend(paths.iter().zip(answers).filter(|it| it.1).map(|it| it.0.clone()));
+    }
+    let is_topmost = |path: &&Key| !path.ancestors().skip(1).any(|it| ignored.contains(&it));
+    Ok(ignored.iter().filter(is_topmost).cloned().collect())
+}
