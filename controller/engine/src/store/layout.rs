@@ -3,6 +3,7 @@
 //! ```text
 //! format                     the format version; written last, so it also says "complete"
 //! registry.db                forks, the journal, versions
+//! registry.count             how many durable writes the registry has had, at least
 //! config.toml                optional
 //! locks                      operations lock single bytes of it
 //! reserve                    space that is given up when the disk is full
@@ -27,6 +28,7 @@ use serde::{Deserialize, Serialize};
 use super::key::{Anchor, Key, anchor_of};
 use crate::sys::dir::Dir;
 use crate::sys::stat::{self, Nanos, Stat};
+use crate::sys::{ABSENT, unless};
 
 /// The name of a store that nobody has named.
 pub const STORE_NAME: &str = ".forkfs";
@@ -169,17 +171,22 @@ impl Layout {
 
     /// The root is known by the store in it, which nobody else can move to another directory.
     pub fn open(&self, anchor: Anchor) -> io::Result<Dir> {
-        let dir = Dir::open(self.anchor(anchor))?;
-        let Some(verified) = &self.verified else { return Ok(dir) };
-        let store = match anchor {
-            Anchor::Store => dir.stat(b"")?,
-            Anchor::Root => dir.stat(self.dir.file_name().unwrap_or_default().as_bytes())?,
-            Anchor::Slash => return Ok(dir),
+        let opened = Dir::open(self.anchor(anchor));
+        let Some(verified) = self.verified.filter(|_| anchor != Anchor::Slash) else {
+            return opened;
         };
-        if !store.same_inode(verified) || store.uid != verified.uid {
-            return Err(io::Error::other("its store was moved or replaced while it was open"));
+        let name = if anchor == Anchor::Root { self.dir.file_name() } else { None };
+        let found =
+            opened.and_then(|dir| Ok((dir.stat(name.unwrap_or_default().as_bytes())?, dir)));
+        match unless(ABSENT, found)? {
+            Some((store, dir)) if store.same_inode(&verified) && store.uid == verified.uid => {
+                Ok(dir)
+            }
+            // Never "not found": a rollback would take every slot and base for missing, and record that.
+            _ => Err(io::Error::other(
+                "its store was moved, replaced or unmounted while it was open",
+            )),
         }
-        Ok(dir)
     }
 
     pub fn anchor(&self, anchor: Anchor) -> &Path {
