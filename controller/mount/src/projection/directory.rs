@@ -50,7 +50,7 @@ impl Projection {
         entries.iter().try_for_each(make)?;
         let times = only_mtime(dir.stat.mtime());
         unless(&[Errno::PERM], fs::utimensat(fs::CWD, dir.link(), &times, AtFlags::empty()))?;
-        Ok(mark.mtime)
+        self.pending.sync_entries(dir).map(|()| mark.mtime)
     }
 }
 

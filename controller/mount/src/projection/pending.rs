@@ -77,9 +77,8 @@ impl Pending {
                 || unless(&[Errno::NODATA], set_mark(&place.link(), mark, XattrFlags::REPLACE));
             self.lower.with_rights(place, set).map(drop)
         };
-        // A directory was filled with placeholders, whose own marks and sizes must last too.
-        let sync = |depth| self.sync(batch.iter().map(|entry| &entry.0), depth);
-        let outcome = sync(1).and_then(|()| batch.iter().try_for_each(mark)).and_then(|()| sync(0));
+        let sync = || self.sync(batch.iter().map(|entry| &entry.0), 0);
+        let outcome = sync().and_then(|()| batch.iter().try_for_each(mark)).and_then(|()| sync());
         self.has_failed.fetch_or(outcome.is_err(), Ordering::Relaxed);
         let mut waiting = self.waiting.lock();
         for entry in &batch {
@@ -101,6 +100,12 @@ impl Pending {
         rustix::fs::syncfs(self.lower.root())?;
         let mut doubtful = places.into_iter().filter(|_| !self.has_reliable_syncfs);
         doubtful.try_for_each(|place| self.sync_each(place, depth))
+    }
+
+    /// For a directory that has just been filled: the marks and sizes of its placeholders must last too.
+    /// It can't wait for the batch, since by then one of them may be leased for its own filling.
+    pub fn sync_entries(&self, dir: &Place) -> io::Result<()> {
+        if self.durable && !self.has_reliable_syncfs { self.sync_each(dir, 1) } else { Ok(()) }
     }
 
     fn sync_each(&self, place: &Place, depth: usize) -> io::Result<()> {
