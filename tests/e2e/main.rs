@@ -26,6 +26,7 @@ mod commit;
 mod config;
 mod conflicts;
 mod diff;
+mod disk;
 mod faults;
 mod fork;
 mod git;

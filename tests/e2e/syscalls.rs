@@ -158,8 +158,8 @@ fn failed_flush_fails_the_commit_and_is_not_tried_again() {
         let p = edited_fork();
         let inject = injection(&calls, index, "EIO");
         let (outcome, calls) = traced(&p, "commit draft", &[FLUSHES, &inject]);
-        let failed = &calls[index];
-        assert!(failed.contains("INJECTED"), "{calls:#?}");
+        // strace counts for each thread, so a worker that flushes may meet the error first.
+        let failed = calls.iter().take(index + 1).find(|call| call.contains("INJECTED")).unwrap();
         p.forkfs("recover").ok();
         if outcome.status.success() {
             // Only housekeeping of the registry may fail unnoticed.
