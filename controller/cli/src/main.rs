@@ -29,6 +29,7 @@ use self::service::{remote, worker};
 
 fn main() -> ExitCode {
     launch::sys::return_large_blocks();
+    launch::sys::keep_child_statuses();
     if let Some(status) = launch::play_role() {
         return status.into();
     }

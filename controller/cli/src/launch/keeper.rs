@@ -15,7 +15,7 @@ use nix::unistd::{Pid, getppid};
 
 use super::signals::{self, Inbox, STOP};
 use super::view::{self, View};
-use super::{NOT_SET_UP, complain, descendants, lost_track, myself, pid_of, status_of_death, sys};
+use super::{NOT_SET_UP, complain, descendants, lost_track, myself, pid_of, status_of_death};
 use crate::args::Keeper;
 use crate::failure::{Failure, Kind};
 
@@ -37,6 +37,10 @@ pub fn command(view: &View, namespace: bool) -> Command {
     if std::env::current_dir().ok().as_ref() != Some(directory) {
         keeper.env("PWD", directory);
     }
+    // From a hook, these name the real repository and its index.
+    for name in forkfs_proto::git::REPOSITORY_VARIABLES {
+        keeper.env_remove(name);
+    }
     keeper.arg("--");
     keeper
 }
@@ -44,7 +48,6 @@ pub fn command(view: &View, namespace: bool) -> Command {
 /// Why the fork can't be seen at its base's path here, if it can't. A sandbox may refuse any step,
 /// or kill for it, so a process of its own tries them all.
 pub fn try_view(view: &View) -> Result<Option<String>, Failure> {
-    sys::keep_child_statuses().map_err(not_started)?;
     let trial = command(view, true).stdin(Stdio::null()).output().map_err(not_started)?;
     let said = String::from_utf8_lossy(&trial.stderr);
     let cause = said.lines().next().map(|line| line.trim_start_matches("error: ").to_owned());

@@ -19,7 +19,6 @@ impl Pager {
         let chosen = ["FORKFS_PAGER", "PAGER"].into_iter().find_map(std::env::var_os);
         let mut command = command(chosen)?;
         command.envs(DEFAULTS.into_iter().filter(|(name, _)| std::env::var_os(name).is_none()));
-        sys::keep_child_statuses().ok()?;
         let mut child = sys::unblock_signals(command.stdin(Stdio::piped())).spawn().ok()?;
         // Ctrl-C is the pager's. If this process died of it, the shell would take the terminal back.
         SigSet::from_iter([Signal::SIGINT, Signal::SIGQUIT]).thread_block().ok()?;

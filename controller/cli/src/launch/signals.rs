@@ -8,7 +8,7 @@ use nix::sys::signal::{SigSet, SigmaskHow, Signal, kill, raise};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::Pid;
 
-use super::{status_of_death, sys};
+use super::status_of_death;
 use crate::report::Exit;
 
 /// Tells a keeper to end its command and all that it started.
@@ -40,7 +40,6 @@ pub struct Received {
 
 impl Inbox {
     pub fn open() -> io::Result<Self> {
-        sys::keep_child_statuses()?;
         let signals: SigSet = PASSED_ON.into_iter().chain([STOP, Signal::SIGCHLD]).collect();
         let queue = SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC)?;
         let former_mask = signals.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;

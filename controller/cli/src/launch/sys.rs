@@ -38,10 +38,9 @@ pub fn detach(command: &mut Command, descriptors: Vec<RawFd>, niceness: i32) -> 
 }
 
 /// With SIGCHLD ignored, which is inherited, the kernel would throw children's statuses away.
-pub fn keep_child_statuses() -> io::Result<()> {
+pub fn keep_child_statuses() {
     // SAFETY: the default action runs no code of this process.
-    unsafe { signal(Signal::SIGCHLD, SigHandler::SigDfl) }?;
-    Ok(())
+    unsafe { signal(Signal::SIGCHLD, SigHandler::SigDfl) }.expect("SIGCHLD takes any action");
 }
 
 pub fn is_ignored(signal: Signal) -> bool {

@@ -66,10 +66,10 @@ pub fn has_git_work(registry: &ForkRegistry, fork: &Fork) -> Result<bool> {
     for tree in select(store, &Bases::from([&fork.base]), &fork.name)? {
         let scan = Scan::of(store, &tree.fork)?;
         found |= !commit::tree::leftovers(store, &tree, &scan)?.is_empty();
-        for repository in scan.repositories.iter().filter(|_| scan.git_touched) {
-            let roots = [&tree.target, scan.work_tree(store)?];
-            let [base, own] = roots.map(|root| store.layout.path(&root.down(repository)));
-            found |= git::plan(&base, &own, &fork.name, true)?.is_some();
+        if scan.git_touched && !scan.repositories.is_empty() {
+            let [base, own] =
+                [&tree.target, scan.work_tree(store)?].map(|it| store.layout.path(it));
+            found |= git::has_work(&base, &own, &scan.repositories, &fork.name);
         }
         scan.confirm(store, &tree.fork)?;
     }

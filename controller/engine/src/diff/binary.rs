@@ -6,12 +6,6 @@ const DIGITS: &[u8; 85] =
 /// A line starts with a letter that gives its number of bytes, `A` for 1 up to `z` for this many.
 const LINE: usize = 52;
 
-pub fn blob_name(bytes: &[u8]) -> String {
-    let mut hash = sha1_smol::Sha1::from(format!("blob {}\0", bytes.len()));
-    hash.update(bytes);
-    hash.digest().to_string()
-}
-
 /// The second part lets the patch be applied in reverse.
 pub fn write(patch: &mut Vec<u8>, before: &[u8], after: &[u8]) {
     patch.extend(b"GIT binary patch\n");

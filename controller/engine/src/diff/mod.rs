@@ -16,6 +16,7 @@ use crate::fork::ancestor;
 use crate::fork::edit::Edit;
 use crate::fork::select::Selected;
 use crate::fork::tree::scan::{Scan, Suspect};
+use crate::git::{self, ObjectFormat};
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::crew::Worker;
@@ -80,6 +81,7 @@ pub fn diff(
     }
     for tree in forks.iter().filter(|it| it.fork.is_tree()) {
         let scan = Scan::of(store, &tree.fork)?;
+        let format = git::object_format(&store.layout.path(&tree.target));
         let both_sides = |it: &Suspect| {
             it.origin.as_ref().map_or(0, |origin| origin.ancestor.state.size)
                 + it.stat.map_or(0, |stat| stat.size)
@@ -93,7 +95,7 @@ pub fn diff(
                 batch.iter().map(of).collect::<Result<Vec<_>, _>>()
             })?;
             let found = store.each(Phase::Compare, batch, |worker, index, suspect| {
-                diff_in_tree(worker, tree, &scan, suspect, &versions[index])
+                diff_in_tree(worker, tree, &scan, suspect, &versions[index], format)
             })?;
             scan.confirm(store, &tree.fork)?;
             for (diff, notice) in found {
@@ -160,7 +162,10 @@ fn diff_file(worker: &Worker, selected: &Selected) -> Result<Option<FileDiff>> {
         || edit.as_ref().map_or(Ok(Vec::new()), |it| read_as(worker, &fork.file, &it.state));
     let old = Side { state: &fork.origin.ancestor.state, read: &read_old };
     let new = edit.as_ref().map(|edit| Side { state: &edit.state, read: &read_new });
-    describe(path.clone(), anchor_of(fork.base.as_bytes()).1, Some(old), new)
+    let name = anchor_of(fork.base.as_bytes()).1;
+    let root = path.ancestors().nth(git::path_of(name).iter().count());
+    let format = root.map(git::object_format).unwrap_or_default();
+    describe(path.clone(), name, Some(old), new, format)
 }
 
 /// Where the ancestor is nowhere to be found, the base as it is now stands in for it.
@@ -170,6 +175,7 @@ fn diff_in_tree(
     scan: &Scan,
     suspect: &Suspect,
     versions: &[VersionRecord],
+    format: ObjectFormat,
 ) -> Result<(Option<FileDiff>, Option<Notice>)> {
     let (edit, target) = (scan.edit(worker, suspect)?, tree.target.down(&suspect.path));
     let stood_in = Cell::new(false);
@@ -188,7 +194,7 @@ fn diff_in_tree(
         .map(|origin| Side { state: &origin.ancestor.state, read: &read_old });
     let new = edit.as_ref().map(|edit| Side { state: &edit.state, read: &read_new });
     let (old, new) = (old.filter(has_content), new.filter(has_content));
-    let diff = describe(worker.path(&target), suspect.path.as_bytes(), old, new)?;
+    let diff = describe(worker.path(&target), suspect.path.as_bytes(), old, new, format)?;
     let predicate = "is compared with the base as it is now: no copy of it from fork time is left";
     let notice = || Notice::about(NoticeKind::NoAncestor, worker.path(&target), predicate);
     Ok((diff, stood_in.get().then(notice)))
@@ -199,6 +205,7 @@ fn describe(
     name: &[u8],
     old: Option<Side>,
     new: Option<Side>,
+    format: ObjectFormat,
 ) -> Result<Option<FileDiff>> {
     let status = match (&old, &new) {
         (None, None) => return Ok(None),
@@ -219,10 +226,10 @@ fn describe(
     match (&old, &new) {
         // Git knows a change of type only as a deletion and an addition.
         (Some(old), Some(new)) if old.state.kind != new.state.kind => {
-            write_patch(&mut diff, name, Some(old), None)?;
-            write_patch(&mut diff, name, None, Some(new))?;
+            write_patch(&mut diff, name, Some(old), None, format)?;
+            write_patch(&mut diff, name, None, Some(new), format)?;
         }
-        _ => write_patch(&mut diff, name, old.as_ref(), new.as_ref())?,
+        _ => write_patch(&mut diff, name, old.as_ref(), new.as_ref(), format)?,
     }
     Ok(Some(diff))
 }
@@ -232,6 +239,7 @@ fn write_patch(
     name: &[u8],
     old: Option<&Side>,
     new: Option<&Side>,
+    format: ObjectFormat,
 ) -> Result<()> {
     let states = [old, new].map(|side| side.map(|side| side.state));
     let mut header = Header::new(name, states[0], states[1]);
@@ -245,7 +253,7 @@ fn write_patch(
     } else {
         let (before, after) =
             (old.map(|it| (it.read)()).transpose()?, new.map(|it| (it.read)()).transpose()?);
-        header.add_index(before.as_deref(), after.as_deref());
+        header.add_index(before.as_deref(), after.as_deref(), format);
         write_body(diff, &header, &before.unwrap_or_default(), &after.unwrap_or_default());
     }
     Ok(())
@@ -296,9 +304,9 @@ impl Header {
     }
 
     /// Git applies a binary patch only with both blobs' full names.
-    fn add_index(&mut self, before: Option<&[u8]>, after: Option<&[u8]>) {
-        let [before, after] =
-            [before, after].map(|side| side.map_or("0".repeat(40), binary::blob_name));
+    fn add_index(&mut self, before: Option<&[u8]>, after: Option<&[u8]>, format: ObjectFormat) {
+        let [before, after] = [before, after]
+            .map(|side| side.map_or(format.null_id(), |it| format.id_of("blob", it)));
         let mode = self.same_mode.map_or(String::new(), |mode| format!(" {mode}"));
         self.modes += &format!("index {before}..{after}{mode}\n");
     }

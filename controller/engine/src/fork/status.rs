@@ -145,12 +145,8 @@ fn survey_tree(
     // Work that is only in git, such as a stash, counts as one change. Work that can't be read may be
     // some too, and the commit will say what is wrong.
     if changed.is_empty() && scan.git_touched && !scan.repositories.is_empty() {
-        let roots = [target, scan.work_tree(store)?];
-        let has_git_work = |repository| {
-            let [base, own] = roots.map(|root| store.layout.path(&root.down(repository)));
-            !matches!(git::plan(&base, &own, &fork.name, true), Ok(None))
-        };
-        status.changes.modified = scan.repositories.iter().any(has_git_work).into();
+        let [base, own] = [target, scan.work_tree(store)?].map(|root| store.layout.path(root));
+        status.changes.modified = git::has_work(&base, &own, &scan.repositories, &fork.name).into();
     }
     scan.confirm(store, fork)?;
     status.base_changed = differs.contains(&true);

@@ -1,6 +1,6 @@
 //! Running git so that it does what it is told and no more, whatever the caller's environment.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::{self, ErrorKind, Seek, Write};
 use std::os::unix::ffi::OsStrExt;
@@ -11,11 +11,19 @@ use rustix::fs::{MemfdFlags, memfd_create};
 
 use super::config::quoted;
 use crate::error::{Context, Error, Problem, Result};
+use crate::sys::child;
 
-const SETTINGS: [&str; 4] =
-    ["core.hooksPath=/dev/null", "core.fsmonitor=", "core.splitIndex=false", "gc.auto=0"];
+const SETTINGS: [(&str, &str); 5] = [
+    ("core.hooksPath", "/dev/null"),
+    ("core.fsmonitor", ""),
+    ("core.splitIndex", "false"),
+    ("gc.auto", "0"),
+    ("maintenance.auto", "false"),
+];
 
-const ENVIRONMENT: [(&str, &str); 6] = [
+const ENVIRONMENT: [(&str, &str); 7] = [
+    // No git of ours fetches. An older one does not know `GIT_NO_LAZY_FETCH`.
+    ("GIT_ALLOW_PROTOCOL", "none"),
     ("GIT_OPTIONAL_LOCKS", "0"),
     ("GIT_TERMINAL_PROMPT", "0"),
     ("GIT_NO_LAZY_FETCH", "1"),
@@ -31,6 +39,8 @@ pub struct Git {
     work_tree: PathBuf,
     verb: &'static str,
     input: Vec<u8>,
+    /// They go in variables, which take any key.
+    settings: Vec<(OsString, &'static str)>,
 }
 
 impl Git {
@@ -46,10 +56,31 @@ impl Git {
             .envs(ENVIRONMENT)
             .envs(work_tree.parent().map(|up| ("GIT_CEILING_DIRECTORIES", up)));
         command.arg("-C").arg(work_tree).arg("--no-pager");
-        command.args(SETTINGS.iter().flat_map(|setting| ["-c", setting]));
-        command.args(arguments.split(' '));
+        command.args(arguments.split_whitespace());
         let verb = arguments.split(' ').next().unwrap_or_default();
-        Self { command, work_tree: work_tree.to_owned(), verb, input: Vec::new() }
+        let settings = SETTINGS.iter().map(|&(key, value)| (key.into(), value)).collect();
+        Self { command, work_tree: work_tree.to_owned(), verb, input: Vec::new(), settings }
+    }
+
+    pub fn set(mut self, key: impl Into<OsString>, value: &'static str) -> Self {
+        self.settings.push((key.into(), value));
+        self
+    }
+
+    /// For a question about the config, which must get the answer that the caller's own git would.
+    pub fn with_callers_config(mut self) -> Self {
+        self.settings.clear();
+        let variables = std::env::vars_os();
+        self.command
+            .envs(variables.filter(|(name, _)| name.as_bytes().starts_with(b"GIT_CONFIG_")));
+        self
+    }
+
+    /// Makes it read or write the index in `file` as it is, whichever files are checked out.
+    pub fn on_index(self, file: &Path) -> Self {
+        self.env("GIT_INDEX_FILE", file)
+            .set("core.sparseCheckout", "false")
+            .set("index.sparse", "false")
     }
 
     pub fn arg(mut self, argument: impl AsRef<OsStr>) -> Self {
@@ -74,9 +105,9 @@ impl Git {
 
     /// Whether git flushes the files that it writes. It never flushes their directories.
     pub fn durable(self, durable: bool) -> Self {
-        self.env("GIT_CONFIG_COUNT", "1")
-            .env("GIT_CONFIG_KEY_0", "core.fsync")
-            .env("GIT_CONFIG_VALUE_0", if durable { "all" } else { "none" })
+        // The other methods count on calls that do nothing on overlayfs and FUSE.
+        self.set("core.fsyncMethod", "fsync")
+            .set("core.fsync", if durable { "all" } else { "none" })
     }
 
     /// Standard output.
@@ -106,7 +137,12 @@ impl Git {
 
     fn output(&mut self) -> Result<Output> {
         let input = standard_input(&self.input).cannot("run git in", &self.work_tree)?;
-        match self.command.stdin(input).output() {
+        for (number, (key, value)) in self.settings.iter().enumerate() {
+            self.command.env("GIT_CONFIG_COUNT", (number + 1).to_string());
+            self.command.env(format!("GIT_CONFIG_KEY_{number}"), key);
+            self.command.env(format!("GIT_CONFIG_VALUE_{number}"), value);
+        }
+        match child::output(&mut self.command, input) {
             Err(error) if error.kind() == ErrorKind::NotFound => Err(self.missing()),
             other => other.cannot("run git in", &self.work_tree),
         }
@@ -145,6 +181,10 @@ fn standard_input(bytes: &[u8]) -> io::Result<Stdio> {
 /// The fields of output in which each ends with `terminator`.
 pub fn fields(output: &[u8], terminator: u8) -> impl Iterator<Item = &[u8]> {
     output.split(move |&byte| byte == terminator).filter(|field| !field.is_empty())
+}
+
+pub fn path_of(bytes: &[u8]) -> &Path {
+    Path::new(OsStr::from_bytes(bytes))
 }
 
 /// Output that is one word, such as an object id.

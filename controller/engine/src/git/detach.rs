@@ -1,28 +1,24 @@
 //! Making the copy of a work tree a repository of its own, with no path back to the base's.
 
-use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use super::assemble::{assemble, take_own_refs};
 use super::command::fields;
+use super::files::{self, resolved};
+use super::modules::{self, MODULES, pointer_text, route};
 use super::note::{self, RefFiles, Snapshot};
-use super::refs::Head;
-use super::repository::{Repository, pointee, resolved};
+use super::repository::{Repository, pointee};
 use super::restamp::restamp;
+use super::settings::{CONFIG, OWN_CONFIG};
 use super::transfer::link_large_files;
-use super::{config, files};
-use crate::error::{Context, Result};
-
-/// What all work trees of a repository share, besides refs and objects.
-const SHARED: [&str; 6] = ["config", "description", "hooks", "info", "logs/refs", "rr-cache"];
-
-/// What each has for itself, besides the files at the top of its git directory.
-const PRIVATE: [&str; 5] =
-    ["info/sparse-checkout", "logs/HEAD", "rebase-apply", "rebase-merge", "sequencer"];
+use super::{config, includes, index};
+use crate::error::{Error, Problem, Result};
 
 /// What ties a git directory to other work trees or to running processes. With `worktrees`,
 /// `git worktree remove` in the fork would delete the base's.
-const TIES: [&str; 5] = ["worktrees", "commondir", "gitdir", "locked", "gc.pid"];
+const TIES: [&str; 6] =
+    ["worktrees", "commondir", "gitdir", "locked", "gc.pid", "fsmonitor--daemon"];
 
 const ATTEMPTS: usize = 4;
 
@@ -38,23 +34,41 @@ pub fn detach(
     [base_root, copy_root]: [&Path; 2],
     copies: &[PathBuf],
 ) -> Result<Vec<String>> {
-    let Some(source) = Repository::open(base)? else {
+    let Some(source) = Repository::open_base(base)? else {
         return fence_off(base, copy, copy == copy_root);
     };
+    refuse_refs_elsewhere(&source)?;
     let copied = copied_git_dir(&source, copy, base_root, copy_root)?;
-    let dir = copied.clone().map_or_else(|| assemble(&source, copy), Ok)?;
-    let own =
-        Repository { work_tree: copy.to_owned(), common: dir.clone(), dir, borrowed_objects: None };
+    let own = Repository::at(copy, &copied.clone().unwrap_or(copy.join(".git")), source.trusted);
+    if copied.is_none() {
+        assemble(&source, &own.dir)?;
+        assemble_modules(&source, &own)?;
+    }
     cut_ties(&source, &own)?;
+    if own.dir != copy.join(".git") {
+        connect(&own)?;
+    }
     let moved = catch_up(&source, &own)? && copied.is_some();
+    includes::carry(&source, &own)?;
+    stop_monitor(&own)?;
     if !copies.is_empty() {
-        restamp(base, &own, copies)?;
+        restamp(&source, &own, copies)?;
     }
     note::take(&own, &Snapshot::of(&own)?, false)?;
     let (base, home) = (base.display(), home.display());
     let notice =
         format!("{base} had git at work in it while it was copied: check `git status` in {home}");
     Ok(moved.then_some(notice).into_iter().collect())
+}
+
+/// Git in the fork would move the base's refs.
+fn refuse_refs_elsewhere(source: &Repository) -> Result<()> {
+    if !source.extension("refstorage")?.is_some_and(|storage| storage.contains("://")) {
+        return Ok(());
+    }
+    let predicate = "keeps its refs outside its git directory (extensions.refStorage)";
+    let problem = Problem::about(&source.work_tree, predicate);
+    Err(Error::Unsupported(problem.with_hint("fork it with --exclude .git")))
 }
 
 /// Git passes over a broken `.git` directory and looks further up, where the base may be, and a
@@ -72,20 +86,45 @@ fn fence_off(base: &Path, copy: &Path, is_root: bool) -> Result<Vec<String>> {
     Ok(vec![format!("{} is not a working repository, so the fork has none there", entry.display())])
 }
 
-/// The git directory, if the tree's copy brought one that can serve: `.git` itself, or a
-/// submodule's inside its parent's.
+/// The git directory, if the copy has one that can serve: `.git` itself, or a submodule's inside its
+/// parent's. Parents are detached first.
 fn copied_git_dir(
     source: &Repository,
     copy: &Path,
     base_root: &Path,
     copy_root: &Path,
 ) -> Result<Option<PathBuf>> {
-    let Some(base_root) = resolved(Some(base_root.to_owned()))? else { return Ok(None) };
-    let Ok(inside) = source.dir.strip_prefix(base_root) else { return Ok(None) };
-    let dir = copy_root.join(inside);
-    let in_parent = inside.iter().any(|name| name == ".git") && source.is_submodule()?;
-    let usable = (in_parent || dir == copy.join(".git")) && !source.is_linked();
-    Ok((usable && stands_alone(&dir)?).then_some(dir))
+    let mut dir = (resolved(Some(source.work_tree.clone()))?.as_deref() == source.dir.parent()
+        && source.dir.ends_with(".git"))
+    .then(|| copy.join(".git"));
+    let inside = source.work_tree.strip_prefix(base_root).unwrap_or(Path::new(""));
+    for above in inside.ancestors().skip(1) {
+        let [parent, copied] =
+            [base_root, copy_root].map(|root| Repository::open(&root.join(above)));
+        let Some((parent, copied)) = parent?.zip(copied?) else { continue };
+        if let Ok(name) = source.dir.strip_prefix(parent.dir.join(MODULES)) {
+            // Under `copy_root` as it is spelled, since paths are made relative to each other.
+            let root = resolved(Some(copy_root.to_owned()))?.unwrap_or_default();
+            let parent = copied.dir.strip_prefix(root).map(|it| copy_root.join(it));
+            dir = parent.ok().map(|parent| parent.join(MODULES).join(name));
+            break;
+        }
+    }
+    let Some(dir) = dir.filter(|_| !source.is_linked()) else { return Ok(None) };
+    Ok(stands_alone(&dir)?.then_some(dir))
+}
+
+/// Gives an assembled git directory the repositories of its submodules, checked out or not.
+fn assemble_modules(source: &Repository, own: &Repository) -> Result<()> {
+    for path in modules::find(&source.dir)? {
+        let (Some(source), dir) = (source.module(&path)?, own.dir.join(&path)) else { continue };
+        let own = Repository::at(&dir, &dir, true);
+        assemble(&source, &dir)?;
+        cut_ties(&source, &own)?;
+        catch_up(&source, &own)?;
+        note::take(&own, &Snapshot::of(&own)?, false)?;
+    }
+    Ok(())
 }
 
 /// Some tools share refs, objects or logs between repositories by symlinks.
@@ -98,34 +137,11 @@ fn stands_alone(dir: &Path) -> Result<bool> {
     Ok(files::lstat(dir)?.is_some_and(|stat| stat.is_dir()))
 }
 
-/// Puts a git directory in place of the copy's `.git`, still without refs and objects.
-fn assemble(source: &Repository, copy: &Path) -> Result<PathBuf> {
-    let dir = copy.join(".git");
-    files::remove(&dir)?;
-    for name in SHARED {
-        files::copy_tree(&source.common.join(name), &dir.join(name))?;
-    }
-    for name in PRIVATE {
-        files::remove(&dir.join(name))?;
-        files::copy_tree(&source.dir.join(name), &dir.join(name))?;
-    }
-    for name in files::names(&source.dir)? {
-        if !files::is_dir(&source.dir.join(&name))? {
-            files::remove(&dir.join(&name))?;
-            files::copy_tree(&source.dir.join(&name), &dir.join(&name))?;
-        }
-    }
-    Ok(dir)
-}
-
 fn cut_ties(source: &Repository, own: &Repository) -> Result<()> {
     TIES.iter().try_for_each(|name| files::remove(&own.dir.join(name)))?;
     remove_locks(&own.dir)?;
-    for file in ["config", "config.worktree"] {
+    for file in [CONFIG, OWN_CONFIG] {
         forget_work_tree(&own.dir.join(file), source.is_linked())?;
-    }
-    if own.dir != own.work_tree.join(".git") {
-        connect(own)?;
     }
     anchor_alternates(source, own)
 }
@@ -151,32 +167,35 @@ fn forget_work_tree(file: &Path, was_linked: bool) -> Result<()> {
     if was_linked {
         rest = config::without(&rest, "core", "bare");
     }
-    if rest == text { Ok(()) } else { rewrite_config(file, &rest) }
-}
-
-/// Keeps the mode, since a config can hold passwords.
-fn rewrite_config(file: &Path, text: &[u8]) -> Result<()> {
-    let before = files::stat(file)?;
-    let written = files::write(file, text)?;
-    let kept = before.map_or(Ok(()), |stat| written.set_permissions(stat.permissions()));
-    kept.cannot("set the mode of", file)
+    if rest == text { Ok(()) } else { files::write_like(file, &rest, file).map(drop) }
 }
 
 /// Points a submodule's work tree and git directory at each other.
 fn connect(own: &Repository) -> Result<()> {
-    let pointer = [b"gitdir: ", &route(&own.work_tree, &own.dir)[..], b"\n"].concat();
-    files::write(&own.work_tree.join(".git"), &pointer)?;
-    let file = own.dir.join("config");
-    let text = files::read(&file)?.unwrap_or_default();
-    let back = config::quoted(&route(&own.dir, &own.work_tree));
-    rewrite_config(&file, &[&text[..], b"\n[core]\n\tworktree = ", &back, b"\n"].concat())
+    files::write(&own.work_tree.join(".git"), &pointer_text(&own.work_tree, &own.dir))?;
+    set_in_core(own, "worktree", &config::quoted(&route(&own.dir, &own.work_tree)))
 }
 
-/// The relative path from one directory to another.
-fn route(from: &Path, to: &Path) -> Vec<u8> {
-    let shared = from.iter().zip(to).take_while(|(one, other)| one == other).count();
-    let up = from.iter().skip(shared).map(|_| OsStr::new(".."));
-    up.chain(to.iter().skip(shared)).collect::<PathBuf>().into_os_string().into_encoded_bytes()
+/// Under `run` the fork has the base's path, and a file monitor outside watches the real base. It
+/// would tell git that nothing has changed.
+fn stop_monitor(own: &Repository) -> Result<()> {
+    let bytes = files::read(&own.index())?.unwrap_or_default();
+    let extensions = index::scan_all(&bytes, own.format()?.length(), |_, _, _| ());
+    let text = files::read(&own.dir.join(CONFIG))?.unwrap_or_default();
+    let is_set = config::value(&text, "core", "fsmonitor").is_some_and(|it| it != "false");
+    if is_set || extensions.is_some_and(|it| it.monitored) {
+        set_in_core(own, "fsmonitor", b"false")?;
+    }
+    Ok(())
+}
+
+/// In the file that git reads last. Where each work tree has its own, git looks only there for some keys.
+fn set_in_core(own: &Repository, key: &str, value: &[u8]) -> Result<()> {
+    let has_own = own.extension("worktreeconfig")?.is_some_and(|it| it == "true");
+    let file = own.dir.join(if has_own { OWN_CONFIG } else { CONFIG });
+    let text = config::without(&files::read(&file)?.unwrap_or_default(), "core", key);
+    let text = [&text[..], b"\n[core]\n\t", key.as_bytes(), b" = ", value, b"\n"].concat();
+    files::write_like(&file, &text, &file).map(drop)
 }
 
 /// A relative path to borrowed objects would lead elsewhere from the fork.
@@ -214,9 +233,8 @@ fn catch_up(source: &Repository, own: &Repository) -> Result<bool> {
             break;
         }
     }
-    // In a reftable repository the refs just copied hold the main work tree's HEAD.
     if source.is_linked() && files::is_dir(&source.dir.join("reftable"))? {
-        Head::read(source)?.write(own)?;
+        take_own_refs(source, own)?;
     }
     Ok(was_behind)
 }

@@ -3,10 +3,12 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind, Read, Write};
-use std::path::Path;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
+use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use crate::error::{Context, Result};
+use crate::sys::Errno;
 
 /// Turns "it is not there" into `None`.
 pub fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
@@ -61,6 +63,30 @@ pub fn make_dir(dir: &Path) -> Result<()> {
     fs::create_dir_all(dir).cannot("create", dir)
 }
 
+/// With the mode of `model`, since it may hold keys.
+pub fn make_dir_like(dir: &Path, model: &Path) -> Result<()> {
+    make_dir(dir)?;
+    let Some(stat) = stat(model)? else { return Ok(()) };
+    let mode = PermissionsExt::from_mode(stat.mode() | 0o700);
+    fs::set_permissions(dir, mode).cannot("set the mode of", dir)
+}
+
+/// As [`write`], with the mode of `model`, since a config can hold passwords. Root keeps its owner too.
+pub fn write_like(path: &Path, bytes: &[u8], model: &Path) -> Result<File> {
+    let Some(stat) = stat(model)? else { return write(path, bytes) };
+    remove(path)?;
+    let write = |mut file: File| {
+        if crate::sys::process::user_id() == 0 {
+            let owned = fchown(&file, Some(stat.uid()), Some(stat.gid()));
+            crate::sys::unless(&[Errno::PERM, Errno::INVAL], owned)?;
+        }
+        file.set_permissions(stat.permissions())?;
+        file.write_all(bytes).map(|()| file)
+    };
+    let file = File::options().write(true).create_new(true).mode(0o600).open(path);
+    file.and_then(write).cannot("write", path)
+}
+
 /// Makes a new file: an old one may be a link to the base's.
 pub fn write(path: &Path, bytes: &[u8]) -> Result<File> {
     remove(path)?;
@@ -107,6 +133,7 @@ pub fn copy_tree(from: &Path, to: &Path) -> Result<()> {
         }
         Some(stat) if stat.is_file() && !is_lock(from) => {
             to.parent().map_or(Ok(()), make_dir)?;
+            remove(to)?;
             if_present(copy_file(from, to)).map(drop).cannot("copy", from)
         }
         _ => Ok(()),
@@ -167,4 +194,17 @@ pub fn link(from: &Path, to: &Path) -> Result<bool> {
     let aside = to.with_file_name(format!("tmp_forkfs_{:x}", fastrand::u64(..)));
     let copied = copy_file(from, &aside).and_then(|()| fs::rename(&aside, to));
     Ok(if_present(copied).cannot("copy", from)?.is_some())
+}
+
+/// The real path, if it leads anywhere.
+pub fn resolved(path: Option<PathBuf>) -> Result<Option<PathBuf>> {
+    let Some(path) = path else { return Ok(None) };
+    match fs::canonicalize(&path) {
+        Err(error) if error.raw_os_error().is_none_or(leads_nowhere) => Ok(None),
+        other => other.map(Some).cannot("resolve", &path),
+    }
+}
+
+fn leads_nowhere(errno: i32) -> bool {
+    [libc::ENOENT, libc::ENOTDIR, libc::ELOOP, libc::ENAMETOOLONG].contains(&errno)
 }

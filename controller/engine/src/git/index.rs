@@ -16,14 +16,25 @@ use super::repository::Repository;
 use crate::error::Result;
 
 pub const STAT_LENGTH: usize = 40;
+const ASSUME_VALID: u16 = 0x8000;
 const EXTENDED: u16 = 0x4000;
 const SKIP_WORKTREE: u16 = 0x4000;
 const INTENT_TO_ADD: u16 = 0x2000;
+/// In [`Entry::mode`], above git's 16 bits. The journal has no field for it.
+const ASSUME_UNCHANGED: u32 = 1 << 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    File,
+    Symlink,
+    /// A submodule's commit.
+    Gitlink,
+}
 
 /// What is staged for a path, without the `lstat` data that `git status` rewrites.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
-    pub mode: u32,
+    mode: u32,
     id: [u8; 32],
     id_length: u8,
     /// Above 0 for the sides of an unresolved merge.
@@ -54,14 +65,39 @@ impl Entry {
         text
     }
 
-    /// Whether the repository must hold its object. A submodule's commit lives elsewhere, and a
-    /// partial clone may lack what is not checked out.
-    pub fn needs_object(&self) -> bool {
-        self.mode != 0o160_000 && !self.skip_worktree && !self.intent_to_add
+    /// One that names no object, and that no index has.
+    pub fn placeholder() -> Self {
+        Self { intent_to_add: true, ..Self::default() }
     }
 
+    pub fn mode(&self) -> u32 {
+        self.mode & !ASSUME_UNCHANGED
+    }
+
+    pub fn kind(&self) -> Kind {
+        match self.mode() {
+            0o160_000 => Kind::Gitlink,
+            0o120_000 => Kind::Symlink,
+            _ => Kind::File,
+        }
+    }
+
+    pub fn is_assumed_unchanged(&self) -> bool {
+        self.mode & ASSUME_UNCHANGED != 0
+    }
+
+    pub fn with_flags(self, skip_worktree: bool, assume_unchanged: bool) -> Self {
+        let mode = self.mode() | if assume_unchanged { ASSUME_UNCHANGED } else { 0 };
+        Self { mode, skip_worktree, ..self }
+    }
+
+    pub fn names_a_blob(&self) -> bool {
+        self.kind() != Kind::Gitlink && !self.intent_to_add
+    }
+
+    /// Whether they differ at most in the flags that tell git not to look at the file.
     pub fn has_content_of(&self, other: &Self) -> bool {
-        (self.mode, self.id, self.stage) == (other.mode, other.id, other.stage)
+        self.with_flags(false, false) == other.with_flags(false, false)
     }
 }
 
@@ -80,8 +116,9 @@ impl Index {
         match Self::read(repository, file)? {
             Some(index) => Ok(index),
             None => {
-                let git = repository.git("ls-files --stage -t -z").env("GIT_INDEX_FILE", file);
-                Ok(Self::from_listing(&git.run()?))
+                let listing = repository.git("ls-files --stage -v -z").on_index(file).run()?;
+                let mut index = Self::from_listing(&listing);
+                index.mark_intended(repository, file).map(|()| index)
             }
         }
     }
@@ -90,7 +127,8 @@ impl Index {
     pub fn read(repository: &Repository, file: &Path) -> Result<Option<Self>> {
         let mut index = Self::default();
         let Some(bytes) = files::read(file)? else { return Ok(Some(index)) };
-        let form = scan(&bytes, repository.id_length()?, |_, path, entry| index.push(path, entry));
+        let form =
+            scan(&bytes, repository.format()?.length(), |_, path, entry| index.push(path, entry));
         Ok((form == Some(Form::Whole)).then_some(index))
     }
 
@@ -98,6 +136,23 @@ impl Index {
         let mut index = Self::default();
         fields(listing, 0).filter_map(listed).for_each(|(path, entry)| index.push(path, entry));
         index
+    }
+
+    /// No listing shows the intent to add. Such an entry names the empty blob, and a diff leaves it out.
+    fn mark_intended(&mut self, repository: &Repository, file: &Path) -> Result<()> {
+        let format = repository.format()?;
+        let empty = format.id_of("blob", b"");
+        let is_suspect = |entry: &Entry| entry.stage == 0 && entry.id() == empty;
+        if !self.entries.iter().any(is_suspect) {
+            return Ok(());
+        }
+        let git = repository.git("diff-index --cached --name-only -z --ita-invisible-in-index");
+        let listing = git.arg(format.id_of("tree", b"")).arg("--").on_index(file).run()?;
+        let added = BTreeSet::from_iter(fields(&listing, 0));
+        for (path, entry) in self.paths.iter().zip(&mut self.entries) {
+            entry.intent_to_add = !added.contains(&**path) && is_suspect(entry);
+        }
+        Ok(())
     }
 
     fn push(&mut self, path: &[u8], entry: Entry) {
@@ -121,7 +176,7 @@ impl Index {
         let both = |&path: &&'p [u8]| [(path.to_vec(), path), ([path, b"/"].concat(), path)];
         let keys: BTreeSet<_> = paths.iter().flat_map(both).collect();
         let (bytes, id_length) =
-            (files::read(&repository.index())?.unwrap_or_default(), repository.id_length()?);
+            (files::read(&repository.index())?.unwrap_or_default(), repository.format()?.length());
         let (mut search, mut found) = (keys.iter().peekable(), BTreeSet::new());
         let mut meet = |search: &mut Peekable<btree_set::Iter<(Vec<u8>, &'p [u8])>>,
                         entry: &[u8]| {
@@ -142,14 +197,17 @@ impl Index {
     }
 }
 
-/// Reads `TAG MODE ID STAGE\tPATH`.
+/// Reads `TAG MODE ID STAGE\tPATH`. The tag of an entry that is assumed unchanged is a small letter.
 fn listed(record: &[u8]) -> Option<(&[u8], Entry)> {
     let tab = record.iter().position(|&byte| byte == b'\t')?;
     let mut words = str::from_utf8(&record[..tab]).ok()?.split(' ');
-    let skip_worktree = words.next()? == "S";
+    let tag = words.next()?.chars().next()?;
     let entry = Entry::parse(words.next()?, words.next()?)?;
     let stage = words.next()?.parse().ok()?;
-    Some((&record[tab + 1..], Entry { stage, skip_worktree, ..entry }))
+    Some((
+        &record[tab + 1..],
+        Entry { stage, ..entry }.with_flags(matches!(tag, 'S' | 's'), tag.is_ascii_lowercase()),
+    ))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -161,12 +219,28 @@ pub enum Form {
     Split,
 }
 
+/// What follows the entries of an index.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extensions {
+    pub form: Form,
+    /// Git leaves it to a file monitor to say which files have changed.
+    pub monitored: bool,
+}
+
 /// Calls `visit` with each entry's offset, path and content. `None` if it is damaged or too new.
 pub fn scan(
     bytes: &[u8],
     id_length: usize,
-    mut visit: impl FnMut(usize, &[u8], Entry),
+    visit: impl FnMut(usize, &[u8], Entry),
 ) -> Option<Form> {
+    scan_all(bytes, id_length, visit).map(|extensions| extensions.form)
+}
+
+pub fn scan_all(
+    bytes: &[u8],
+    id_length: usize,
+    mut visit: impl FnMut(usize, &[u8], Entry),
+) -> Option<Extensions> {
     let mut reader = Reader { bytes: bytes.get(..bytes.len().checked_sub(id_length)?)?, at: 0 };
     let (signature, version, count) = (reader.take(4)?, reader.u32()?, reader.u32()?);
     if signature != b"DIRC" || !(2..=4).contains(&version) {
@@ -186,7 +260,7 @@ pub fn scan(
         }
         visit(start, &path, entry);
     }
-    reader.form()
+    reader.extensions()
 }
 
 struct Reader<'a> {
@@ -202,26 +276,26 @@ impl<'a> Reader<'a> {
         let more = if flags & EXTENDED == 0 { 0 } else { self.u16()? };
         Some(Entry {
             stage: (flags >> 12 & 3) as u8,
-            skip_worktree: more & SKIP_WORKTREE != 0,
             intent_to_add: more & INTENT_TO_ADD != 0,
-            ..entry
+            ..entry.with_flags(more & SKIP_WORKTREE != 0, flags & ASSUME_VALID != 0)
         })
     }
 
     /// An extension whose name starts with a capital is a cache, and can be passed over.
-    fn form(&mut self) -> Option<Form> {
-        let mut form = Form::Whole;
+    fn extensions(&mut self) -> Option<Extensions> {
+        let mut found = Extensions { form: Form::Whole, monitored: false };
         while self.at != self.bytes.len() {
             let (name, length) = (self.take(4)?, self.u32()?);
             self.take(length as usize)?;
             match name {
-                b"link" => return Some(Form::Split),
-                b"sdir" => form = Form::Sparse,
+                b"link" => found.form = Form::Split,
+                b"sdir" => found.form = Form::Sparse,
+                b"FSMN" => found.monitored = true,
                 [b'A'..=b'Z', ..] => {}
                 _ => return None,
             }
         }
-        Some(form)
+        Some(found)
     }
 
     fn take(&mut self, length: usize) -> Option<&'a [u8]> {

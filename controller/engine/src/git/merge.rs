@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::command::{fields, word};
+use super::command::fields;
 use super::index::{Entry, Index};
 use super::repository::Repository;
 use super::update::{Advance, Staged};
@@ -17,9 +17,9 @@ pub fn tree_changes(
     advance: &Advance,
 ) -> Result<TreeChanges> {
     let mut git = base.git("diff-tree -r -z --no-renames --ignore-submodules=none");
+    let empty = base.format()?.id_of("tree", b"");
     for commit in [&advance.from, &advance.to] {
-        let empty = || base.git("hash-object -t tree --stdin").run().map(|id| word(&id));
-        git = git.arg(commit.clone().map_or_else(empty, Ok)?);
+        git = git.arg(commit.as_ref().unwrap_or(&empty));
     }
     let output = git.arg("--").seeing(&fork.objects()).run()?;
     let fields: Vec<_> = fields(&output, 0).collect();
@@ -32,15 +32,15 @@ fn sides(line: &[u8]) -> Option<[Option<Entry>; 2]> {
     let words: Vec<_> = str::from_utf8(line).ok()?.strip_prefix(':')?.split(' ').collect();
     let [old_mode, new_mode, old, new, _] = words[..] else { return None };
     let entries = [Entry::parse(old_mode, old)?, Entry::parse(new_mode, new)?];
-    Some(entries.map(|entry| (entry.mode != 0).then_some(entry)))
+    Some(entries.map(|entry| (entry.mode() != 0).then_some(entry)))
 }
 
-#[derive(Default)]
 pub struct Merge {
     pub committed: TreeChanges,
     pub noted: Index,
-    /// `None` if only the fork's commits count.
-    pub theirs: Option<Index>,
+    pub theirs: Index,
+    /// If false, of the fork's content only its commits count.
+    pub takes_content: bool,
 }
 
 impl Merge {
@@ -48,44 +48,61 @@ impl Merge {
     pub fn onto(&self, ours: &Index) -> (Vec<Staged>, u64) {
         let (mut staged, mut contested) = (Vec::new(), 0);
         for path in self.changed_paths() {
-            let (from, to) = (ours.at(path), self.wanted(path, ours));
+            let from = ours.at(path);
+            let mut content = self.content(path).unwrap_or(from);
             // A merge that the fork left unresolved can't be continued in the base.
-            if from == to || to.iter().any(|entry| entry.stage > 0) {
+            if content.iter().any(|entry| entry.stage > 0) {
                 continue;
-            }
-            if self.is_untouched(path, from) {
-                staged.push(Staged { path: path.to_vec(), from: from.to_vec(), to });
-            } else {
+            } else if !have_same_content(from, content) && !self.is_untouched(path, from) {
                 contested += 1;
+                content = from;
+            }
+            let flagged = |entry: &Entry| match entry.stage {
+                0 => self.with_merged_flags(*entry, path, from),
+                _ => *entry,
+            };
+            let to: Vec<_> = content.iter().map(flagged).collect();
+            if from != to {
+                staged.push(Staged { path: path.to_vec(), from: from.to_vec(), to });
             }
         }
         (staged, contested)
     }
 
     fn changed_paths(&self) -> BTreeSet<&[u8]> {
-        let staged = self.theirs.iter().flat_map(|theirs| {
-            let all = theirs.paths().chain(self.noted.paths());
-            all.filter(|path| theirs.at(path) != self.noted.at(path))
-        });
+        let all = self.theirs.paths().chain(self.noted.paths());
+        let staged = all.filter(|path| self.theirs.at(path) != self.noted.at(path));
         staged.chain(self.committed.keys().map(Vec::as_slice)).collect()
     }
 
-    fn wanted(&self, path: &[u8], ours: &Index) -> Vec<Entry> {
-        if let Some(theirs) = &self.theirs {
-            return theirs.at(path).to_vec();
+    /// What the fork wants staged at `path`, if it has changed more than flags there.
+    fn content(&self, path: &[u8]) -> Option<&[Entry]> {
+        let (committed, theirs) = (self.committed.get(path), self.theirs.at(path));
+        if !self.takes_content {
+            return committed.map(|[_, new]| new.as_slice());
         }
-        let skip_worktree = ours.at(path).iter().any(|entry| entry.skip_worktree);
-        let mut entry = self.committed.get(path).and_then(|[_, new]| *new);
-        entry.iter_mut().for_each(|entry| entry.skip_worktree = skip_worktree);
-        entry.into_iter().collect()
+        (committed.is_some() || !have_same_content(theirs, self.noted.at(path))).then_some(theirs)
+    }
+
+    /// Each flag is the fork's if the fork has changed it, and otherwise the base's.
+    fn with_merged_flags(&self, entry: Entry, path: &[u8], ours: &[Entry]) -> Entry {
+        let merged = |flag: fn(&Entry) -> bool| {
+            let [noted, theirs, ours] =
+                [self.noted.at(path), self.theirs.at(path), ours].map(|it| it.first().map(flag));
+            let changed = theirs.filter(|&theirs| theirs != noted.unwrap_or(false));
+            changed.or(ours).or(theirs).unwrap_or(false)
+        };
+        entry.with_flags(merged(|entry| entry.skip_worktree), merged(Entry::is_assumed_unchanged))
     }
 
     /// Whether the base has staged nothing there that the fork did not start from.
     fn is_untouched(&self, path: &[u8], ours: &[Entry]) -> bool {
-        let is_ours = |other: &[Entry]| {
-            ours.len() == other.len() && ours.iter().zip(other).all(|(a, b)| a.has_content_of(b))
-        };
-        (self.theirs.is_some() && is_ours(self.noted.at(path)))
+        let is_ours = |other| have_same_content(ours, other);
+        (self.takes_content && is_ours(self.noted.at(path)))
             || self.committed.get(path).is_some_and(|[old, _]| is_ours(old.as_slice()))
     }
+}
+
+fn have_same_content(one: &[Entry], other: &[Entry]) -> bool {
+    one.len() == other.len() && one.iter().zip(other).all(|(one, other)| one.has_content_of(other))
 }

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use super::command::fields;
 use super::index::Index;
-use super::repository::Repository;
+use super::repository::{ObjectFormat, Repository};
 use super::{files, note};
 use crate::error::Result;
 
@@ -16,10 +16,17 @@ pub fn is_repository(dir: &Path) -> Result<bool> {
     Ok(Repository::open(dir)?.is_some_and(|repository| !repository.is_linked()))
 }
 
+/// That of the repository which `git apply` would find from `dir`.
+pub fn object_format(dir: &Path) -> ObjectFormat {
+    // Git can't use a repository that can't be read either.
+    let found = dir.ancestors().find_map(|dir| Repository::open(dir).ok().flatten());
+    found.and_then(|repository| repository.format().ok()).unwrap_or_default()
+}
+
 /// For each directory or file, relative to `repo`, whether git ignores it and tracks nothing at or in it.
 pub fn ignored(repo: &Path, dirs: &[&[u8]]) -> Result<Vec<bool>> {
     let none = vec![false; dirs.len()];
-    let Some(repository) = Repository::open(repo)? else { return Ok(none) };
+    let Some(repository) = Repository::open_fork(repo)? else { return Ok(none) };
     let questions = dirs.iter().map(|dir| question(repo, dir)).collect::<Result<Vec<_>>>()?;
     let input = questions.iter().flatten().flat_map(|path| path.iter().copied().chain([0]));
     // With the index, git would give up at the first path inside a submodule.

@@ -10,9 +10,9 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use super::command::fields;
+use super::draft::{PATIENCE, retry};
 use super::files;
 use super::repository::Repository;
-use super::restage::{PATIENCE, retry};
 use crate::error::{Context, Result};
 
 /// Named as a lock, so that forks leave it out.

@@ -4,14 +4,26 @@ use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
+use serde::{Deserialize, Serialize};
+
 use super::command::{fields, word};
 use super::repository::Repository;
 use crate::error::Result;
 
 pub const HEAD: &[u8] = b"HEAD";
 pub const STASH: &[u8] = b"refs/stash";
+/// Its reflog keeps the commits that only a fork's reflogs named. As no name under `refs/`, it is
+/// never listed, fetched or pushed.
+pub const LOGGED: &str = "FORKFS_HEAD";
+/// Each work tree has its own refs in these, and its own [root refs](is_root_name).
+pub const OF_ONE_WORK_TREE: [&str; 3] = ["refs/bisect", "refs/rewritten", "refs/worktree"];
 
-#[derive(Debug, Default)]
+/// Git gives names in capitals to the state of one work tree: `HEAD`, `MERGE_MSG` and so on.
+pub fn is_root_name(name: &[u8]) -> bool {
+    name.iter().all(|&byte| byte.is_ascii_uppercase() || byte == b'_')
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Head {
     /// The ref that a new commit would move: a branch, or `HEAD` itself when detached.
     pub name: Vec<u8>,
@@ -27,12 +39,14 @@ impl Head {
         Ok(Self { name, commit: commit.as_deref().map(word) })
     }
 
-    pub fn write(&self, repository: &Repository) -> Result<()> {
+    pub fn write(&self, repository: &Repository, durable: bool) -> Result<()> {
         let git = match &self.commit {
-            Some(id) if self.is_detached() => repository.git("update-ref --no-deref HEAD").arg(id),
-            _ => repository.git("symbolic-ref -- HEAD").arg(OsStr::from_bytes(&self.name)),
+            Some(id) if self.is_detached() => {
+                repository.git_writing("update-ref --no-deref HEAD")?.arg(id)
+            }
+            _ => repository.git_writing("symbolic-ref -- HEAD")?.arg(OsStr::from_bytes(&self.name)),
         };
-        git.run().map(drop)
+        git.durable(durable).run().map(drop)
     }
 
     pub fn is_detached(&self) -> bool {
@@ -60,6 +74,16 @@ impl Refs {
             stashes.extend(fields(&log, b'\n').map(word).filter(|id| id != newest));
         }
         Ok(Self { head: Head::read(repository)?, named, stashes })
+    }
+
+    /// Those that a mirror takes: all but the stash and what is parked.
+    pub fn mirrored(&self) -> impl Iterator<Item = (&Vec<u8>, &String)> {
+        self.named.iter().filter(|(name, _)| *name != STASH && !name.starts_with(b"refs/forkfs/"))
+    }
+
+    /// All that they name.
+    pub fn commits(&self) -> impl Iterator<Item = &String> {
+        self.named.values().chain(&self.head.commit).chain(&self.stashes)
     }
 
     /// The value of a ref. `HEAD` has one only when detached.

@@ -1,178 +1,115 @@
-//! Changing the base's index in one step that a crash leaves either done or easy to do again.
-//!
-//! Git edits a draft. The draft is then linked to `index.lock`, which takes git's lock, and renamed
-//! over the index. A lock that is the same file as the draft is thus known to be left by a crash.
+//! Changing entries of the base's index, and telling it about the files that a commit wrote.
 
-use std::ffi::OsStr;
-use std::fs::{self, File, TryLockError};
-use std::io::ErrorKind;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 
+use super::command::{Git, path_of};
+use super::draft::Draft;
 use super::files;
-use super::index::{Entry, Index};
+use super::index::{Entry, Index, Kind};
 use super::repository::Repository;
 use super::update::Staged;
-use crate::error::{Context, Error, Problem, Result};
-
-/// Long enough for the `git status` of an editor or a prompt.
-pub const PATIENCE: Duration = Duration::from_secs(1);
+use crate::error::{Context, Result};
 
 /// Makes each change whose path still has the entries that it starts from.
 pub fn restage(base: &Repository, changes: &[Staged], durable: bool) -> Result<()> {
+    let draft = Draft::of(&base.index());
     if changes.is_empty() {
-        return Ok(());
+        return draft.try_replace(durable, |file| Editor { base, file }.refresh());
     }
-    let draft = Draft::of(base);
-    patiently(base, || draft.clear().and_then(|()| draft.attempt(changes, durable)))?;
-    draft.clear()?;
-    if durable { files::flush(&base.dir) } else { Ok(()) }
-}
-
-/// Fails if git keeps the index locked.
-pub fn await_index(base: &Repository) -> Result<()> {
-    let draft = Draft::of(base);
-    patiently(base, || Ok(files::lstat(&draft.lock)?.is_none() || draft.holds_lock()?))
-}
-
-/// Keeps other commits out of the repository, until it is dropped or the process dies.
-pub fn exclude_others(base: &Repository) -> Result<File> {
-    let dir = File::open(&base.common).cannot("open", &base.common)?;
-    let try_lock = || match dir.try_lock() {
-        Ok(()) => Ok(true),
-        Err(TryLockError::WouldBlock) => Ok(false),
-        Err(TryLockError::Error(cause)) => Err(Error::io("lock", &base.common, cause)),
-    };
-    if retry(PATIENCE * 10, try_lock)? {
-        return Ok(dir);
-    }
-    let problem = Problem::about(&base.common, "is being updated by another commit");
-    Err(Error::Io(problem.with_hint("run `forkfs recover` when that has ended")))
-}
-
-fn patiently(base: &Repository, attempt: impl FnMut() -> Result<bool>) -> Result<()> {
-    if retry(PATIENCE, attempt)? {
-        return Ok(());
-    }
-    let problem = Problem::about(&Draft::of(base).lock, "keeps the index from being updated");
-    Err(Error::Io(problem.with_hint("let git finish; if none is running, delete that file")))
-}
-
-pub fn retry(limit: Duration, mut attempt: impl FnMut() -> Result<bool>) -> Result<bool> {
-    let mut first_refusal = None;
-    while !attempt()? {
-        if first_refusal.get_or_insert_with(Instant::now).elapsed() > limit {
-            return Ok(false);
-        }
-        std::thread::sleep(Duration::from_millis(20));
-    }
-    Ok(true)
-}
-
-struct Draft<'a> {
-    base: &'a Repository,
-    file: PathBuf,
-    lock: PathBuf,
-}
-
-impl<'a> Draft<'a> {
-    fn of(base: &'a Repository) -> Self {
-        Self { base, file: base.dir.join("forkfs-index"), lock: base.dir.join("index.lock") }
-    }
-
-    fn holds_lock(&self) -> Result<bool> {
-        let inode = |path| Ok::<_, Error>(files::lstat(path)?.map(|stat| stat.ino()));
-        let draft = inode(&self.file)?;
-        Ok(draft.is_some() && draft == inode(&self.lock)?)
-    }
-
-    fn clear(&self) -> Result<()> {
-        if self.holds_lock()? {
-            files::remove(&self.lock)?;
-        }
-        files::remove(&self.file.with_extension("lock"))?;
-        files::remove(&self.file)
-    }
-
-    /// False if git got in the way.
-    fn attempt(&self, changes: &[Staged], durable: bool) -> Result<bool> {
-        let original = files::read_dated(&self.base.index())?;
-        if let Some((bytes, time)) = &original {
-            files::write_dated(&self.file, bytes, *time)?;
-        }
-        let index = Index::load_from(self.base, &self.file)?;
+    draft.replace(durable, |file| {
+        let index = Index::load_from(base, file)?;
         let due: Vec<_> = changes.iter().filter(|due| index.at(&due.path) == due.from).collect();
         drop(index);
-        if due.is_empty() {
-            return Ok(true);
-        }
-        self.edit(&due)?;
-        if durable {
-            files::flush(&self.file)?;
-        }
-        self.publish(original.map(|(bytes, _)| bytes))
-    }
+        Editor { base, file }.edit(&due)
+    })
+}
 
+struct Editor<'a> {
+    base: &'a Repository,
+    /// A draft of the index.
+    file: &'a Path,
+}
+
+impl Editor<'_> {
     fn edit(&self, changes: &[&Staged]) -> Result<()> {
         self.feed("update-index -z --index-info", self.index_info(changes)?)?;
-        let having = |flag: fn(&Entry) -> bool| {
-            let flagged = changes.iter().filter(move |change| change.to.iter().any(flag));
-            flagged.map(|change| &change.path[..])
-        };
-        let skipped = having(|entry| entry.skip_worktree);
-        self.feed("update-index --skip-worktree -z --stdin", terminated(skipped))?;
-        let mut intended = Vec::new();
-        for path in having(|entry| entry.intent_to_add) {
-            let file = self.base.work_tree.join(Path::new(OsStr::from_bytes(path)));
-            intended.extend(files::lstat(&file)?.filter(|stat| !stat.is_dir()).map(|_| path));
-        }
-        let add = "add --intent-to-add --force --pathspec-from-file=- --pathspec-file-nul";
-        self.feed(add, terminated(intended.into_iter()))
+        self.intend_to_add(changes)?;
+        // Git does not look at the file of an entry that has one of these flags.
+        self.refresh()?;
+        let skipped = having(changes, |entry| entry.skip_worktree);
+        self.feed("update-index --skip-worktree -z --stdin", skipped)?;
+        let assumed = having(changes, Entry::is_assumed_unchanged);
+        self.feed("update-index --assume-unchanged -z --stdin", assumed)
+    }
+
+    /// Without `lstat` data, git's plumbing takes an entry for changed. It is a cache that
+    /// `git status` fills too, so a filter that fails, or a missing git, is no reason to fail.
+    fn refresh(&self) -> Result<()> {
+        let refresh = "update-index -q --unmerged --ignore-missing --ignore-submodules --refresh";
+        self.git(refresh)?.attempt().map(drop)
     }
 
     /// Removals come first, since a file may take the place of a directory.
     fn index_info(&self, changes: &[&Staged]) -> Result<Vec<u8>> {
-        let removal = format!("0 {}\t", "00".repeat(self.base.id_length()?));
+        let removal = format!("0 {}\t", self.base.format()?.null_id());
         let mut input = Vec::new();
         for change in changes {
             input.extend([removal.as_bytes(), &change.path, b"\0"].concat());
         }
         for change in changes {
-            for entry in change.to.iter().filter(|entry| !entry.intent_to_add) {
-                let line = format!("{:o} {} {}\t", entry.mode, entry.id(), entry.stage);
+            for entry in change.to.iter().filter(|entry| !is_intended_file(entry)) {
+                let line = format!("{:o} {} {}\t", entry.mode(), entry.id(), entry.stage);
                 input.extend([line.as_bytes(), &change.path, b"\0"].concat());
             }
         }
         Ok(input)
     }
 
-    fn feed(&self, arguments: &'static str, input: Vec<u8>) -> Result<()> {
-        if input.is_empty() {
+    /// Only `git add` makes such an entry, and takes its mode from a file, which the work tree may
+    /// not have. So it is shown a tree of empty ones.
+    fn intend_to_add(&self, changes: &[&Staged]) -> Result<()> {
+        let paths = having(changes, is_intended_file);
+        if paths.is_empty() {
             return Ok(());
         }
-        let git = self.base.git(arguments).env("GIT_INDEX_FILE", &self.file).durable(false);
-        git.env("GIT_LITERAL_PATHSPECS", "1").input(input).run().map(drop)
+        let tree = self.base.dir.join("forkfs-intended.lock");
+        files::remove(&tree)?;
+        for Staged { path, to, .. } in changes {
+            let Some(entry) = to.iter().find(|entry| is_intended_file(entry)) else { continue };
+            let path = tree.join(path_of(path));
+            let file = files::write(&path, b"")?;
+            if entry.kind() == Kind::Symlink {
+                files::remove(&path)?;
+                std::os::unix::fs::symlink("none", &path).cannot("create", &path)?;
+            } else {
+                let mode = PermissionsExt::from_mode(entry.mode() & 0o777);
+                file.set_permissions(mode).cannot("set the mode of", &path)?;
+            }
+        }
+        let git =
+            self.git("add --intent-to-add --force --pathspec-from-file=- --pathspec-file-nul")?;
+        let git = git.env("GIT_DIR", &self.base.dir).env("GIT_WORK_TREE", &tree);
+        let git = git.set("core.fileMode", "true").env("GIT_LITERAL_PATHSPECS", "1");
+        let added = git.input(paths).run().map(drop);
+        added.and(files::remove(&tree))
     }
 
-    fn publish(&self, original: Option<Vec<u8>>) -> Result<bool> {
-        match fs::hard_link(&self.file, &self.lock) {
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => return Ok(false),
-            other => other.cannot("create", &self.lock)?,
-        }
-        let index = self.base.index();
-        let published = files::read(&index).and_then(|present| match present == original {
-            true => fs::rename(&self.lock, &index).cannot("replace", &index).map(|()| true),
-            false => Ok(false),
-        });
-        if !matches!(published, Ok(true)) {
-            files::remove(&self.lock)?;
-        }
-        published
+    fn feed(&self, arguments: &'static str, input: Vec<u8>) -> Result<()> {
+        if input.is_empty() { Ok(()) } else { self.git(arguments)?.input(input).run().map(drop) }
+    }
+
+    fn git(&self, arguments: &'static str) -> Result<Git> {
+        Ok(self.base.git_writing(arguments)?.on_index(self.file).durable(false))
     }
 }
 
-fn terminated<'a>(paths: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
-    paths.flat_map(|path| path.iter().copied().chain([0])).collect()
+fn is_intended_file(entry: &Entry) -> bool {
+    entry.intent_to_add && entry.kind() != Kind::Gitlink
+}
+
+/// The paths that get an entry with `flag`, each ended by a NUL.
+fn having(changes: &[&Staged], flag: fn(&Entry) -> bool) -> Vec<u8> {
+    let flagged = changes.iter().filter(|change| change.to.iter().any(flag));
+    flagged.flat_map(|change| change.path.iter().copied().chain([0])).collect()
 }

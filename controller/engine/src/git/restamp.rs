@@ -10,10 +10,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::thread;
 
-use super::files;
 use super::index::{Form, STAT_LENGTH, scan};
 use super::repository::Repository;
+use super::{files, note};
 use crate::error::{Context, Result};
+use crate::sys::stat::{NANOS, Nanos};
 
 /// ctime and mtime (seconds, nanoseconds), device, inode, mode, user, group and size.
 type Stamp = [u32; 10];
@@ -27,33 +28,57 @@ const BATCH: usize = 2048;
 /// An entry's offset in the index, and its path.
 type Place = (usize, Box<[u8]>);
 
-pub fn restamp(base: &Path, copy: &Repository, copies: &[PathBuf]) -> Result<()> {
-    let (file, id_length) = (copy.index(), copy.id_length()?);
-    if files::names(&copy.dir)?.iter().any(|name| name.as_bytes().starts_with(b"sharedindex.")) {
-        copy.git("update-index --no-split-index").attempt()?;
+pub fn restamp(source: &Repository, copy: &Repository, copies: &[PathBuf]) -> Result<()> {
+    let (file, format) = (copy.index(), copy.format()?);
+    let is_split =
+        files::names(&copy.dir)?.iter().any(|it| it.as_bytes().starts_with(b"sharedindex."));
+    // Writing an index can start filters. The copy is the caller's so far, whoever's its config is.
+    if is_split && (source.trusted || !source.is_anothers()?) {
+        copy.git_writing("update-index --no-split-index")?.on_index(&file).attempt()?;
     }
     let Some((mut bytes, time)) = files::read_dated(&file)? else { return Ok(()) };
     let mut places = Vec::new();
-    let form = scan(&bytes, id_length, |offset, path, _| places.push((offset, path.into())));
+    let form = scan(&bytes, format.length(), |offset, path, _| places.push((offset, path.into())));
     if !matches!(form, Some(Form::Whole | Form::Sparse)) {
         return Ok(());
     }
-    let trees = Trees { base, copies, index: &bytes };
+    let trees = Trees { base: &source.work_tree, copies, index: &bytes };
     for (offset, stamp) in trees.all_stamps(&places).cannot("refresh", &file)? {
         let fields = bytes[offset..offset + STAT_LENGTH].chunks_exact_mut(4);
         fields.zip(stamp).for_each(|(field, value)| field.copy_from_slice(&value.to_be_bytes()));
     }
-    seal(&mut bytes, id_length);
+    bytes.truncate(bytes.len() - format.length());
+    bytes.extend(format.hash(&[&bytes]));
     files::write_dated(&file, &bytes, time)
 }
 
-/// Git takes a checksum of zeros, which is what a SHA-256 index gets, as "not computed".
-fn seal(bytes: &mut [u8], id_length: usize) {
-    let (content, checksum) = bytes.split_at_mut(bytes.len() - id_length);
-    match <&mut [u8; 20]>::try_from(&mut *checksum) {
-        Ok(checksum) => *checksum = sha1_smol::Sha1::from(content).digest().bytes(),
-        Err(_) => checksum.fill(0),
+/// A file that a commit takes from the fork.
+pub struct Written<'a> {
+    /// From the top of its work tree.
+    pub path: &'a [u8],
+    pub size: u64,
+    pub mtime: Nanos,
+}
+
+/// Whether git in the fork has found one of the files to be what is staged, as after `git restore`.
+/// The base's index is then to learn the same. They are sorted by path.
+pub fn vouches_for_any(fork: &Repository, written: &[Written]) -> Result<bool> {
+    if written.is_empty() || note::has_index_of(fork)? {
+        return Ok(false);
     }
+    let (bytes, mut found) = (files::read(&fork.index())?.unwrap_or_default(), false);
+    let form = scan(&bytes, fork.format()?.length(), |offset, path, _| {
+        let Ok(place) = written.binary_search_by_key(&path, |file| file.path) else { return };
+        let Written { size, mtime, .. } = written[place];
+        let present = [(mtime / NANOS) as u32, (mtime % NANOS) as u32, size as u32];
+        found |= noted(&bytes, offset).is_some_and(|it| MTIME_AND_SIZE.map(|at| it[at]) == present);
+    });
+    Ok(found || form == Some(Form::Split))
+}
+
+fn noted(index: &[u8], offset: usize) -> Option<Stamp> {
+    let (fields, _) = index.get(offset..)?.as_chunks::<4>();
+    Some(fields.first_chunk()?.map(u32::from_be_bytes))
 }
 
 struct Trees<'a> {
@@ -86,8 +111,7 @@ impl Trees<'_> {
     /// The copy's stamp, if the entry vouches for the base's file and the copy is of that file.
     /// An entry whose file can't be examined stays stale, and git looks for itself.
     fn stamp(&self, offset: usize, path: &[u8]) -> Option<Stamp> {
-        let (fields, _) = self.index.get(offset..)?.as_chunks::<4>();
-        let noted: Stamp = fields.first_chunk()?.map(u32::from_be_bytes);
+        let noted = noted(self.index, offset)?;
         let look = |tree: &Path| fs::symlink_metadata(tree.join(OsStr::from_bytes(path))).ok();
         let mut original = stamp_of(&look(self.base)?, noted[MODE]);
         // Git ignores the device, whose number can change at boot.

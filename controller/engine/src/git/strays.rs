@@ -2,7 +2,6 @@
 //! or merge has put away, and the detached HEADs of linked work trees.
 
 use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::command::word;
@@ -11,29 +10,33 @@ use super::park::Parked;
 use super::repository::Repository;
 use crate::error::Result;
 
-const WORK_TREES: &str = "worktrees";
-const AUTOSTASHES: [&str; 3] =
-    ["MERGE_AUTOSTASH", "rebase-merge/autostash", "rebase-apply/autostash"];
+pub const WORK_TREES: &str = "worktrees";
+/// A rebase keeps its state in files however refs are stored, and git has no command to show it.
+const OF_REBASES: [&str; 2] = ["rebase-merge/autostash", "rebase-apply/autostash"];
 
-/// It needs git only where there are linked work trees. Their HEADs are listed, detached or not.
+/// The HEADs of linked work trees are listed, detached or not.
 pub fn find(repository: &Repository) -> Result<Vec<Parked>> {
-    let mut found = autostashes(&repository.dir)?;
+    let mut found = autostashes(repository, Path::new(""))?;
     for name in files::names(&repository.dir.join(WORK_TREES))? {
         let place = Path::new(WORK_TREES).join(name);
-        found.extend(autostashes(&repository.dir.join(&place))?);
-        let source = place.join("HEAD").into_os_string().into_encoded_bytes();
-        let git = repository.git("rev-parse --quiet --verify").arg(OsStr::from_bytes(&source));
-        found.extend(git.ask()?.map(|id| Parked { source, id: word(&id) }));
+        found.extend(autostashes(repository, &place)?);
+        let source = place.join("HEAD").into_os_string();
+        let id = resolve(repository, &source)?;
+        found.extend(id.map(|id| Parked { source: source.into_encoded_bytes(), id }));
     }
     Ok(found)
 }
 
-fn autostashes(dir: &Path) -> Result<Vec<Parked>> {
-    let mut found = Vec::new();
-    for name in AUTOSTASHES {
-        let id = files::read(&dir.join(name))?.map(|text| word(&text));
-        let id = id.filter(|id| id.len() >= 40 && id.bytes().all(|it| it.is_ascii_hexdigit()));
-        found.extend(id.map(|id| Parked { source: b"autostash".to_vec(), id }));
+fn resolve(repository: &Repository, name: &OsStr) -> Result<Option<String>> {
+    Ok(repository.git("rev-parse --quiet --verify").arg(name).ask()?.as_deref().map(word))
+}
+
+/// Those of the work tree whose state is at `place` in the git directory.
+fn autostashes(repository: &Repository, place: &Path) -> Result<Vec<Parked>> {
+    let mut ids = Vec::from_iter(resolve(repository, place.join("MERGE_AUTOSTASH").as_os_str())?);
+    for name in OF_REBASES {
+        let id = files::read(&repository.dir.join(place).join(name))?.map(|text| word(&text));
+        ids.extend(id.filter(|id| id.len() >= 40 && id.bytes().all(|it| it.is_ascii_hexdigit())));
     }
-    Ok(found)
+    Ok(ids.into_iter().map(|id| Parked { source: b"autostash".to_vec(), id }).collect())
 }

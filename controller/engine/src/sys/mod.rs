@@ -6,6 +6,7 @@
 
 pub mod beneath;
 pub mod btrfs;
+pub mod child;
 pub mod dir;
 pub mod extent;
 pub mod fd;

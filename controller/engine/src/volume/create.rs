@@ -163,7 +163,8 @@ fn find_mkfs() -> Result<PathBuf> {
 fn format(mkfs: &Path, image: &Path) -> Result<()> {
     let mut command = Command::new(mkfs);
     command.args(["-q", "-m", "reflink=1", "-L", VOLUME_LABEL, "-s", &format!("size={SECTOR}")]);
-    let output = command.arg(image).stdin(Stdio::null()).output().cannot("run", mkfs)?;
+    let output =
+        crate::sys::child::output(command.arg(image), Stdio::null()).cannot("run", mkfs)?;
     if output.status.success() {
         return Ok(());
     }

@@ -121,6 +121,7 @@ pub fn plan(
         steps.extend(more);
     }
 
+    let git_files = planner.git_files(store, &mut steps, &left)?;
     let left = scan.changed_among(store, left)?;
     let something_left = !left.is_empty();
     let stays = rules.options.keep || something_left || inherited.is_some();
@@ -141,7 +142,7 @@ pub fn plan(
     });
     let is_whole =
         |dir: &Relative| !something_left && !contested.iter().any(|it| is_within(dir, it));
-    outcomes.extend(planner.repositories(store, is_whole, stays)?.into_iter().map(Ok));
+    outcomes.extend(planner.repositories(store, &git_files, is_whole, stays)?.into_iter().map(Ok));
     let fork = &tree.fork;
     scan.confirm(store, fork)?;
     if something_left && !rules.options.keep {

@@ -1,17 +1,18 @@
 //! The git repositories in a tree's commit.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::{Planner, Step, is_within};
-use crate::commit::changeset::{Item, Special};
-use crate::error::Result;
+use crate::commit::changeset::{Item, Source, Special};
+use crate::error::{Context, Result};
+use crate::file::content::Digest;
+use crate::file::state::Kind;
 use crate::fork::select::Selected;
 use crate::fork::tree::scan::{Scan, Suspect};
 use crate::fork::tree::{Relative, is_git_dir};
-use crate::git;
+use crate::git::{self, Checkouts, Pointer, Scope, Written};
 use crate::notice::{Notice, NoticeKind};
 use crate::store::Store;
 
@@ -20,10 +21,7 @@ pub fn leftovers(store: &Store, tree: &Selected, scan: &Scan) -> Result<Vec<Rela
     if !scan.git_touched || scan.repositories.is_empty() {
         return Ok(Vec::new());
     }
-    let [base, fork] = [&tree.target, scan.work_tree(store)?].map(|root| store.layout.path(root));
-    let repositories = scan.repositories.iter();
-    let paths: Vec<_> =
-        repositories.map(|it| Path::new(OsStr::from_bytes(it.as_bytes()))).collect();
+    let ([base, fork], paths) = (roots(store, tree, scan)?, work_trees(scan));
     let Some(overlay) = tree.fork.overlay() else {
         let found = git::leftovers(&base, &fork, &paths, tree.fork.origin.stamp.ctime)?;
         return Ok(found.iter().map(|path| relative(path)).collect());
@@ -40,25 +38,123 @@ fn relative(path: &Path) -> Relative {
     Relative::new(path.as_os_str().as_bytes())
 }
 
-impl Planner<'_> {
+fn roots(store: &Store, tree: &Selected, scan: &Scan) -> Result<[PathBuf; 2]> {
+    Ok([&tree.target, scan.work_tree(store)?].map(|root| store.layout.path(root)))
+}
+
+fn work_trees(scan: &Scan) -> Vec<&Path> {
+    scan.repositories.iter().map(|it| git::path_of(it.as_bytes())).collect()
+}
+
+/// What the plan for the repositories needs to know of that for the files.
+#[derive(Default)]
+pub(super) struct GitFiles<'a> {
+    checkouts: Checkouts,
+    /// The paths that go to the base.
+    changed: Vec<&'a Suspect>,
+}
+
+impl<'a> Planner<'a> {
+    /// Also fits the `.git` files of submodules to the base.
+    pub(super) fn git_files(
+        &self,
+        store: &Store,
+        steps: &mut BTreeMap<Relative, Step>,
+        left: &[&Suspect],
+    ) -> Result<GitFiles<'a>> {
+        if self.scan.repositories.is_empty() || !self.scan.git_touched {
+            return Ok(GitFiles::default());
+        }
+        let [base, fork] = roots(store, self.tree, self.scan)?;
+        let mut checkouts = Checkouts::of(&base, &fork, &work_trees(self.scan))?;
+        for dir in self
+            .scan
+            .manifest
+            .header
+            .repositories
+            .iter()
+            .filter(|dir| self.is_emptied(store, dir, left))
+        {
+            let path = dir.join(".git");
+            if checkouts.has_submodule(git::path_of(dir.as_bytes()))? && !steps.contains_key(&path)
+            {
+                steps.insert(path.clone(), store.on_worker(|worker| self.impose(worker, &path))?);
+            }
+        }
+        for (path, step) in steps.iter_mut().filter(|(path, _)| is_git_dir(path)) {
+            self.fit_pointer(store, &mut checkouts, path, step)?;
+        }
+        let changed = self.scan.suspects.iter().filter(|it| steps.contains_key(&it.path)).collect();
+        Ok(GitFiles { checkouts, changed })
+    }
+
+    /// As by `git submodule deinit`. Only then does a `.git` go without its work tree.
+    fn is_emptied(&self, store: &Store, dir: &Relative, left: &[&Suspect]) -> bool {
+        let has_no_entry = |key| {
+            std::fs::read_dir(store.layout.path(&key)).is_ok_and(|mut it| it.next().is_none())
+        };
+        !dir.as_bytes().is_empty()
+            && !self.scan.repositories.contains(dir)
+            && !left.iter().any(|it| is_within(&it.path, dir))
+            && self.scan.source(&store.site(), dir).is_ok_and(has_no_entry)
+    }
+
+    fn fit_pointer(
+        &self,
+        store: &Store,
+        checkouts: &mut Checkouts,
+        path: &Relative,
+        step: &mut Step,
+    ) -> Result<()> {
+        let text = match step.fork.as_ref().map(|seen| seen.state.kind) {
+            None => None,
+            Some(Kind::File) => {
+                let file = store.layout.path(&self.scan.source(&store.site(), path)?);
+                Some(std::fs::read(&file).cannot("read", &file)?)
+            }
+            Some(_) => return Ok(()),
+        };
+        let work_tree = git::path_of(path.parent().as_bytes()).to_owned();
+        let fitted = checkouts.add(&Pointer { work_tree, text })?;
+        let content = step.outcome.as_mut().ok().and_then(|item| item.after.as_mut());
+        if let Some((content, text)) = content.zip(fitted) {
+            (content.state.size, content.state.digest) =
+                (text.len() as u64, Digest::of_bytes(&text));
+            content.source = Source::Bytes(text);
+        }
+        Ok(())
+    }
+
     /// `is_whole` says of a work tree whether all its files go to the base.
     pub(super) fn repositories(
         &self,
         store: &Store,
+        files: &GitFiles,
         is_whole: impl Fn(&Relative) -> bool,
         stays: bool,
     ) -> Result<Vec<Item>> {
-        let mut items = Vec::new();
-        for repository in self.scan.repositories.iter().filter(|_| self.scan.git_touched) {
+        let (mut items, has_several) = (Vec::new(), self.scan.repositories.len() > 1);
+        let mut planner = git::Planner::new(&self.tree.fork.name, &files.checkouts, has_several);
+        let orphan = store.db.read(|tables| tables.is_orphan(&self.tree.fork.file))?;
+        // Sorted, so that parents come first.
+        let repositories =
+            self.scan.repositories.iter().filter(|_| self.scan.git_touched || orphan);
+        for repository in BTreeSet::from_iter(repositories) {
             let [base, fork] =
                 [&self.tree.target, self.scan.work_tree(store)?].map(|it| it.down(repository));
             let (whole, path) = (is_whole(repository), store.layout.path(&fork));
+            let scope = Scope { whole, orphan, mirror: false };
             let note = if stays && whole { git::snapshot(&path)? } else { None };
-            let update = git::plan(&store.layout.path(&base), &path, &self.tree.fork.name, whole)?;
-            items.extend(update.map(|update| Item {
-                special: Some(Box::new(Special::Git { update, from: Some(fork), note })),
-                ..Item::unchanged(&base.join(".git"))
-            }));
+            let written = files.changed.iter().filter_map(|it| {
+                let (path, stat) = (it.path.beneath(repository.as_bytes())?, it.stat?);
+                Some(Written { path, size: stat.size, mtime: stat.mtime })
+            });
+            let written: Vec<_> = written.collect();
+            if let Some(update) = planner.plan(&store.layout.path(&base), &path, scope, &written)? {
+                let note = note.map(|note| note.narrowed_to(&update));
+                let special = Some(Box::new(Special::Git { update, from: Some(fork), note }));
+                items.push(Item { special, ..Item::unchanged(&base.join(".git")) });
+            }
         }
         if !items.is_empty() && !self.rules.options.dry_run {
             self.scan.keep_work_tree();

@@ -11,15 +11,9 @@ use gix_hash::ObjectId;
 
 use crate::error::{Error, ErrorKind};
 
-/// These would make git act on another repository than the one that it is given.
-const REDIRECTIONS: [&str; 6] = [
-    "GIT_DIR",
-    "GIT_WORK_TREE",
-    "GIT_COMMON_DIR",
-    "GIT_INDEX_FILE",
-    "GIT_OBJECT_DIRECTORY",
-    "GIT_NAMESPACE",
-];
+/// The second is for hooks that the config sets. Only refs are written here.
+const NO_HOOKS: [&str; 2] =
+    ["core.hooksPath=/dev/null", "hook.reference-transaction.enabled=false"];
 
 pub struct Repository {
     /// As the user named it. A work tree has a HEAD of its own.
@@ -33,9 +27,10 @@ pub struct Repository {
 
 pub fn git(dir: &Path) -> Command {
     let mut git = Command::new("git");
-    for variable in REDIRECTIONS {
+    for variable in forkfs_proto::git::REPOSITORY_VARIABLES {
         git.env_remove(variable);
     }
+    git.args(NO_HOOKS.iter().flat_map(|setting| ["-c", setting]));
     git.arg("-C").arg(dir).env("GIT_TERMINAL_PROMPT", "0").stdin(Stdio::null());
     git
 }
