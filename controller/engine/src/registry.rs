@@ -287,8 +287,9 @@ impl ForkRegistry {
         log::log(self.ready()?, most)
     }
 
-    /// Reverses a commit: by default the newest that is neither undone nor an undo. Of the options,
-    /// `overwrite`, `in_place` and `dry_run` count.
+    /// Reverses a commit: by default the newest that is neither undone nor an undo, of those into the
+    /// tree that the current directory is in, if it is in one. Of the options, `overwrite`, `in_place`
+    /// and `dry_run` count.
     pub fn undo(&mut self, id: Option<u64>, options: &CommitOptions) -> Result<CommitReport> {
         self.transact(options, |store| undo::undo(store, id, options, self.patience))
     }

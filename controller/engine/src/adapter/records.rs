@@ -1,11 +1,12 @@
 //! Questions about forks and commits that cost no walk of a tree.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use crate::error::Result;
 use crate::fork::select::{Bases, Selected, select};
 use crate::fork::tree::place;
 use crate::fork::{Fork, discard, lazy};
+use crate::history::last_commit;
 use crate::registry::ForkRegistry;
 
 /// A fork, and where its commit would go.
@@ -29,11 +30,9 @@ pub fn forks(registry: &ForkRegistry) -> Result<Vec<Placed>> {
     })
 }
 
-/// The commits that are neither undone nor undos, newest first.
-pub fn undoable(registry: &ForkRegistry) -> Result<Vec<u64>> {
-    let commits = registry.ready()?.db.read(|tables| tables.log(usize::MAX))?.into_iter();
-    let open = commits.filter(|it| it.purpose.undoes.is_none() && it.undone_by.is_none());
-    Ok(open.map(|commit| commit.id).collect())
+/// The commits that a bare `undo` in `dir` may mean, newest first.
+pub fn undoable(registry: &ForkRegistry, dir: &Path) -> Result<Vec<u64>> {
+    last_commit::candidates(registry.ready()?, dir)
 }
 
 /// Every path that a commit changed; none if there is no such commit.

@@ -57,6 +57,23 @@ pub fn find(store: &Store) -> Result<CommitRecord> {
     })
 }
 
+/// The commits that are neither undone nor undos, newest first, less those into a fork that `dir` is
+/// not in.
+pub fn candidates(store: &Store, dir: &Path) -> Result<Vec<u64>> {
+    store.db.read(|tables| {
+        let (fork, mut ids) = (tree_fork_around(tables, &store.layout.key(dir))?, Vec::new());
+        for commit in tables.log(usize::MAX)? {
+            if commit.purpose.undoes.is_none()
+                && commit.undone_by.is_none()
+                && Destination::of(tables, &commit)?.is_some_and(|it| it.fork == fork)
+            {
+                ids.push(commit.id);
+            }
+        }
+        Ok(ids)
+    })
+}
+
 impl Position {
     fn current(store: &Store) -> Result<Self> {
         // A directory that has been deleted is in no tree.

@@ -1,7 +1,7 @@
 //! What commits leave behind: the log and the versions, and the ways back through them.
 
 pub mod keeper;
-mod last_commit;
+pub mod last_commit;
 pub mod limit;
 pub mod log;
 pub mod purge;

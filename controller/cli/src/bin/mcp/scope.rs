@@ -111,7 +111,9 @@ impl Scope {
             Refusal::not_found(message, "`forkfs log` lists the commits")
         };
         let registry = self.registry.as_ref().ok_or_else(none)?;
-        for id in id.map_or_else(|| adapter::undoable(registry), |id| Ok(vec![id]))? {
+        for id in
+            id.map_or_else(|| adapter::undoable(registry, &self.bounds.root), |id| Ok(vec![id]))?
+        {
             let paths = adapter::changed_by(registry, id)?;
             match paths.iter().filter(|path| self.bounds.contain(path)).count() {
                 0 => {}
