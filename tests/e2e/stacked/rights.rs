@@ -197,12 +197,12 @@ fn as_root_lowered_limit_does_not_wait_for_the_next_user_of_a_name() {
 #[test]
 fn log_of_a_mount_is_written_through_no_link() {
     needs!(Fuse);
-    let mut v = View::of(&[("../kept", "kept\n")]);
+    let mut v = View::of(&[("kept", "kept\n")]);
     v.unmount();
     for link in ["ln", "ln -s"] {
-        let script = format!("for it in .forkfs/mounts/*; do {link} -f $PWD/../kept $it; done");
+        let script = format!("for it in .forkfs/mounts/*; do {link} -f $PWD/kept $it; done");
         v.p.program("sh").args(["-euc", &script]).ok();
         v.mount(&[]).exits(1).says(".log");
     }
-    assert_eq!(v.p.read("../kept"), "kept\n");
+    assert_eq!(v.p.read("kept"), "kept\n");
 }

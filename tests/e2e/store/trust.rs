@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, symlink};
+use std::path::PathBuf;
 
 use rustix::fs::{XattrFlags, setxattr};
 
@@ -11,9 +12,10 @@ use crate::project::{Project, STRANGER, items, path_of};
 
 const PRECIOUS: &str = "a file that is none of the store's business\n";
 
-fn precious(p: &Project) -> std::path::PathBuf {
-    p.write("../precious", PRECIOUS);
-    p.outside("precious")
+/// In the project, since no link or rename leaves a subvolume.
+fn precious(p: &Project) -> PathBuf {
+    p.write("precious", PRECIOUS);
+    p.path("precious")
 }
 
 fn shell(p: &Project, script: &str) -> Invocation {
@@ -42,14 +44,14 @@ fn symlink_in_place_of_any_part_is_refused_and_not_followed() {
     let dirs = ["forks", "ancestors", "versions", "work", "trash", "mounts", "git"];
     for (name, target) in files.map(|it| (it, &file)).into_iter().chain(dirs.map(|it| (it, &dir))) {
         let part = p.path(".forkfs").join(name);
-        let was_there = fs::rename(&part, p.outside("aside")).is_ok();
+        let was_there = fs::rename(&part, p.path("aside")).is_ok();
         symlink(target, &part).unwrap();
         for command in ["commit draft", "recover"] {
             assert_refused(p.forkfs(command), &format!("{name} is a symlink"));
         }
         fs::remove_file(&part).unwrap();
         if was_there {
-            fs::rename(p.outside("aside"), &part).unwrap();
+            fs::rename(p.path("aside"), &part).unwrap();
         }
     }
     assert_eq!((p.read(file), fs::read_dir(dir).unwrap().count()), (PRECIOUS.into(), 0));
@@ -75,7 +77,7 @@ fn making_a_store_writes_through_no_link() {
         for name in [".gitignore", "format.new", "locks", "registry.db-wal", "registry.db-shm"] {
             let p = Project::with(&[("a", "old\n")]);
             let file = precious(&p);
-            shell(&p, &format!("mkdir .forkfs; {link} $PWD/../precious .forkfs/{name}")).ok();
+            shell(&p, &format!("mkdir .forkfs; {link} $PWD/precious .forkfs/{name}")).ok();
             let forked = p.forkfs("fork a draft").run();
             if forked.status.success() {
                 p.write(forked.text().trim_end(), "new\n");
@@ -100,8 +102,7 @@ fn fifo_in_place_of_a_file_is_refused_without_waiting() {
 #[test]
 fn project_that_was_backed_up_by_hard_links_still_commits() {
     let (p, _) = with_history();
-    shell(&p, "mkdir ../backup; ln .forkfs/registry.db* .forkfs/locks .forkfs/format ../backup")
-        .ok();
+    shell(&p, "mkdir backup; ln .forkfs/registry.db* .forkfs/locks .forkfs/format backup").ok();
     p.forkfs("commit draft").ok();
     assert_eq!(p.read("d/a"), "work\n");
 }
@@ -228,7 +229,7 @@ fn as_root_names_that_others_make_in_a_shared_directory_place_no_store() {
     p.chmod(".", 0o1777);
     let file = precious(&p);
     let plant = "mkdir forks .git; echo 1 >format; : >locks; : >registry.db; : >forks/f
-        ln -s ../precious .gitignore";
+        ln -s precious .gitignore";
     shell(&p, plant).by_stranger(&[]).ok();
     assert_forks_into(p.forkfs("fork a draft").current_dir(p.path("d")), p.path("d/.forkfs"));
     assert_forks_into(p.forkfs("fork forks/f draft"), p.path(".forkfs"));
@@ -266,7 +267,7 @@ fn as_root_symlink_of_another_user_is_not_taken_for_a_named_store() {
 fn attribute_on_a_shared_directory_counts_only_if_its_store_has_that_fork() {
     let p = Project::with(&[("tree/a", "old\n"), ("shared/b", "")]);
     ["tree", "shared"].into_iter().for_each(|dir| p.chmod(dir, 0o777));
-    let (store, fork) = (p.outside("store"), p.outside("fork"));
+    let (store, fork) = (p.path("stores/own"), p.path("fork"));
     p.forkfs("fork tree draft --store").arg(&store).arg("--at").arg(&fork).ok();
     p.write(fork.join("a"), "new\n");
     p.forkfs("commit draft").current_dir(&fork).ok();
@@ -298,16 +299,16 @@ fn as_root_fork_of_another_users_repository_writes_through_none_of_its_links() {
 #[test]
 fn as_root_directory_that_another_user_marked_is_not_committed_as_the_fork() {
     needs!(Root);
-    let p = Project::with(&[("a", "old\n")]);
+    let p = Project::with(&[("tree/a", "old\n")]);
     expose(&p);
-    shell(&p, "mkdir -m 777 ../shared").ok();
-    let fork = p.outside("shared/fork");
-    p.forkfs("fork . draft --method copy --at").arg(&fork).ok();
-    shell(&p, "cd ../shared; mv fork real; mkdir fork; echo forged >fork/a").by_stranger(&[]).ok();
+    shell(&p, "mkdir -m 777 shared").ok();
+    let fork = p.path("shared/fork");
+    p.forkfs("fork tree draft --method copy --at").arg(&fork).ok();
+    shell(&p, "cd shared; mv fork real; mkdir fork; echo forged >fork/a").by_stranger(&[]).ok();
     let store = p.path(".forkfs").into_os_string().into_encoded_bytes();
     setxattr(&fork, "user.forkfs.store", &store, XattrFlags::empty()).unwrap();
     p.forkfs("commit draft").exits(1).says("no longer this store's fork");
-    assert_eq!(p.read("a"), "old\n");
+    assert_eq!(p.read("tree/a"), "old\n");
 }
 
 #[test]
@@ -315,21 +316,45 @@ fn as_root_commit_lends_no_privilege_to_what_another_user_wrote() {
     needs!(Root);
     // Version 2, effective, and permitted to use raw sockets.
     let capability = [0x0200_0001_u32, 1 << 13, 0, 0, 0].map(u32::to_le_bytes).concat();
-    let p = Project::with(&[("written", "old\n"), ("replaced", "old\n")]);
-    p.chmod("..", 0o755);
-    for (path, mode) in [(".", 0o777), ("written", 0o6777), ("replaced", 0o6755)] {
+    let p = Project::with(&[("tree/written", "old\n"), ("tree/replaced", "old\n")]);
+    expose(&p);
+    for (path, mode) in [("tree", 0o777), ("tree/written", 0o6777), ("tree/replaced", 0o6755)] {
         p.chmod(path, mode);
     }
-    for file in ["written", "replaced"] {
+    for file in ["tree/written", "tree/replaced"] {
         setxattr(p.path(file), "security.capability", &capability, XattrFlags::empty()).unwrap();
     }
-    p.forkfs("fork . draft --method copy --at ../fork").ok();
-    let edit = "cd ../fork; echo new >written; echo new >it; chmod 755 it; mv -f it replaced";
+    p.forkfs("fork tree draft --method copy --at fork").ok();
+    let edit = "cd fork; echo new >written; echo new >it; chmod 755 it; mv -f it replaced";
     shell(&p, edit).by_stranger(&[]).ok();
     p.forkfs("commit draft").ok();
-    for file in ["written", "replaced"] {
+    for file in ["tree/written", "tree/replaced"] {
         assert_eq!((p.read(file), p.stat(file).mode() & 0o6000), ("new\n".into(), 0), "{file}");
         let kept = rustix::fs::getxattr(p.path(file), "security.capability", &mut [0; 32]);
         assert_eq!(kept, Err(rustix::io::Errno::NODATA), "{file}");
+    }
+}
+
+#[test]
+fn as_root_fork_of_another_users_repository_runs_nothing_from_its_config() {
+    needs!(Root, Program("git"));
+    for shape in ["", "mv .git elsewhere; echo gitdir: elsewhere >.git"] {
+        let p = Project::new();
+        expose(&p);
+        p.chmod(".", 0o1777);
+        let script = format!(
+            "export HOME=$PWD; git init -q; echo old >a; echo '* filter=it' >.gitattributes
+            git --git-dir=.git add .; git --git-dir=.git -c user.name=a -c user.email=a@b commit -qm a
+            for key in filter.it.clean core.fsmonitor; do
+                git config -f .git/config $key \"touch $PWD/../ran; cat\"
+            done; {shape}"
+        );
+        shell(&p, &script).by_stranger(&[]).ok();
+        let fork = p.fork(".", "draft");
+        p.write(fork.join("a"), "new\n");
+        p.program("git").arg("status").current_dir(fork).exits(128).says("dubious ownership");
+        p.forkfs("diff draft").ok();
+        p.forkfs("commit draft").ok();
+        assert!(p.read("a") == "new\n" && !p.outside("ran").exists(), "{shape}");
     }
 }

@@ -283,6 +283,7 @@ pub fn detach_repositories(
         for message in git::detach(&base, &copy, &home, [&path(source), &path(draft)], &copies)? {
             notices.push(Notice { kind: NoticeKind::Git, path: base.clone(), message });
         }
+        foreign::keep_owner(&store.site(), repository, [source, draft])?;
     }
     Ok(notices)
 }

@@ -8,6 +8,8 @@ use crate::error::{Error, Problem, Result};
 use crate::store::key::Key;
 use crate::store::site::Site;
 use crate::sys::rights::{self, Right};
+use crate::sys::stat::Stat;
+use crate::sys::{Errno, unless};
 
 /// Refuses such a link in `draft`'s copy of the `repository` that is in `source`.
 pub fn refuse_links(site: &Site, repository: &Relative, [source, draft]: [&Key; 2]) -> Result<()> {
@@ -31,4 +33,17 @@ pub fn refuse_links(site: &Site, repository: &Relative, [source, draft]: [&Key; 
         }
     }
     Ok(())
+}
+
+/// Git runs the commands in a repository's config only for its owner. So a git directory that was put
+/// together from another user's must be that user's, if the caller can give it away.
+pub fn keep_owner(site: &Site, repository: &Relative, [source, draft]: [&Key; 2]) -> Result<()> {
+    let [original, copy] = [source, draft].map(|root| root.down(repository).join(".git"));
+    let Some(Stat { uid, gid, .. }) = site.stat(&original)? else { return Ok(()) };
+    if rights::is_trusted(uid) {
+        return Ok(());
+    }
+    let given = site.at(&copy, |dir, name| dir.set_owner(name, uid, gid));
+    let refusals = &[Errno::PERM, Errno::INVAL, Errno::NOENT];
+    unless(refusals, given).map(drop).map_err(site.cannot("set the owner of", &copy))
 }
