@@ -65,10 +65,12 @@ fn reftable_works_in_main_and_linked_work_trees_with_the_newest_git() {
 
 #[test]
 fn unborn_branch_gets_its_first_commit_and_loses_it_on_undo() {
-    let repository = Repository::made_by("git init -qb main");
-    repository.assert_carries("save a first");
-    repository.project.forkfs("undo").ok();
-    assert_eq!(repository.in_base("git for-each-ref; git status -sb"), "## No commits yet on main");
+    for script in ["git init -qb main", "git init -qb main --separate-git-dir ../elsewhere"] {
+        let repository = Repository::made_by(script);
+        repository.assert_carries("save a first");
+        repository.project.forkfs("undo").ok();
+        assert_eq!(repository.in_base("git for-each-ref; git status -sb"), "## No commits yet on main");
+    }
 }
 
 #[test]

@@ -145,6 +145,7 @@ fn on_frozen(
     let find = |_: &Relative| root.clone();
     let mut origin =
         Origin { method, ..Job::new(&find, &top, Product::Fork)?.finish_root(&site, &stat, home)? };
+    super::tree::trusted::take_over(&site, order, &top, &mut origin)?;
     let mut copied = Copied::under(&recipe.header(template.repositories))?;
     copied.add(&Relative::new(""), Origin { stamp: Stamp::default(), ..origin.clone() }, false)?;
     copied.notices = notices;

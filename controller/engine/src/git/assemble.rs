@@ -45,7 +45,7 @@ const PRIVATE: [&str; 7] = [
 /// does not know is a tool's, which may have put it in either directory.
 pub fn assemble(source: &Repository, dir: &Path) -> Result<()> {
     files::remove(dir)?;
-    files::make_dir(dir)?;
+    files::make_dir(&dir.join("refs"))?;
     if source.is_linked() {
         copy_entries(&source.common, dir, |name| !is_private(name))?;
         let logs = files::names(&dir.join("logs"))?.into_iter().filter(|name| name != "refs");

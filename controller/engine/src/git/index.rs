@@ -86,9 +86,19 @@ impl Entry {
         self.mode & ASSUME_UNCHANGED != 0
     }
 
-    pub fn with_flags(self, skip_worktree: bool, assume_unchanged: bool) -> Self {
+    fn with_flags(self, skip_worktree: bool, assume_unchanged: bool) -> Self {
         let mode = self.mode() | if assume_unchanged { ASSUME_UNCHANGED } else { 0 };
         Self { mode, skip_worktree, ..self }
+    }
+
+    /// Each flag is `theirs` if that has changed since the `ancestor`, and otherwise `ours`.
+    pub fn with_merged_flags(self, ancestor: &[Self], theirs: &[Self], ours: &[Self]) -> Self {
+        let merged = |flag: fn(&Self) -> bool| {
+            let [ancestor, theirs, ours] = [ancestor, theirs, ours].map(|it| it.first().map(flag));
+            let changed = theirs.filter(|&theirs| theirs != ancestor.unwrap_or(false));
+            self.stage == 0 && changed.or(ours).or(theirs).unwrap_or(false)
+        };
+        self.with_flags(merged(|entry| entry.skip_worktree), merged(Self::is_assumed_unchanged))
     }
 
     pub fn names_a_blob(&self) -> bool {
@@ -96,9 +106,13 @@ impl Entry {
     }
 
     /// Whether they differ at most in the flags that tell git not to look at the file.
-    pub fn has_content_of(&self, other: &Self) -> bool {
+    fn has_content_of(&self, other: &Self) -> bool {
         self.with_flags(false, false) == other.with_flags(false, false)
     }
+}
+
+pub fn have_same_content(one: &[Entry], other: &[Entry]) -> bool {
+    one.len() == other.len() && one.iter().zip(other).all(|(one, other)| one.has_content_of(other))
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]

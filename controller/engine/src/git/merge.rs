@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::command::fields;
-use super::index::{Entry, Index};
+use super::index::{Entry, Index, have_same_content};
 use super::repository::Repository;
 use super::update::{Advance, Staged};
 use crate::error::Result;
@@ -57,16 +57,20 @@ impl Merge {
                 contested += 1;
                 content = from;
             }
-            let flagged = |entry: &Entry| match entry.stage {
-                0 => self.with_merged_flags(*entry, path, from),
-                _ => *entry,
-            };
+            let flagged =
+                |it: &Entry| it.with_merged_flags(self.noted.at(path), self.theirs.at(path), from);
             let to: Vec<_> = content.iter().map(flagged).collect();
             if from != to {
                 staged.push(Staged { path: path.to_vec(), from: from.to_vec(), to });
             }
         }
         (staged, contested)
+    }
+
+    /// Whether the fork has conflicts that it did not start with.
+    pub fn is_unresolved(&self) -> bool {
+        let is_unmerged = |path| self.theirs.at(path).iter().any(|entry| entry.stage > 0);
+        self.changed_paths().into_iter().any(is_unmerged)
     }
 
     fn changed_paths(&self) -> BTreeSet<&[u8]> {
@@ -84,25 +88,10 @@ impl Merge {
         (committed.is_some() || !have_same_content(theirs, self.noted.at(path))).then_some(theirs)
     }
 
-    /// Each flag is the fork's if the fork has changed it, and otherwise the base's.
-    fn with_merged_flags(&self, entry: Entry, path: &[u8], ours: &[Entry]) -> Entry {
-        let merged = |flag: fn(&Entry) -> bool| {
-            let [noted, theirs, ours] =
-                [self.noted.at(path), self.theirs.at(path), ours].map(|it| it.first().map(flag));
-            let changed = theirs.filter(|&theirs| theirs != noted.unwrap_or(false));
-            changed.or(ours).or(theirs).unwrap_or(false)
-        };
-        entry.with_flags(merged(|entry| entry.skip_worktree), merged(Entry::is_assumed_unchanged))
-    }
-
     /// Whether the base has staged nothing there that the fork did not start from.
     fn is_untouched(&self, path: &[u8], ours: &[Entry]) -> bool {
         let is_ours = |other| have_same_content(ours, other);
         (self.takes_content && is_ours(self.noted.at(path)))
             || self.committed.get(path).is_some_and(|[old, _]| is_ours(old.as_slice()))
     }
-}
-
-fn have_same_content(one: &[Entry], other: &[Entry]) -> bool {
-    one.len() == other.len() && one.iter().zip(other).all(|(one, other)| one.has_content_of(other))
 }

@@ -44,7 +44,7 @@ pub use modules::{Checkouts, Pointer};
 pub use note::{Snapshot, rebase, snapshot};
 #[allow(unused_imports)]
 pub use plan::{Planner, can_mirror, has_work};
-pub use query::{ancestors, ignored, is_repository, object_format};
+pub use query::{ancestors, ignored, is_repository, is_trusted_by_path, object_format};
 pub use repository::ObjectFormat;
 pub use restamp::Written;
 pub use sides::Scope;

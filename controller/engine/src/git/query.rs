@@ -16,6 +16,15 @@ pub fn is_repository(dir: &Path) -> Result<bool> {
     Ok(Repository::open(dir)?.is_some_and(|repository| !repository.is_linked()))
 }
 
+/// Whether `dir` is another user's work tree that git accepts because `safe.directory` names it.
+pub fn is_trusted_by_path(dir: &Path) -> Result<bool> {
+    let Some(base) = Repository::open_base(dir)?.filter(|base| base.trusted) else {
+        return Ok(false);
+    };
+    let git = base.git("config -z --get-all safe.directory").with_callers_config();
+    Ok(git.attempt()?.is_some_and(|paths| fields(&paths, 0).all(|path| path != b"*")))
+}
+
 /// That of the repository which `git apply` would find from `dir`.
 pub fn object_format(dir: &Path) -> ObjectFormat {
     // Git can't use a repository that can't be read either.

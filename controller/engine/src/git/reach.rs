@@ -95,8 +95,8 @@ pub fn revisions<'a, 'k>(
 
 /// Adds the way out to the error of a walk that came to a missing object.
 pub fn cut_short(error: Error) -> Error {
-    let hint = "the fork lacks objects or history: try `git fsck`, `git fetch --unshallow` or \
-        `git fetch --refetch --no-filter` in it";
+    let hint = "the fork lacks objects or history: try `git fsck` or `git fetch --unshallow` in it, \
+        or fetch what it fetched in the base too";
     let said = error.problem().map(ToString::to_string).unwrap_or_default();
     let signs = ["Could not read", "missing", "unable to read", "bad object", "bad tree"];
     if signs.iter().any(|sign| said.contains(sign)) { error.hinting(hint) } else { error }

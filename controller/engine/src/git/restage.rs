@@ -6,12 +6,12 @@ use std::path::Path;
 use super::command::{Git, path_of};
 use super::draft::Draft;
 use super::files;
-use super::index::{Entry, Index, Kind};
+use super::index::{Entry, Index, Kind, have_same_content};
 use super::repository::Repository;
 use super::update::Staged;
 use crate::error::{Context, Result};
 
-/// Makes each change whose path still has the entries that it starts from.
+/// Makes each change whose path still has the content that it starts from.
 pub fn restage(base: &Repository, changes: &[Staged], durable: bool) -> Result<()> {
     let draft = Draft::of(&base.index());
     if changes.is_empty() {
@@ -19,10 +19,19 @@ pub fn restage(base: &Repository, changes: &[Staged], durable: bool) -> Result<(
     }
     draft.replace(durable, |file| {
         let index = Index::load_from(base, file)?;
-        let due: Vec<_> = changes.iter().filter(|due| index.at(&due.path) == due.from).collect();
+        let due: Vec<_> = changes.iter().filter_map(|it| rebased(it, index.at(&it.path))).collect();
         drop(index);
         Editor { base, file }.edit(&due)
     })
+}
+
+/// The change as it applies to the `present` entries, if it still does. Their flags may differ from
+/// the plan's, since in a sparse checkout even `git status` changes some.
+fn rebased(change: &Staged, present: &[Entry]) -> Option<Staged> {
+    let flagged = |entry: &Entry| entry.with_merged_flags(&change.from, &change.to, present);
+    let to: Vec<_> = change.to.iter().map(flagged).collect();
+    let is_due = have_same_content(present, &change.from) && to != present;
+    is_due.then(|| Staged { path: change.path.clone(), from: present.to_vec(), to })
 }
 
 struct Editor<'a> {
@@ -32,7 +41,7 @@ struct Editor<'a> {
 }
 
 impl Editor<'_> {
-    fn edit(&self, changes: &[&Staged]) -> Result<()> {
+    fn edit(&self, changes: &[Staged]) -> Result<()> {
         self.feed("update-index -z --index-info", self.index_info(changes)?)?;
         self.intend_to_add(changes)?;
         // Git does not look at the file of an entry that has one of these flags.
@@ -51,7 +60,7 @@ impl Editor<'_> {
     }
 
     /// Removals come first, since a file may take the place of a directory.
-    fn index_info(&self, changes: &[&Staged]) -> Result<Vec<u8>> {
+    fn index_info(&self, changes: &[Staged]) -> Result<Vec<u8>> {
         let removal = format!("0 {}\t", self.base.format()?.null_id());
         let mut input = Vec::new();
         for change in changes {
@@ -68,7 +77,7 @@ impl Editor<'_> {
 
     /// Only `git add` makes such an entry, and takes its mode from a file, which the work tree may
     /// not have. So it is shown a tree of empty ones.
-    fn intend_to_add(&self, changes: &[&Staged]) -> Result<()> {
+    fn intend_to_add(&self, changes: &[Staged]) -> Result<()> {
         let paths = having(changes, is_intended_file);
         if paths.is_empty() {
             return Ok(());
@@ -109,7 +118,7 @@ fn is_intended_file(entry: &Entry) -> bool {
 }
 
 /// The paths that get an entry with `flag`, each ended by a NUL.
-fn having(changes: &[&Staged], flag: fn(&Entry) -> bool) -> Vec<u8> {
+fn having(changes: &[Staged], flag: fn(&Entry) -> bool) -> Vec<u8> {
     let flagged = changes.iter().filter(|change| change.to.iter().any(flag));
     flagged.flat_map(|change| change.path.iter().copied().chain([0])).collect()
 }

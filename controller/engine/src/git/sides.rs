@@ -114,7 +114,6 @@ impl<'a> Sides<'a> {
                 "abort it there too; otherwise its next commit would drop what it was to bring in",
             ));
         }
-        update.extension.unfinished = fork_is_busy && !is_busy;
         if mirrors {
             self.add_mirror(update);
         } else if !is_busy {
@@ -123,6 +122,7 @@ impl<'a> Sides<'a> {
         let mut merge = self.merge(update.advance.as_ref())?;
         merge.takes_content |= mirrors;
         (update.staged, update.contested) = merge.onto(&Index::load(self.base)?);
+        update.extension.unfinished = (fork_is_busy && !is_busy) || merge.is_unresolved();
         self.add_settings(update, &merge)
     }
 
@@ -215,7 +215,7 @@ impl<'a> Sides<'a> {
         let (ours, theirs) = (Settings::of(self.base)?, Settings::of(self.fork)?);
         let noted = match note::settings(self.fork)? {
             Some(dir) => Settings::copied_to(self.fork, &dir)?,
-            None if changes_skipped => ours.clone(),
+            None if changes_skipped || !note::is_in(&self.fork.dir)? => ours.clone(),
             None => return Ok(()),
         };
         let base_differs = !ours.is_sparse_as(&noted) && !ours.is_sparse_as(&theirs);

@@ -66,13 +66,11 @@ fn supply(base: &Repository, fork: &Repository, update: &Update, durable: bool) 
 fn pack(base: &Repository, fork: &Repository, update: &Update, durable: bool) -> Result<()> {
     let (mut blobs, remotes) = (update.blobs(), promisors(base)?);
     // A promise is good only if the base knows the remote that made it.
-    let git = if !remotes.is_empty() && promisors(fork)?.is_subset(&remotes) {
+    let is_partial = !remotes.is_empty() && promisors(fork)?.is_subset(&remotes);
+    if is_partial {
         link_promisor_packs(fork, base, durable)?;
         blobs = reach::present(fork, &blobs)?;
-        base.git("pack-objects --revs --quiet --non-empty --missing=allow-promisor --")
-    } else {
-        base.git("pack-objects --revs --quiet --non-empty --")
-    };
+    }
     // A sparse checkout changes the flags of many entries, whose blobs the base has.
     let wanted = &(&blobs - &reach::present(base, &blobs)?) | &update.history();
     if wanted.is_empty() {
@@ -80,8 +78,16 @@ fn pack(base: &Repository, fork: &Repository, update: &Update, durable: bool) ->
     }
     let refs = Refs::read(base)?;
     let input = revisions(&wanted, refs.named.values().chain(&refs.head.commit));
+    let git = if is_partial {
+        // The walk of `pack-objects` stops at a tree that is only promised.
+        let walk = base.git("rev-list --objects --missing=allow-promisor --stdin").input(input);
+        let objects = walk.seeing(&fork.objects()).run().map_err(cut_short)?;
+        base.git("pack-objects --quiet --non-empty --").input(objects)
+    } else {
+        base.git("pack-objects --revs --quiet --non-empty --").input(input)
+    };
     let git = git.arg(base.objects().join("pack/pack")).seeing(&fork.objects()).durable(durable);
-    git.input(input).run().map(drop).map_err(cut_short)
+    git.run().map(drop).map_err(cut_short)
 }
 
 /// The remotes from which a partial clone fetches what it lacks.

@@ -121,6 +121,10 @@ impl<'a> Planner<'a> {
             (content.state.size, content.state.digest) =
                 (text.len() as u64, Digest::of_bytes(&text));
             content.source = Source::Bytes(text);
+            // It is the ancestor if the fork stays, and is then compared with the base's alone.
+            if let Some(seen) = &mut step.fork {
+                (seen.state.size, seen.state.digest) = (content.state.size, content.state.digest);
+            }
         }
         Ok(())
     }

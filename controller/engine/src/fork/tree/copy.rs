@@ -108,7 +108,8 @@ pub fn copy(store: &Store, order: &Order, method: Option<Method>) -> Result<(Ori
     )?);
     job.dress_dirs(store, &dirs, &mut copied)?;
 
-    let origin = job.finish_root(&site, &survey.root, &order.file)?;
+    let mut origin = job.finish_root(&site, &survey.root, &order.file)?;
+    super::trusted::take_over(&site, order, &order.draft, &mut origin)?;
     copied.add(&Relative::new(""), origin.clone(), false)?;
     Ok((Origin { method: copied.method(), ..origin }, copied))
 }

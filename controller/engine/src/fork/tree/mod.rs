@@ -13,6 +13,7 @@ pub mod place;
 pub mod scan;
 pub mod survey;
 pub mod template;
+pub mod trusted;
 pub mod walk;
 
 use crate::store::key::Key;
