@@ -4,6 +4,7 @@ mod commits;
 mod files;
 mod isolation;
 mod leftovers;
+mod other_systems;
 mod recovery;
 mod shapes;
 

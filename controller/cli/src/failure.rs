@@ -207,7 +207,7 @@ fn conflict_hint(reason: ConflictReason) -> &'static str {
             "the other paths are as they were; look at those that were not put back, then try again"
         }
         ConflictReason::Repository => {
-            "nothing was changed; pull the fork's work with that system's own commands, or replace the base's repository with --overwrite"
+            "nothing was changed; commit the files alone, as with --only '/*' --only '!/.jj'; --overwrite replaces the base's repository, unless it rests on git refs that have moved"
         }
         ConflictReason::Linked => {
             "nothing was changed; without --in-place, each link becomes a file of its own"

@@ -69,7 +69,10 @@ fn unborn_branch_gets_its_first_commit_and_loses_it_on_undo() {
         let repository = Repository::made_by(script);
         repository.assert_carries("save a first");
         repository.project.forkfs("undo").ok();
-        assert_eq!(repository.in_base("git for-each-ref; git status -sb"), "## No commits yet on main");
+        assert_eq!(
+            repository.in_base("git for-each-ref; git status -sb"),
+            "## No commits yet on main"
+        );
     }
 }
 

@@ -62,3 +62,15 @@ fn untouched_forks_of_files_are_not_dropped() {
     p.forkfs("commit child --overwrite").ok();
     assert_eq!(p.edit("", "cat a b"), "good\nold\n");
 }
+
+#[test]
+fn inherited_git_commits_are_parked() {
+    needs!(Program("git"));
+    let save = "git -c user.name=t -c user.email=t@example.invalid commit -q --allow-empty -m";
+    let p = Project::made_by(&format!("git init -q; {save} first"));
+    p.fork_edited(". parent", &format!("{save} inherited"));
+    p.fork_tree(". child --from parent");
+    p.forkfs("discard parent --force").ok();
+    p.forkfs("commit child").ok();
+    assert_eq!(p.edit("", "git log --all --format=%s | sort"), "first\ninherited\n");
+}

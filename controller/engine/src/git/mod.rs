@@ -42,7 +42,6 @@ pub use files::{link as link_object, link_all as link_objects};
 pub use leftovers::leftovers;
 pub use modules::{Checkouts, Pointer};
 pub use note::{Snapshot, rebase, snapshot};
-#[allow(unused_imports)]
 pub use plan::{Planner, can_mirror, has_work};
 pub use query::{ancestors, ignored, is_repository, is_trusted_by_path, object_format};
 pub use repository::ObjectFormat;

@@ -43,7 +43,6 @@ pub fn has_work(base: &Path, fork: &Path, work_trees: &[Key], fork_name: &str) -
 }
 
 /// Whether [`Scope::mirror`] can be honoured: the base's refs and HEAD have not changed.
-#[allow(dead_code)]
 pub fn can_mirror(base: &Path, fork: &Path) -> Result<bool> {
     let both = Repository::open_base(base)?.zip(Repository::open_fork(fork)?);
     both.map_or(Ok(false), |(base, fork)| Ok(Sides::read(&base, &fork)?.can_mirror()))

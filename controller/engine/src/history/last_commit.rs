@@ -52,7 +52,7 @@ pub fn find(store: &Store) -> Result<CommitRecord> {
             Some(tree) => format!(" in {}", store.layout.path(tree).display()),
             None => String::new(),
         };
-        let hint = "`forkfs log` lists the commits, and `forkfs undo ID` takes any of them";
+        let hint = "`forkfs log` lists the commits";
         Error::NotFound(Problem::new(format!("there is no commit to undo{place}")).with_hint(hint))
     })
 }

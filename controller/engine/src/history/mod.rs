@@ -2,10 +2,10 @@
 
 pub mod keeper;
 pub mod last_commit;
+mod left_alone;
 pub mod limit;
 pub mod log;
 pub mod purge;
-mod rebuilt;
 pub mod restore;
 pub mod undo;
 pub mod versions;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::last_commit;
-use super::rebuilt::Rebuilt;
+use super::left_alone::LeftAlone;
 use crate::commit::changeset::{
     Changeset, Content, Item, Refusal, Request, Rules, Special, Target,
 };
@@ -99,39 +99,39 @@ pub fn undo(
     let targets = reversals.iter().map(|it| &it.target);
     let mut attempts = Attempts::new(store, &purpose, &options, patience, targets)?;
     (attempts.rules.trees, attempts.subject) = (trees, Some(commit.token));
-    let mut rebuilt = Rebuilt::default();
-    let report = attempts.persist(|rules, _| plan(store, &reversals, rules, &mut rebuilt))?;
-    rebuilt.notices(store).for_each(|notice| store.post(notice));
+    let mut left = LeftAlone::new(store, reversals.iter().map(|it| &it.target), commit.time)?;
+    let report = attempts.persist(|rules, _| plan(store, &reversals, rules, &mut left))?;
+    left.announce(store);
     Ok(report)
 }
 
-/// Plans the reversals, but for the build output of a tree that would stand in their way.
+/// Plans the reversals that are not `left`, and leaves the build output that stands in their way.
 fn plan(
     store: &Store,
     reversals: &[Reversal],
     rules: &Rules,
-    rebuilt: &mut Rebuilt,
+    left: &mut LeftAlone,
 ) -> Result<Changeset, Refusal> {
     let added = reversals.iter().filter(|it| it.before.is_none());
     let added: BTreeSet<_> = added.map(|it| &it.target).collect();
-    let is_left = |it: &Reversal, rebuilt: &Rebuilt| {
-        rebuilt.has(&it.target) || it.members.iter().any(|member| rebuilt.has(member))
+    let is_left = |it: &Reversal, left: &LeftAlone| {
+        left.has(&it.target) || it.members.iter().any(|member| left.has(member))
     };
     // Each round leaves out more paths, of which there are only so many.
     loop {
-        let requests: Vec<_> = reversals.iter().filter(|it| !is_left(it, rebuilt)).collect();
+        let requests: Vec<_> = reversals.iter().filter(|it| !is_left(it, left)).collect();
         let refusal = match Changeset::plan(store, &requests, rules) {
             Err(refusal) if rules.trees => refusal,
             outcome => return outcome,
         };
-        let mut more = rebuilt.clone();
+        let mut more = left.clone();
         if !more.add(store, &refusal, |path| added.contains(path))?
             // A commit of nothing but ignored paths is what the caller wants undone.
             || reversals.iter().all(|it| is_left(it, &more))
         {
             return Err(refusal);
         }
-        *rebuilt = more;
+        *left = more;
     }
 }
 

@@ -10,7 +10,6 @@ mod repositories;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use self::build_output::SetAside;
-use self::other_vcs::vcs_dir_of;
 pub use self::repositories::leftovers;
 use super::changeset::{Content, Item, Refusal, Rules, Special, Target, held_by_others};
 use super::merge_meta;
@@ -22,7 +21,7 @@ use crate::fork::edit::Edit;
 use crate::fork::select::Selected;
 use crate::fork::tree::globs::Globs;
 use crate::fork::tree::scan::{Scan, Suspect};
-use crate::fork::tree::{Relative, is_git_dir, is_within, place, template};
+use crate::fork::tree::{Relative, is_git_dir, is_within, place, template, vcs_dir_of};
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::crew::{Found, Worker};
@@ -111,7 +110,7 @@ pub fn plan(
         let outcome = Ok(Item::unchanged(&tree.target.down(&path)));
         steps.entry(path).or_insert(Step { fork: None, outcome });
     }
-    planner.guard_other_vcs(store, &mut steps)?;
+    let mirrored = planner.guard_other_vcs(store, &mut steps)?;
     let SetAside { dirs: contested, files: mut set_aside, mut notices } =
         planner.guard_build_output(store, &mut steps)?;
     let is_orphan = rules.orphans.contains(&tree.fork.file);
@@ -142,7 +141,9 @@ pub fn plan(
     });
     let is_whole =
         |dir: &Relative| !something_left && !contested.iter().any(|it| is_within(dir, it));
-    outcomes.extend(planner.repositories(store, &git_files, is_whole, stays)?.into_iter().map(Ok));
+    outcomes.extend(
+        planner.repositories(store, &git_files, &mirrored, is_whole, stays)?.into_iter().map(Ok),
+    );
     let fork = &tree.fork;
     scan.confirm(store, fork)?;
     if something_left && !rules.options.keep {

@@ -8,34 +8,43 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::{Planner, Step, is_within};
 use crate::commit::changeset::Refusal;
 use crate::error::{ConflictReason, Result};
-use crate::fork::tree::Relative;
 use crate::fork::tree::manifest::Scope;
 use crate::fork::tree::walk::walk;
+use crate::fork::tree::{Relative, vcs_dir_of};
+use crate::git;
 use crate::notice::Phase;
 use crate::store::Store;
-
-const NAMES: [&[u8]; 5] = [b".jj", b".hg", b".sl", b".svn", b".bzr"];
-
-/// The outermost such directory at or above `path`.
-pub(super) fn vcs_dir_of(path: &Relative) -> Option<Relative> {
-    let has_one = path.as_bytes().split(|&byte| byte == b'/').any(|name| NAMES.contains(&name));
-    has_one.then(|| path.ancestors().filter(|it| NAMES.contains(&it.split().1)).last()).flatten()
-}
 
 impl Planner<'_> {
     /// Where the base has changed such a directory too, replaces the steps in it by one conflict; or,
     /// to overwrite it, by steps that leave the base with exactly the fork's.
+    ///
+    /// Returns the git work trees whose `.jj` goes to the base. That names git's refs, so those must go
+    /// exactly as they are.
     pub(super) fn guard_other_vcs(
         &self,
         store: &Store,
         steps: &mut BTreeMap<Relative, Step>,
-    ) -> Result<()> {
+    ) -> Result<BTreeSet<Relative>> {
         let dirs = Vec::from_iter(steps.keys().filter_map(vcs_dir_of).collect::<BTreeSet<_>>());
-        for dir in self.scan.changed_in_base(store, &self.tree.target, &dirs, true)? {
+        let mut contested = self.scan.changed_in_base(store, &self.tree.target, &dirs, true)?;
+        let is_colocated = |dir: &&Relative| {
+            dir.split().1 == b".jj" && self.scan.repositories.contains(&dir.parent())
+        };
+        let (mut mirrored, mut moved) = (BTreeSet::new(), BTreeSet::new());
+        for dir in dirs.iter().filter(is_colocated) {
+            let roots = [&self.tree.target, self.scan.work_tree(store)?];
+            let [base, fork] = roots.map(|root| store.layout.path(&root.down(&dir.parent())));
+            moved.extend((!git::can_mirror(&base, &fork)?).then(|| dir.clone()));
+            mirrored.insert(dir.parent());
+        }
+        contested.extend(moved.iter().cloned());
+        for dir in contested {
             let key = self.tree.target.down(&dir);
             let removed = steps.extract_if(.., |path, _| is_within(path, &dir));
             let mut paths: BTreeSet<_> = removed.map(|(path, _)| path).collect();
-            if !self.rules.overwrites(&key) {
+            // Over refs that have moved, jj would abandon the fork's commits.
+            if !self.rules.overwrites(&key) || moved.contains(&dir) {
                 let conflict = Refusal::conflict(&store.site(), &key, ConflictReason::Repository);
                 steps.insert(dir, Step { fork: None, outcome: Err(conflict) });
                 continue;
@@ -49,6 +58,6 @@ impl Planner<'_> {
                 store.each(Phase::Compare, &paths, |worker, _, it| self.impose(worker, it))?;
             steps.extend(paths.into_iter().zip(imposed));
         }
-        Ok(())
+        Ok(mirrored)
     }
 }

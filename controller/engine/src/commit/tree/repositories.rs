@@ -134,12 +134,13 @@ impl<'a> Planner<'a> {
         &self,
         store: &Store,
         files: &GitFiles,
+        mirrored: &BTreeSet<Relative>,
         is_whole: impl Fn(&Relative) -> bool,
         stays: bool,
     ) -> Result<Vec<Item>> {
         let (mut items, has_several) = (Vec::new(), self.scan.repositories.len() > 1);
         let mut planner = git::Planner::new(&self.tree.fork.name, &files.checkouts, has_several);
-        let orphan = store.db.read(|tables| tables.is_orphan(&self.tree.fork.file))?;
+        let orphan = self.rules.orphans.contains(&self.tree.fork.file);
         // Sorted, so that parents come first.
         let repositories =
             self.scan.repositories.iter().filter(|_| self.scan.git_touched || orphan);
@@ -147,7 +148,7 @@ impl<'a> Planner<'a> {
             let [base, fork] =
                 [&self.tree.target, self.scan.work_tree(store)?].map(|it| it.down(repository));
             let (whole, path) = (is_whole(repository), store.layout.path(&fork));
-            let scope = Scope { whole, orphan, mirror: false };
+            let scope = Scope { whole, orphan, mirror: mirrored.contains(repository) };
             let note = if stays && whole { git::snapshot(&path)? } else { None };
             let written = files.changed.iter().filter_map(|it| {
                 let (path, stat) = (it.path.beneath(repository.as_bytes())?, it.stat?);

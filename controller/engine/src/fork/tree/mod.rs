@@ -25,6 +25,14 @@ pub fn is_git_dir(path: &Relative) -> bool {
     path.split().1 == b".git"
 }
 
+/// The outermost directory at or above `path` in which a version control system other than git keeps
+/// its repository.
+pub fn vcs_dir_of(path: &Key) -> Option<Key> {
+    const NAMES: [&[u8]; 5] = [b".jj", b".hg", b".sl", b".svn", b".bzr"];
+    let has_one = path.as_bytes().split(|&byte| byte == b'/').any(|name| NAMES.contains(&name));
+    has_one.then(|| path.ancestors().filter(|it| NAMES.contains(&it.split().1)).last()).flatten()
+}
+
 impl Key {
     /// `path` from this root. An empty one is the root itself.
     pub fn down(&self, path: &Relative) -> Self {

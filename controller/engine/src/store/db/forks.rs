@@ -134,10 +134,6 @@ impl Tables<'_> {
         self.all("SELECT file FROM forks WHERE name = ? AND orphan", [name], |row| row.get(0))
     }
 
-    pub fn is_orphan(&self, file: &Key) -> Sql<bool> {
-        self.any("SELECT 1 FROM forks WHERE file = ? AND orphan", [file])
-    }
-
     pub(super) fn decode_forks(&self) -> Sql<()> {
         self.decode_all(select!(""), decode)
     }

@@ -1,28 +1,51 @@
-//! What an undo leaves alone: build output that has changed since the commit, or is in use.
+//! What an undo leaves alone, with a notice.
 //!
-//! As in a commit, build output is what git ignores, and an ignored directory is taken whole or not
-//! at all.
+//! One is build output that has changed since the commit, or is in use. As in a commit, that is what git
+//! ignores, and an ignored directory is taken whole or not at all. The other is a `.jj`, `.hg` or the
+//! like that has been worked in since: the later work refers to what the commit put there.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::commit::changeset::Refusal;
 use crate::error::{ConflictReason, Result};
+use crate::fork::tree::{is_git_dir, vcs_dir_of};
 use crate::git;
-use crate::notice::{Notice, NoticeKind};
+use crate::notice::NoticeKind;
 use crate::store::Store;
 use crate::store::key::Key;
+use crate::sys::stat::Nanos;
 
 #[derive(Clone, Default)]
-pub struct Rebuilt {
+pub struct LeftAlone {
     /// Each with all that is in it.
     ignored: BTreeSet<Key>,
     /// Directories that the undo would remove, but for ignored paths in them.
     occupied: BTreeSet<Key>,
+    repositories: BTreeSet<Key>,
 }
 
-impl Rebuilt {
+impl LeftAlone {
+    /// Starts with the repositories that have some of `paths`, and were written to after `time`.
+    pub fn new<'k>(
+        store: &Store,
+        paths: impl Iterator<Item = &'k Key>,
+        time: Nanos,
+    ) -> Result<Self> {
+        let (site, mut left) = (store.site(), Self::default());
+        for dir in paths.filter_map(vcs_dir_of).collect::<BTreeSet<_>>() {
+            let entries = site.entries_beneath(&dir)?.into_iter().map(|(_, stat)| stat);
+            if entries.chain(site.stat(&dir)?).any(|stat| stat.ctime > time) {
+                left.repositories.insert(dir);
+            }
+        }
+        Ok(left)
+    }
+
     pub fn has(&self, path: &Key) -> bool {
+        // A `.jj` names the refs of the `.git` beside it.
+        let jj = || is_git_dir(path).then(|| path.parent().join(".jj"));
         self.occupied.contains(path)
+            || vcs_dir_of(path).or_else(jj).is_some_and(|dir| self.repositories.contains(&dir))
             || !self.ignored.is_empty() && path.ancestors().any(|it| self.ignored.contains(&it))
     }
 
@@ -61,12 +84,13 @@ impl Rebuilt {
         Ok(self.ignored.len() + self.occupied.len() > known)
     }
 
-    pub fn notices(&self, store: &Store) -> impl Iterator<Item = Notice> {
+    pub fn announce(&self, store: &Store) {
         let predicate =
             "is ignored, and has changed since the commit or is in use, so it stays as it is";
-        let notice =
-            move |key| Notice::about(NoticeKind::SetAside, store.layout.path(key), predicate);
-        self.ignored.iter().map(notice)
+        self.ignored.iter().for_each(|key| store.notify(NoticeKind::SetAside, key, predicate));
+        let predicate =
+            "has been worked in since the commit, so it stays as it is; only files are put back";
+        self.repositories.iter().for_each(|key| store.notify(NoticeKind::SetAside, key, predicate));
     }
 }
 
