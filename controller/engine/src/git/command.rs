@@ -76,11 +76,14 @@ impl Git {
         self
     }
 
-    /// Makes it read or write the index in `file` as it is, whichever files are checked out.
+    /// Makes it read or write the index in `file`, with its flags as they are whichever files exist.
     pub fn on_index(self, file: &Path) -> Self {
-        self.env("GIT_INDEX_FILE", file)
-            .set("core.sparseCheckout", "false")
-            .set("index.sparse", "false")
+        self.env("GIT_INDEX_FILE", file).set("sparse.expectFilesOutsideOfPatterns", "true")
+    }
+
+    /// Makes it see an entry for each file, where a sparse index has one for a whole directory.
+    pub fn expanding(self) -> Self {
+        self.set("core.sparseCheckout", "false").set("index.sparse", "false")
     }
 
     pub fn arg(mut self, argument: impl AsRef<OsStr>) -> Self {

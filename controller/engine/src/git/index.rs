@@ -130,7 +130,8 @@ impl Index {
         match Self::read(repository, file)? {
             Some(index) => Ok(index),
             None => {
-                let listing = repository.git("ls-files --stage -v -z").on_index(file).run()?;
+                let listing =
+                    repository.git("ls-files --stage -v -z").on_index(file).expanding().run()?;
                 let mut index = Self::from_listing(&listing);
                 index.mark_intended(repository, file).map(|()| index)
             }
@@ -161,7 +162,8 @@ impl Index {
             return Ok(());
         }
         let git = repository.git("diff-index --cached --name-only -z --ita-invisible-in-index");
-        let listing = git.arg(format.id_of("tree", b"")).arg("--").on_index(file).run()?;
+        let listing =
+            git.arg(format.id_of("tree", b"")).arg("--").on_index(file).expanding().run()?;
         let added = BTreeSet::from_iter(fields(&listing, 0));
         for (path, entry) in self.paths.iter().zip(&mut self.entries) {
             entry.intent_to_add = !added.contains(&**path) && is_suspect(entry);
@@ -176,6 +178,11 @@ impl Index {
 
     pub fn paths(&self) -> impl Iterator<Item = &[u8]> {
         self.paths.iter().map(|path| &**path)
+    }
+
+    /// The entries that only record the intent to add a file.
+    pub fn intended(&self) -> impl Iterator<Item = (&[u8], &Entry)> {
+        self.paths().zip(&self.entries).filter(|(_, entry)| entry.intent_to_add)
     }
 
     /// The entries of a path: none, one, or the sides of a merge.

@@ -15,13 +15,23 @@ use crate::error::{Context, Result};
 pub fn restage(base: &Repository, changes: &[Staged], durable: bool) -> Result<()> {
     let draft = Draft::of(&base.index());
     if changes.is_empty() {
-        return draft.try_replace(durable, |file| Editor { base, file }.refresh());
+        return draft.try_replace(durable, |file| Editor::new(base, file, durable).refresh());
     }
     draft.replace(durable, |file| {
         let index = Index::load_from(base, file)?;
-        let due: Vec<_> = changes.iter().filter_map(|it| rebased(it, index.at(&it.path))).collect();
+        let mut due: Vec<_> =
+            changes.iter().filter_map(|it| rebased(it, index.at(&it.path))).collect();
+        let editor = Editor::new(base, file, durable);
+        let is_sparse = editor.wants_sparse_index()?;
+        // Git up to 2.47 at least loses entries when it makes an index sparse that has an intent to
+        // add. So each is taken out, and put back afterwards.
+        for (path, entry) in index.intended().filter(|_| is_sparse) {
+            if !due.iter().any(|change| change.path == path) {
+                due.push(Staged { path: path.to_vec(), from: vec![*entry], to: vec![*entry] });
+            }
+        }
         drop(index);
-        Editor { base, file }.edit(&due)
+        editor.edit(due, is_sparse)
     })
 }
 
@@ -38,18 +48,51 @@ struct Editor<'a> {
     base: &'a Repository,
     /// A draft of the index.
     file: &'a Path,
+    durable: bool,
+    /// Git gets a path wrong that lies in one of a sparse index's directories.
+    expands: bool,
 }
 
-impl Editor<'_> {
-    fn edit(&self, changes: &[Staged]) -> Result<()> {
-        self.feed("update-index -z --index-info", self.index_info(changes)?)?;
-        self.intend_to_add(changes)?;
-        // Git does not look at the file of an entry that has one of these flags.
-        self.refresh()?;
+impl<'a> Editor<'a> {
+    fn new(base: &'a Repository, file: &'a Path, durable: bool) -> Self {
+        Self { base, file, durable, expands: false }
+    }
+
+    fn wants_sparse_index(&self) -> Result<bool> {
+        let answer = self.base.git("config --type=bool index.sparse").ask()?;
+        Ok(answer.is_some_and(|answer| answer.starts_with(b"true")))
+    }
+
+    fn edit(&self, changes: Vec<Staged>, is_sparse: bool) -> Result<()> {
+        let expanded = Self { expands: true, ..*self };
+        expanded.feed("update-index -z --index-info", self.index_info(&changes)?)?;
+        let (intended, staged): (Vec<_>, Vec<_>) =
+            changes.into_iter().partition(|change| change.to.iter().any(is_intended_file));
+        // Git does not look at the file of an entry that has a flag, so those come second.
+        expanded.refresh()?;
+        expanded.set_flags(&staged)?;
+        if is_sparse {
+            self.make_sparse()?;
+        }
+        self.intend_to_add(&intended)?;
+        self.set_flags(&intended)
+    }
+
+    fn set_flags(&self, changes: &[Staged]) -> Result<()> {
         let skipped = having(changes, |entry| entry.skip_worktree);
         self.feed("update-index --skip-worktree -z --stdin", skipped)?;
         let assumed = having(changes, Entry::is_assumed_unchanged);
         self.feed("update-index --assume-unchanged -z --stdin", assumed)
+    }
+
+    /// The index then names trees, which git may have had to write.
+    fn make_sparse(&self) -> Result<()> {
+        self.git("update-index --force-write-index")?.durable(self.durable).run()?;
+        let objects = self.base.objects();
+        for name in files::names(&objects)?.iter().filter(|name| self.durable && name.len() == 2) {
+            files::flush(&objects.join(name))?;
+        }
+        if self.durable { files::flush(&objects) } else { Ok(()) }
     }
 
     /// Without `lstat` data, git's plumbing takes an entry for changed. It is a cache that
@@ -96,8 +139,9 @@ impl Editor<'_> {
                 file.set_permissions(mode).cannot("set the mode of", &path)?;
             }
         }
-        let git =
-            self.git("add --intent-to-add --force --pathspec-from-file=- --pathspec-file-nul")?;
+        let git = self.git(
+            "add --intent-to-add --force --sparse --pathspec-from-file=- --pathspec-file-nul",
+        )?;
         let git = git.env("GIT_DIR", &self.base.dir).env("GIT_WORK_TREE", &tree);
         let git = git.set("core.fileMode", "true").env("GIT_LITERAL_PATHSPECS", "1");
         let added = git.input(paths).run().map(drop);
@@ -109,7 +153,8 @@ impl Editor<'_> {
     }
 
     fn git(&self, arguments: &'static str) -> Result<Git> {
-        Ok(self.base.git_writing(arguments)?.on_index(self.file).durable(false))
+        let git = self.base.git_writing(arguments)?.on_index(self.file).durable(false);
+        Ok(if self.expands { git.expanding() } else { git })
     }
 }
 

@@ -30,10 +30,10 @@ type Place = (usize, Box<[u8]>);
 
 pub fn restamp(source: &Repository, copy: &Repository, copies: &[PathBuf]) -> Result<()> {
     let (file, format) = (copy.index(), copy.format()?);
-    let is_split =
+    let has_shared =
         files::names(&copy.dir)?.iter().any(|it| it.as_bytes().starts_with(b"sharedindex."));
     // Writing an index can start filters. The copy is the caller's so far, whoever's its config is.
-    if is_split && (source.trusted || !source.is_anothers()?) {
+    if has_shared && (source.trusted || !source.is_anothers()?) {
         copy.git_writing("update-index --no-split-index")?.on_index(&file).attempt()?;
     }
     let Some((mut bytes, time)) = files::read_dated(&file)? else { return Ok(()) };
