@@ -109,6 +109,20 @@ fn config_that_cannot_be_read_fails_the_request() {
 }
 
 #[test]
+fn as_root_strangers_store_in_a_directory_open_to_all_stops_nothing() {
+    needs!(Root);
+    let p = project();
+    p.write("../.forkfs/config.toml", "");
+    p.chmod("../.forkfs", 0o700);
+    p.give_away("../.forkfs");
+    shell(&p, r#"refused 'may keep paths out of git' git ls-remote "forkfs::$P""#)
+        .unprivileged()
+        .ok();
+    p.chmod("..", 0o1777);
+    shell(&p, "is main branches").unprivileged().ok();
+}
+
+#[test]
 fn fork_does_not_export_what_a_store_within_its_base_keeps_back() {
     holds(
         r#"

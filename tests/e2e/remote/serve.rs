@@ -124,7 +124,8 @@ fn token_file_in_the_project_must_be_private() {
 #[test]
 fn token_file_in_a_fork_is_refused() {
     let p = project();
-    for arguments in [". inner", ". outer --method copy --at ../outer"] {
+    shell(&p, r#"configure 'private = ["/placed"]'"#).ok();
+    for arguments in [". stored", ". placed --method copy --at placed"] {
         let file = p.fork_tree(arguments).join("token");
         p.write(&file, TOKEN);
         let serve = p.forkfs("serve --listen=127.0.0.1:0 --token-file").arg(file);
@@ -188,6 +189,21 @@ fn branch_can_be_deleted_once_it_was_fetched_in_either_protocol() {
             git -c protocol.version=$version fetch -q; git push -q origin :try
         done"#;
     Server::with_token(&p).holds(&p, TOKEN, script);
+}
+
+#[test]
+fn fetch_that_ends_before_its_pack_does_not_count() {
+    let p = project();
+    let server = Server::with_token(&p);
+    let tip =
+        shell(&p, r#"echo work >"$(fork try)/a"; git ls-remote "forkfs::$P" try"#).ok().text();
+    let head = format!(
+        "POST /git-upload-pack\nAuthorization: Bearer {TOKEN}\nContent-Type: application/x-git-upload-pack-request\n"
+    );
+    let round = format!("0032want {}\n00000032have {}\n0000", &tip[..40], "1".repeat(40));
+    assert!(server.ask(&head, round.as_bytes()).contains("NAK"));
+    let script = r#"git init -q other; refused 'never fetched' git -C other push "$URL" :try"#;
+    server.holds(&p, TOKEN, script);
 }
 
 #[test]

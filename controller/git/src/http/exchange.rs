@@ -1,7 +1,7 @@
 //! One request. Only the end of its path counts, so a URL may give the project any name.
 
 use std::fs::File;
-use std::io::{self, BufReader, ErrorKind, Seek, Write};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Seek, Write};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -207,12 +207,23 @@ impl Ask {
             git = git.arg("--advertise-refs");
         }
         let mut git = git.stdin(input).start()?;
-        if let Some(answer) = git.child.stdout.take() {
-            io::copy(&mut BufReader::with_capacity(64 << 10, answer), output).with_client()?;
-        }
+        let has_pack = git.child.stdout.take().map(|answer| relay(answer, output));
+        let has_pack = has_pack.transpose().with_client()? == Some(true);
         git.finish()?;
-        remote.repository.note_delivered(wants)
+        remote.repository.note_delivered(wants.into_iter().filter(|_| has_pack))
     }
+}
+
+/// True if the answer had a pack in it, and was not only a round of the negotiation.
+fn relay(answer: impl Read, output: &mut Writer) -> io::Result<bool> {
+    let (mut answer, mut has_pack) = (BufReader::with_capacity(64 << 10, answer), false);
+    while let block @ [_, ..] = answer.fill_buf()? {
+        has_pack = has_pack || memchr::memmem::find(block, b"PACK").is_some();
+        output.write_all(block)?;
+        let length = block.len();
+        answer.consume(length);
+    }
+    Ok(has_pack)
 }
 
 fn header<'r>(request: &'r Request<Incoming>, name: &str) -> &'r str {
