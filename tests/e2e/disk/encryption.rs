@@ -57,6 +57,15 @@ fn as_root_encrypted_directory_is_not_forked_into_a_plain_store() {
 }
 
 #[test]
+fn as_root_git_remote_copies_nothing_encrypted_into_a_plain_store() {
+    needs!(Mounts, Program("mkfs.ext4"), Program("python3"));
+    let (p, _disk) = project();
+    let helper = crate::project::binary().with_file_name("git-remote-forkfs");
+    let fetch = p.program(helper).arg("origin").arg(p.path("disk/p"));
+    fetch.stdin("connect git-upload-pack\n").exits(1).says("in the clear");
+}
+
+#[test]
 fn as_root_commit_copies_nothing_out_of_a_directory_that_was_encrypted_since() {
     needs!(Mounts, Program("mkfs.ext4"), Program("python3"));
     let (p, _disk) = project();

@@ -73,6 +73,8 @@ pub fn plan(
         let mut names = members.iter().cloned().chain(unit.ancestors());
         !skipped.is_empty() && names.any(|name| skipped.contains(&tree.target.down(&name)))
             || !only.is_empty() && !only.covers(path, is_dir) && !only.covers(unit, is_dir)
+            // A log would take along the database that a negation leaves.
+            || !is_dir && only.verdict(unit.as_bytes(), false) == Some(false)
     };
     // Like git's branch and index, another system's directory must not run ahead of the files.
     let others_left = scan.suspects.iter().filter(|it| is_left(it));
