@@ -60,6 +60,7 @@ fn only_takes_a_database_with_its_log() {
     let fork = p.fork_edited(". try", "echo new >other");
     query(&p, &fork, "UPDATE account SET balance = 11 WHERE id = 900");
     drop(Client::depositing(&p, &fork, 1, 5));
+    p.forkfs("commit try --only app.* --only !app.db").ok().says("--only matches nothing");
     p.forkfs("commit try --only app.db").ok();
     assert_eq!(query(&p, p.root(), AUDIT), "ok\n10006\n");
     assert_eq!(p.read("other"), "old\n");
