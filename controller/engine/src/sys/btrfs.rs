@@ -26,7 +26,7 @@ const SNAP_DESTROY: libc::Ioctl = libc::_IOW::<Arguments>(0x94, 15);
 
 /// `stat` is that of `path`.
 pub fn is_subvolume(path: &Path, stat: &Stat) -> bool {
-    stat.is_dir() && stat.ino == ROOT_INODE && Filesystem::at(path).is_ok_and(Filesystem::is_btrfs)
+    stat.is_dir() && stat.ino == ROOT_INODE && Filesystem::at(path).is_ok_and(|it| it.is_btrfs())
 }
 
 /// It commits the filesystem's transaction, so the snapshot is durable.

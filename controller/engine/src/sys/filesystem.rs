@@ -122,7 +122,7 @@ impl Filesystem {
         self.magic == ECRYPTFS || self.server.as_ref().is_some_and(Server::encrypts)
     }
 
-    pub(crate) fn is_btrfs(self) -> bool {
+    pub(crate) fn is_btrfs(&self) -> bool {
         self.magic == BTRFS
     }
 
