@@ -2,11 +2,16 @@
 
 mod commits;
 mod files;
+mod history;
+mod index;
 mod isolation;
 mod leftovers;
+mod oracle;
 mod other_systems;
 mod recovery;
 mod shapes;
+mod submodules;
+mod surroundings;
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -71,12 +76,7 @@ impl Repository {
     fn sh(&self, dir: &Path, script: &str) -> String {
         let shell = self.project.program("sh").current_dir(dir).env("PATH", &self.path);
         let shell = shell.arg("-ec").arg(format!("{PRELUDE}{script}"));
-        let identity = ["AUTHOR_NAME", "AUTHOR_EMAIL", "COMMITTER_NAME", "COMMITTER_EMAIL"];
-        let shell = identity.iter().fold(shell, |shell, key| shell.env(&format!("GIT_{key}"), "t"));
-        let shell = shell.env("GIT_CONFIG_NOSYSTEM", "1").env("GIT_ALLOW_PROTOCOL", "file");
-        // Nothing of git's may outlive the script.
-        let shell = shell.env("GIT_CONFIG_PARAMETERS", "'maintenance.auto=false'");
-        shell.ok().text().trim_end().to_owned()
+        with_test_identity(shell).ok().text().trim_end().to_owned()
     }
 
     #[track_caller]
@@ -117,6 +117,15 @@ impl Repository {
         let list = "git for-each-ref --format='%(refname:lstrip=2) %(subject)' refs/forkfs";
         self.in_base(list).lines().map(str::to_owned).collect()
     }
+}
+
+/// For a program that runs git as a user would.
+fn with_test_identity(program: Invocation) -> Invocation {
+    let identity = ["AUTHOR_NAME", "AUTHOR_EMAIL", "COMMITTER_NAME", "COMMITTER_EMAIL"];
+    let program = identity.iter().fold(program, |it, key| it.env(&format!("GIT_{key}"), "t"));
+    let program = program.env("GIT_CONFIG_NOSYSTEM", "1").env("GIT_ALLOW_PROTOCOL", "file");
+    // Nothing of git's may outlive it.
+    program.env("GIT_CONFIG_PARAMETERS", "'maintenance.auto=false'")
 }
 
 #[track_caller]

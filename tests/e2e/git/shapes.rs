@@ -149,3 +149,11 @@ fn nested_repositories_and_work_trees_are_each_carried() {
     repository.commit().ok();
     assert_eq!(repository.in_base(tips), "linked\nnested");
 }
+
+#[test]
+fn repository_whose_refs_are_elsewhere_is_forked_only_without_them() {
+    let repository =
+        Repository::made_by("start; git config extensions.refStorage files:///elsewhere");
+    repository.forkfs("fork . try").exits(1).says("--exclude .git");
+    repository.forkfs("fork . try --exclude .git").ok();
+}
