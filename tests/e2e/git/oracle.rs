@@ -135,7 +135,9 @@ impl Trial {
             assert_same("the base before the commit", &self.state(), &before);
 
             if !self.commit(round < rounds) {
-                return assert_same("the base after a refusal", &self.state(), &before);
+                assert_same("the base after a refusal", &self.state(), &before);
+                self.in_base(SOUNDNESS);
+                return;
             }
             let is_carried = self.is_forward_from(&start);
             self.compare(is_carried, &refs);
@@ -201,8 +203,12 @@ impl Trial {
         let (ours, plain) = (self.in_base(REFS), self.in_twin(REFS));
         for line in plain.lines().filter(|line| !line.starts_with("refs/remotes/")) {
             let (name, id) = line.split_once(' ').unwrap();
-            let parked = format!("refs/forkfs/try/{}", name[5..].trim_start_matches("heads/"));
-            let holds = |it: &str| it == line || it.starts_with(&parked) && it.ends_with(id);
+            // A name that is taken gets a number, and loses its slashes.
+            let short = name[5..].trim_start_matches("heads/");
+            let parked =
+                [short, &short.replace('/', "-")].map(|it| format!("refs/forkfs/try/{it}"));
+            let is_parked = |it: &str| parked.iter().any(|name| it.starts_with(name));
+            let holds = |it: &str| it == line || is_parked(it) && it.ends_with(id);
             assert!(ours.lines().any(holds), "the base lacks {line}:\n{ours}");
         }
         let branch = self.in_base("git rev-parse --symbolic-full-name HEAD") + " ";

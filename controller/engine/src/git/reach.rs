@@ -42,7 +42,9 @@ impl Walk<'_> {
         if commits.is_empty() {
             return Ok(Vec::new());
         }
-        let git = self.git("rev-list --parents --reverse --ignore-missing --stdin --not --all");
+        let git = self.git(
+            "rev-list --parents --reverse --missing=allow-any --ignore-missing --stdin --not --all",
+        );
         let listing = git.input(revisions(commits, known)).run().map_err(cut_short)?;
         let lines = || fields(&listing, b'\n').map(|line| fields(line, b' '));
         let parents: BTreeSet<_> = lines().flat_map(|line| line.skip(1)).collect();
@@ -98,6 +100,13 @@ pub fn cut_short(error: Error) -> Error {
     let hint = "the fork lacks objects or history: try `git fsck` or `git fetch --unshallow` in it, \
         or fetch what it fetched in the base too";
     let said = error.problem().map(ToString::to_string).unwrap_or_default();
-    let signs = ["Could not read", "missing", "unable to read", "bad object", "bad tree"];
+    let signs = [
+        "Could not read",
+        "could not fetch",
+        "missing",
+        "unable to read",
+        "bad object",
+        "bad tree",
+    ];
     if signs.iter().any(|sign| said.contains(sign)) { error.hinting(hint) } else { error }
 }

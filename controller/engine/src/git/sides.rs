@@ -148,7 +148,8 @@ impl<'a> Sides<'a> {
         let (head, is_on_branch) = (&self.theirs.head, !self.ours.head.is_detached());
         let is_pointed_at = head.commit.as_ref().is_some_and(|id| gitlinks.contains(id));
         let follows_parent = (is_pointed_at || self.base.is_submodule()?)
-            && self.ours.head == self.noted.head
+            && self.ours.head.commit == self.noted.head.commit
+            && (!is_on_branch || self.ours.head.name == self.noted.head.name)
             && head.commit.is_some()
             && self.ours.head.commit.is_some()
             && head.commit != self.ours.head.commit;
