@@ -47,6 +47,7 @@ shapes! {
     shallow_clone_works: "mkdir ../origin; (cd ../origin; start; save b deep)
         git clone -q --depth 1 \"file://$PWD/../origin\" .";
     split_index_works: "start; git config core.splitIndex true; git update-index --split-index";
+    repository_without_reflogs_works: "git config --global core.logAllRefUpdates false; start";
     sha256_works: "start --object-format=sha256";
     linked_work_tree_works: "mkdir ../main; cd ../main; start; git worktree add -q ../project";
     work_tree_of_a_bare_repository_works: "mkdir ../origin; (cd ../origin; start)
@@ -156,4 +157,12 @@ fn repository_whose_refs_are_elsewhere_is_forked_only_without_them() {
         Repository::made_by("start; git config extensions.refStorage files:///elsewhere");
     repository.forkfs("fork . try").exits(1).says("--exclude .git");
     repository.forkfs("fork . try --exclude .git").ok();
+}
+
+#[test]
+fn what_is_staged_before_the_first_commit_arrives() {
+    let repository = Repository::made_by("git init -qb main");
+    repository.fork("echo a >a; git add a");
+    repository.commit().ok();
+    assert_eq!(repository.in_base("git status --short"), "A  a");
 }

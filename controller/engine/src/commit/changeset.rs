@@ -118,7 +118,7 @@ pub struct Item {
 pub enum Special {
     /// `from` is the fork's repository, which has the objects; an undo has none. `note` is what a
     /// fork that stays is to start from.
-    Git { update: Update, from: Option<Key>, note: Option<Snapshot> },
+    Git { update: Box<Update>, from: Option<Key>, note: Option<Snapshot> },
     /// `next` is the tree's new manifest, if it stays.
     Tree {
         record: Box<ForkRecord>,

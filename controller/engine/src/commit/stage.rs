@@ -172,7 +172,7 @@ impl Changeset {
                     from.iter().try_for_each(|fork| {
                         git::transfer(&base, &site.path(fork), update, store.layout.durable)
                     })?;
-                    Action::Git(Box::new(update.clone()), from.clone())
+                    Action::Git(update.clone(), from.clone())
                 }
                 Some(Special::Tree { record, target, scanned, set_aside, next: None }) => {
                     let (dir, target) =

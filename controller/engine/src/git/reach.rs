@@ -21,7 +21,8 @@ pub fn present(repository: &Repository, ids: &BTreeSet<String>) -> Result<BTreeS
 
 /// Every commit that a reflog of the repository names.
 pub fn logged(repository: &Repository) -> Result<BTreeSet<String>> {
-    let found = repository.git("rev-list --no-walk=unsorted --reflog").run()?;
+    // Without `--stdin`, git takes it for a mistake that there is no reflog.
+    let found = repository.git("rev-list --no-walk=unsorted --reflog --stdin").run()?;
     Ok(fields(&found, b'\n').map(word).collect())
 }
 

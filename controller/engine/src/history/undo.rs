@@ -154,7 +154,8 @@ impl Request for Reversal {
 
     fn plan(&self, worker: &Worker, rules: &Rules) -> Result<Item, Refusal> {
         if let Some(update) = self.git.clone() {
-            let special = Some(Box::new(Special::Git { update, from: None, note: None }));
+            let special =
+                Some(Box::new(Special::Git { update: update.into(), from: None, note: None }));
             return Ok(Item { special, ..Item::unchanged(&self.target) });
         }
         let target = Target::look(worker, &self.target, None, true, rules)?;

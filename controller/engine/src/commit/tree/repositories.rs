@@ -157,7 +157,8 @@ impl<'a> Planner<'a> {
             let written: Vec<_> = written.collect();
             if let Some(update) = planner.plan(&store.layout.path(&base), &path, scope, &written)? {
                 let note = note.map(|note| note.narrowed_to(&update));
-                let special = Some(Box::new(Special::Git { update, from: Some(fork), note }));
+                let special =
+                    Some(Box::new(Special::Git { update: update.into(), from: Some(fork), note }));
                 items.push(Item { special, ..Item::unchanged(&base.join(".git")) });
             }
         }
