@@ -201,13 +201,13 @@ fn conflict_hint(reason: ConflictReason) -> &'static str {
             "nothing was changed; a tree merges only what git or a template has; bring the base's edit into the fork by hand, then use --overwrite"
         }
         ConflictReason::ParentDiscarded => {
-            "nothing was changed; --overwrite takes these files as the fork has them, the discarded edits included; --merge tries to leave those out"
+            "nothing was changed; --overwrite takes these files as the fork has them, the discarded edits included, and --only picks some; --merge tries to leave those out"
         }
         ConflictReason::WrittenDuringCommit => {
             "the other paths are as they were; look at those that were not put back, then try again"
         }
         ConflictReason::Repository => {
-            "nothing was changed; commit the files alone, as with --only '/*' --only '!/.jj'; --overwrite replaces the base's repository, unless it rests on git refs that have moved"
+            "nothing was changed; commit the files alone, as with --only '/*' --only '!/.jj' (or .hg); --overwrite replaces the base's repository, unless it rests on git refs that have moved"
         }
         ConflictReason::Linked => {
             "nothing was changed; without --in-place, each link becomes a file of its own"

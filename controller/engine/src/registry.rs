@@ -296,7 +296,8 @@ impl ForkRegistry {
 
     /// A file's versions, oldest first, ending with the file itself if it exists.
     pub fn versions(&self, file: impl AsRef<Path>) -> Result<Vec<Version>> {
-        versions::versions(self.ready()?, file.as_ref())
+        trash::keep_set_aside(self.ready()?)?;
+        versions::versions(&self.store, file.as_ref())
     }
 
     /// Makes a copy of a version the live file, by a commit that can be undone.
@@ -307,6 +308,7 @@ impl ForkRegistry {
         options: &CommitOptions,
     ) -> Result<CommitReport> {
         self.transact(options, |store| {
+            trash::keep_set_aside(store)?;
             restore::restore(store, file.as_ref(), number, options, self.patience)
         })
     }

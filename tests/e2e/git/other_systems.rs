@@ -79,3 +79,20 @@ fn mercurial_history_goes_in_whole_or_not_at_all() {
     assert_eq!(log(), "second first");
     assert_eq!(r.in_base("hg bookmarks -q"), "");
 }
+
+#[test]
+fn looking_at_a_mercurial_repository_is_no_work_in_it() {
+    needs!(Program("hg"));
+    let r = Repository::made_by(&format!("{HG} hg init; hg_save a first"));
+    let log = || r.in_base("hg status >/dev/null; hg verify -q; hg log -T '{desc} '");
+    for (file, history) in [("b", "b first"), ("c", "c b first")] {
+        r.fork(&format!("{HG} hg_save {file} {file}"));
+        r.in_base("hg log >/dev/null; hg branches; hg tags");
+        r.commit().ok();
+        assert_eq!(log(), history);
+    }
+    for history in ["b first", "first"] {
+        r.forkfs("undo").ok();
+        assert_eq!(log(), history);
+    }
+}

@@ -52,6 +52,19 @@ fn sqlite_writers_wait_for_each_other() {
 }
 
 #[test]
+fn version_of_a_database_has_the_rows_of_its_log() {
+    needs!(Fuse, Program("sqlite3"));
+    let v = View::versioned(5, &[]);
+    let rows = "pragma journal_mode=wal; create table t(n); insert into t values (1)";
+    v.p.edit(
+        "",
+        &format!("cd ../home; sqlite3 -cmd '.dbconfig no_ckpt_on_close on' app.db '{rows}'"),
+    );
+    v.sh("cp ../home/app.db-wal ../home/app.db .; sqlite3 app.db 'delete from t'; cp app.db#0 ../home/old.db");
+    assert_eq!(v.sh("sqlite3 ../home/old.db 'select n from t'"), "1\n");
+}
+
+#[test]
 fn with_toolchain_cargo_builds_and_sees_an_edit() {
     needs!(Fuse, Probed("cargo", std::env::var_os("CARGO").is_some()));
     let manifest = "[package]\nname = 'x'\nedition = '2024'\n[workspace]";

@@ -74,3 +74,16 @@ fn inherited_git_commits_are_parked() {
     p.forkfs("commit child").ok();
     assert_eq!(p.edit("", "git log --all --format=%s | sort"), "first\ninherited\n");
 }
+
+#[test]
+fn fork_stays_with_a_repository_that_its_parent_made() {
+    needs!(Program("git"));
+    let p = Project::made_by("echo old >a");
+    p.fork_edited(". parent", "git init -q sub; echo good | tee a >sub/file");
+    p.fork_tree(". child --from parent");
+    p.forkfs("discard parent --force").ok();
+    p.forkfs("commit child --overwrite --only /a").ok();
+    assert_eq!(p.edit("", "cat a; ls"), "good\na\n");
+    p.forkfs("commit child --overwrite").ok().says("sub/.git");
+    assert_eq!(p.fork_names(), ["child"]);
+}

@@ -79,3 +79,27 @@ fn refusal_that_leaves_a_path_changed_does_not_say_that_nothing_was() {
     assert!(!refusal.contains("nothing was changed"), "{refusal}");
     assert_eq!(p.edit("", "cat f10 f11"), "fork\nmine\nold\n");
 }
+
+#[test]
+fn refusal_counts_after_a_dry_run_a_partial_commit_and_gc() {
+    let p = Project::made_by("echo old | tee a b >c");
+    p.fork_edited(". try", "echo fork | tee a b >c");
+    p.write("a", "base\n");
+    assert_eq!(listed(&p, "commit try --dry-run"), ["a"]);
+    p.forkfs("commit try --only c").ok();
+    p.forkfs("gc").ok();
+    p.write("b", "landed since\n");
+    assert_eq!(listed(&p, "commit try --overwrite"), ["a", "b"]);
+}
+
+#[test]
+fn ignored_directory_that_was_set_aside_can_be_asked_for() {
+    needs!(Program("git"));
+    let p = Project::made_by("git init -q; echo data >.gitignore; mkdir data; echo old >data/db");
+    p.fork_edited(". try", "echo fork | tee a >data/db");
+    p.write("data/log", "base\n");
+    p.forkfs("commit try --keep").ok().says("the fork keeps its own");
+    assert_eq!(listed(&p, "commit try --only data"), ["data"]);
+    p.forkfs("commit try --only data --overwrite").ok();
+    assert_eq!(p.edit("", "cat a data/*"), "fork\nfork\nbase\n");
+}

@@ -95,7 +95,7 @@ fn bare_undo_takes_the_newest_commit_into_the_tree_that_the_caller_stands_in() {
 
 #[test]
 fn bare_undo_passes_over_other_trees_and_forks_that_have_ended() {
-    let p = Project::made_by("mkdir one two; echo old | tee one/a >two/a");
+    let p = Project::made_by("mkdir one two .git; echo old | tee one/a >two/a");
     for tree in ["one", "two"] {
         p.fork_edited(&format!("{tree} try"), "echo new >a");
         p.forkfs("commit try").ok();
@@ -138,4 +138,14 @@ fn undo_of_nothing_but_ignored_files_is_still_a_conflict() {
     p.forkfs("commit try").ok();
     p.write("a.o", "rebuilt\n");
     p.forkfs("undo").exits(4);
+}
+
+#[test]
+fn bare_undo_leaves_a_tree_beside_one_that_has_had_no_commit() {
+    let p = Project::made_by("mkdir one two; echo old >two/a");
+    p.fork_edited("two try", "echo new >a");
+    p.forkfs("commit try").ok();
+    p.forkfs("undo").current_dir(p.path("one")).exits(5).says("forkfs log");
+    p.forkfs("undo").ok();
+    assert_eq!(p.read("two/a"), "old\n");
 }

@@ -106,7 +106,7 @@ fn wave<'e>(
             let found = worker.stat(&entry.target)?;
             let claim = Claim::take(worker, entry, slot, found, rules)?.behind(gate, rules)?;
             if let Some(open) = claim.open()
-                && companions.lack_a_log_of(worker, &entry.target, open)?
+                && companions.has_unplanned_log(worker, &entry.target, open)?
             {
                 return Err(Refusal::conflict(worker, &entry.target, ConflictReason::Changed));
             }

@@ -14,7 +14,7 @@ use crate::fork::{lazy, orphan};
 use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::key::Key;
-use crate::store::layout::Token;
+use crate::store::layout::{Token, forks_dir_of};
 use crate::store::record::Purpose;
 
 /// How often a refusal is tried again because another commit may have caused it.
@@ -44,8 +44,8 @@ pub struct Attempts<'a> {
     pub purpose: Purpose,
     patience: Patience,
     pub rules: Rules<'a>,
-    /// What its refusals are noted under. See [`Conflicts::new`].
-    pub subject: Option<Token>,
+    /// The operations under whose tokens its refusals are noted.
+    pub owners: BTreeSet<Token>,
 }
 
 impl<'a> Attempts<'a> {
@@ -67,11 +67,13 @@ impl<'a> Attempts<'a> {
             overwritten: BTreeSet::new(),
             orphans: HashSet::new(),
         };
-        Ok(Self { store, purpose: purpose.clone(), patience, rules, subject: None })
+        Ok(Self { store, purpose: purpose.clone(), patience, rules, owners: BTreeSet::new() })
     }
 
     pub fn for_forks(mut self, forks: &[Selected]) -> Result<Self> {
-        self.subject = forks.iter().map(|it| it.fork.pack).min();
+        // A fork's pack changes with its ancestor, and its directory in the store does not.
+        let dir = |it: &Selected| Token::of_name(forks_dir_of(&it.fork.file)?.split().1);
+        self.owners = forks.iter().map(|it| dir(it).unwrap_or(it.fork.pack)).collect();
         self.rules.orphans = orphan::among(self.store, forks)?;
         Ok(self)
     }
@@ -92,17 +94,17 @@ impl<'a> Attempts<'a> {
         self,
         mut plan: impl FnMut(&Rules, &BTreeSet<Key>) -> Result<Changeset, Refusal>,
     ) -> Result<CommitReport> {
-        let Self { store, purpose, patience, mut rules, subject } = self;
+        let Self { store, purpose, patience, mut rules, owners } = self;
         let start = Instant::now();
         let time_left = || patience.limit().saturating_sub(start.elapsed());
         let (mut skipped, mut clashes): (Vec<Hold>, u64) = (Vec::new(), 0);
-        let (mut conflicts, mut checkpoints) = (Conflicts::new(store, subject), 0);
+        let (mut conflicts, mut checkpoints) = (Conflicts::new(store, &owners), 0);
         loop {
             let rival_started = store.announce_attempt();
             let left_out: BTreeSet<_> = skipped.iter().map(|hold| hold.target.clone()).collect();
             let outcome = match plan(&rules, &left_out) {
                 Err(Refusal::Conflict(found)) => {
-                    conflicts.win(found, &mut rules)?;
+                    conflicts.overwrite_or_refuse(found, &mut rules)?;
                     continue;
                 }
                 Ok(changeset)
@@ -121,7 +123,7 @@ impl<'a> Attempts<'a> {
                     return Ok(with_skipped(store, report, &skipped));
                 }
                 Err(Refusal::Failed(error)) => return Err(error),
-                Err(Refusal::Conflict(found)) => return Err(conflicts.refuse(found, &rules)),
+                Err(Refusal::Conflict(found)) => return Err(conflicts.refuse(found)),
                 Err(Refusal::Busy(holds)) => holds,
             };
             if !time_left().is_zero() {

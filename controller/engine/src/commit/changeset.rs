@@ -110,6 +110,9 @@ pub struct Item {
     pub special: Option<Box<Special>>,
     /// The target stays as it is because it already has what was wanted.
     pub relied_on: bool,
+    /// The target is a database whose files are all that shows it to be unchanged, so it must not be
+    /// checkpointed.
+    pub keeps_logs: bool,
     /// For the caller, if the commit goes through.
     pub notices: Vec<Notice>,
 }
@@ -328,6 +331,7 @@ impl Item {
             fork: None,
             special: None,
             relied_on: false,
+            keeps_logs: false,
             notices: Vec::new(),
         }
     }

@@ -7,12 +7,12 @@
 //! version that it leaves is a whole database. Only what is deleted, forced or read-only goes with its
 //! companions, which become versions beside it.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use super::changeset::{Changeset, Item, Refusal, Rules, Source};
 use crate::database;
-use crate::error::{BusyReason, Result};
-use crate::file::state::Seen;
+use crate::error::{BusyReason, Error, Result};
+use crate::file::state::{Seen, State};
 use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::crew::{Found, Open, Worker};
@@ -42,8 +42,9 @@ pub fn remove_companions(
 ) -> Result<(), Refusal> {
     let (site, mut found) = (store.site(), Vec::new());
     for (index, item) in items.iter().enumerate().filter(|it| it.1.may_change_a_database()) {
-        let companions = database::present(&site, database::companions_of(&item.target))?;
-        found.extend(companions.into_iter().map(|companion| (index, companion)));
+        if database::may_have_companions(&site, &item.target)? {
+            found.extend(database::companions_of(&item.target).map(|companion| (index, companion)));
+        }
     }
     if found.is_empty() {
         return Ok(());
@@ -70,7 +71,9 @@ fn removal(
     companion: &Key,
     rules: &Rules,
 ) -> Result<Option<Item>, Refusal> {
-    if !database.changes_a_database(worker)? {
+    if !database::looks_like_a_companion(worker, companion)?
+        || !database.changes_a_database(worker)?
+    {
         return Ok(None);
     }
     let probed = worker.probe(companion)?;
@@ -96,6 +99,7 @@ impl Changeset {
             !owners.is_empty()
                 && item.before.is_some()
                 && item.after.is_some()
+                && !item.keeps_logs
                 && owners.contains(&item.target)
         };
         let databases: Vec<_> = self.items.iter().filter(replaced).map(|it| &it.target).collect();
@@ -117,9 +121,52 @@ impl<'e> Companions<'e> {
 
     /// Whether `open`, which is claimed, is a database that has gained a log since the plan. Its own
     /// file does not show the transactions in that.
-    pub fn lack_a_log_of(&self, worker: &Worker, target: &Key, open: &Open) -> Result<bool> {
-        Ok(database::may_have_size(open.stat.size)
-            && database::written_logs(worker, target)?.iter().any(|log| !self.0.contains(log))
-            && database::has_magic(open).map_err(worker.cannot("read", target))?)
+    pub fn has_unplanned_log(&self, worker: &Worker, target: &Key, open: &Open) -> Result<bool> {
+        // One that is planned may be leased by this very commit, and could not be opened.
+        let logs = database::may_have_size(open.stat.size).then(|| database::logs_of(target));
+        for log in logs.iter().flatten().filter(|log| !self.0.contains(log)) {
+            if database::is_written_log(worker, log)? {
+                return database::has_magic(open).map_err(worker.cannot("read", target));
+            }
+        }
+        Ok(false)
     }
+}
+
+/// The targets that a rollback must leave alone: the files of each database that a program has used
+/// since the commit began. Its log belongs to the database that is there now, old or new.
+pub fn in_use_since(store: &Store, entries: &[Entry]) -> Result<HashSet<Key>> {
+    fn states(entry: &Entry) -> impl Iterator<Item = &State> {
+        entry.action.before().map(|seen| &seen.state).into_iter().chain(entry.action.after())
+    }
+    let companions = entries.iter().filter(|it| database::database_of(&it.target).is_some());
+    let companions: HashMap<_, _> = companions.map(|entry| (&entry.target, entry)).collect();
+    let databases: Vec<_> =
+        entries.iter().filter(|it| states(it).any(database::may_have_state)).collect();
+    let is_known = |worker: &Worker, entry: &Entry| {
+        let now = worker.look(&entry.target, None)?;
+        Ok::<_, Error>(now.is_none_or(|now| states(entry).any(|it| it.digest == now.state.digest)))
+    };
+    let was_used = |worker: &Worker, entry: &Entry| {
+        let target = &entry.target;
+        let has_own = database::companions_of(target).iter().any(|it| companions.contains_key(it));
+        if !has_own && !database::may_have_companions(worker, target)?
+            || !database::is_database(worker, target)?
+        {
+            return Ok(false);
+        }
+        for log in database::written_logs(worker, target)? {
+            if !companions.get(&log).map_or(Ok(false), |log| is_known(worker, log))? {
+                return Ok(true);
+            }
+        }
+        // A connection that has a log open, and has not written yet, will write to that.
+        let is_new = |it: &Key| !companions.contains_key(it);
+        let is_connected = database::companions_beside(worker, target)?.iter().any(is_new)
+            && worker.probe(target)?.in_use();
+        Ok(is_connected || has_own && !is_known(worker, entry)?)
+    };
+    let used = store.each(Phase::RollBack, &databases, |worker, _, it| was_used(worker, it))?;
+    let used = databases.iter().zip(used).filter(|it| it.1);
+    Ok(used.flat_map(|(entry, _)| database::members_of(&entry.target)).collect())
 }

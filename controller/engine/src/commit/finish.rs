@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 
 use super::rollback::version;
+use crate::database;
 use crate::error::Result;
 use crate::fault::Step;
 use crate::file::state::{Kind, Seen, Stamp, State};
@@ -93,14 +94,21 @@ fn edited_forks<'e>(store: &Store, entries: &'e [Entry]) -> Result<HashSet<&'e K
         .filter_map(|entry| entry.fork.as_ref())
         .filter(|it| it.seen.state.kind == Kind::File)
     {
-        if site.stat(&fork.file)?.is_some_and(|now| !fork.seen.stamp.matches(&now)) {
+        if site.stat(&fork.file)?.is_some_and(|now| !fork.seen.stamp.matches(&now))
+            || database::may_have_state(&fork.seen.state)
+                && database::may_have_companions(&site, &fork.file)?
+        {
             suspects.push(fork);
         }
     }
     let edited = store.spread(None::<Phase>, &suspects, |worker, _, wave| {
         let edited = |fork: &&'e Consumed| {
             let now = worker.look(&fork.file, None)?;
-            Ok(now.is_none_or(|now| now.state != fork.seen.state).then_some(&fork.file))
+            // The plan checkpointed a database, so a log is of a later connection.
+            let has_log = !database::written_logs(worker, &fork.file)?.is_empty()
+                && database::is_database(worker, &fork.file)?;
+            Ok((has_log || now.is_none_or(|now| now.state != fork.seen.state))
+                .then_some(&fork.file))
         };
         wave.iter().map(edited).collect::<Result<Vec<_>>>()
     })?;

@@ -181,7 +181,7 @@ fn forks_of_companions(store: &Store, forks: &[Selected]) -> Result<Vec<Selected
     for fork in forks {
         if let Some(file) = database::database_of(&fork.fork.file)
             && forks.iter().any(|other| other.fork.file == file)
-            && store.on_worker(|worker| database::is_database(worker, &file))?
+            && store.on_worker(|worker| database::names_a_companion(worker, &fork.fork.file))?
         {
             companions.push(fork.clone());
         }

@@ -11,10 +11,11 @@ use std::os::unix::fs::FileExt;
 use super::changeset::Rules;
 use crate::error::{Conflict, ConflictReason, Error, Result};
 use crate::file::content;
-use crate::notice::{Notice, NoticeKind};
+use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::key::Key;
 use crate::store::layout::Token;
+use crate::sys::dir::Dir;
 
 /// Winning one conflict can uncover another, as can a base that keeps changing.
 const MOST_ROUNDS: usize = 8;
@@ -22,26 +23,33 @@ const MOST_ROUNDS: usize = 8;
 /// The conflicts of one commit or undo.
 pub struct Conflicts<'s> {
     store: &'s Store,
-    /// The file with the paths that refusals have listed, each ended by a NUL.
-    listed: Option<Key>,
+    /// The files with the paths that refusals have listed, each ended by a NUL.
+    lists: Vec<Key>,
     won: Vec<Conflict>,
     rounds: usize,
 }
 
 impl<'s> Conflicts<'s> {
-    /// `subject` is the pack of the forks, or the token of the commit that is undone. The file lies
-    /// among the packs, and is collected as an unused one is.
-    pub fn new(store: &'s Store, subject: Option<Token>) -> Self {
-        let listed = subject.map(|token| token.pack().with_suffix(".refused"));
-        Self { store, listed, won: Vec::new(), rounds: 0 }
+    /// `owners` are the operations that made the forks, or the commit that is undone. Each has a list.
+    pub fn new(store: &'s Store, owners: &BTreeSet<Token>) -> Self {
+        Self {
+            store,
+            lists: owners.iter().map(|token| token.refusals()).collect(),
+            won: Vec::new(),
+            rounds: 0,
+        }
     }
 
     /// Lets the next plan win `conflicts`, or returns the refusal.
-    pub fn win(&mut self, mut conflicts: Vec<Conflict>, rules: &mut Rules) -> Result<()> {
+    pub fn overwrite_or_refuse(
+        &mut self,
+        mut conflicts: Vec<Conflict>,
+        rules: &mut Rules,
+    ) -> Result<()> {
         let key = |conflict: &Conflict| self.store.layout.key(&conflict.path);
         let are_all_known = conflicts.iter().all(|it| rules.overwrites(&key(it)));
         if !rules.options.overwrite || are_all_known || self.rounds == MOST_ROUNDS {
-            return Err(self.refuse(conflicts, rules));
+            return Err(self.refuse(conflicts));
         }
         if let Some(listed) = self.read()?
             && let Some(unlisted) = conflicts.iter().find(|it| !listed.contains(&key(it)))
@@ -54,15 +62,15 @@ impl<'s> Conflicts<'s> {
                 predicate,
             ));
             conflicts.splice(..0, std::mem::take(&mut self.won));
-            return Err(self.refuse(conflicts, rules));
+            return Err(self.refuse(conflicts));
         }
         self.won.extend(conflicts.into_iter().filter(|it| rules.overwritten.insert(key(it))));
         self.rounds += 1;
         Ok(())
     }
 
-    pub fn refuse(&self, conflicts: Vec<Conflict>, rules: &Rules) -> Error {
-        if !rules.options.dry_run && !self.store.is_read_only() {
+    pub fn refuse(&self, conflicts: Vec<Conflict>) -> Error {
+        if !self.store.is_read_only() {
             self.store.tolerate(self.note(&conflicts));
         }
         Error::Conflict(conflicts)
@@ -77,40 +85,47 @@ impl<'s> Conflicts<'s> {
         for conflict in self.won.iter().filter(is_reported) {
             self.store.post(overwritten(conflict.path.clone(), rules));
         }
-        if let Some(listed) = self.listed.filter(|_| !self.won.is_empty() && !rules.options.dry_run)
-        {
-            self.store.tolerate(self.store.site().remove(&listed));
+        if !self.won.is_empty() && !rules.options.dry_run {
+            self.store.tolerate(self.lists.iter().try_for_each(|it| self.store.site().remove(it)));
         }
     }
 
+    /// `None` if there has been no refusal.
     fn read(&self) -> Result<Option<BTreeSet<Key>>> {
-        let Some(key) = &self.listed else { return Ok(None) };
-        self.store.on_worker(|worker| {
-            let Some(open) = worker.open(key)? else { return Ok(None) };
-            let bytes = content::read(&open.file, 0..open.stat.size);
-            let bytes = bytes.map_err(worker.cannot("read", key))?;
-            let paths = bytes.strip_suffix(&[0]).map(|paths| paths.split(|&byte| byte == 0));
-            Ok(paths.map(|paths| paths.map(Key::new).collect()))
-        })
+        let lists = self.store.spread(None::<Phase>, &self.lists, |worker, _, lists| {
+            let read = |key: &Key| {
+                let bytes =
+                    worker.open(key)?.map(|open| content::read(&open.file, 0..open.stat.size));
+                Ok(bytes.transpose().map_err(worker.cannot("read", key))?.unwrap_or_default())
+            };
+            lists.iter().map(read).collect::<Result<Vec<_>>>()
+        })?;
+        let bytes = lists.concat();
+        let paths = bytes.strip_suffix(&[0]).map(|paths| paths.split(|&byte| byte == 0));
+        Ok(paths.map(|paths| paths.map(Key::new).collect()))
     }
 
     fn note(&self, conflicts: &[Conflict]) -> Result<()> {
-        let (site, Some(key)) = (self.store.site(), &self.listed) else { return Ok(()) };
-        let mut paths = self.read()?.unwrap_or_default();
+        let (site, mut paths) = (self.store.site(), self.read()?.unwrap_or_default());
         paths.extend(conflicts.iter().map(|conflict| self.store.layout.key(&conflict.path)));
         let bytes: Vec<_> =
             paths.iter().flat_map(|path| [path.as_bytes(), &[0]].concat()).collect();
-        site.remove(key)?;
-        let written = site.create(key)?.write_all_at(&bytes, 0).map_err(site.cannot("write", key));
+        let Some((first, others)) = self.lists.split_first() else { return Ok(()) };
+        self.lists.iter().try_for_each(|list| site.remove(list))?;
+        let written =
+            site.create(first)?.write_all_at(&bytes, 0).map_err(site.cannot("write", first));
         // On a full disk, a list that can never be completed would refuse every overwrite.
-        written.or_else(|error| site.remove(key).and(Err(error)))
+        written.or_else(|error| site.remove(first).and(Err(error)))?;
+        others.iter().try_for_each(|list| {
+            site.between(first, list, Dir::link).map_err(site.cannot("make", list))
+        })
     }
 }
 
 pub fn overwritten(path: std::path::PathBuf, rules: &Rules) -> Notice {
     let predicate = match rules.options.dry_run {
         true => "would be overwritten",
-        false => "was overwritten; `forkfs undo ID` puts back what was there",
+        false => "was overwritten; what was there is a version, and `forkfs undo` puts it back",
     };
     Notice::about(NoticeKind::Overwritten, path, predicate)
 }

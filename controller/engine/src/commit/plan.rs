@@ -52,11 +52,16 @@ impl Selected {
     /// Also says whether it is in use, which only force mode lets pass.
     fn read_fork(&self, worker: &Worker, rules: &Rules) -> Result<(Edit, bool), Refusal> {
         let file = &self.fork.file;
+        let mut probed = worker.probe(file)?;
         // What is retired, or becomes the next ancestor, is then the whole database.
-        if database::may_have_state(&self.fork.origin.ancestor.state) && !rules.options.dry_run {
+        if matches!(&probed.found, Found::File(open) if database::may_have_size(open.stat.size))
+            && !rules.options.dry_run
+            && database::may_have_companions(worker, file)?
+        {
+            drop(probed);
             database::checkpoint(worker, file)?;
+            probed = worker.probe(file)?;
         }
-        let probed = worker.probe(file)?;
         let predicate = match &probed.found {
             Found::File(open) if !probed.in_use() || rules.forced => {
                 return Ok((Edit::of(worker, &self.fork, open)?, probed.in_use()));

@@ -1,6 +1,9 @@
 //! Putting every path back. A failing commit and recovery use the same code: it trusts no memory of
 //! how far the commit got, looks before each act, and so can be run any number of times.
 
+use std::collections::HashSet;
+
+use super::databases;
 use super::directories::Directories;
 use super::finish;
 use super::recover::abandon;
@@ -103,10 +106,11 @@ struct LeftAlone {
 /// Returns the paths that it left alone.
 pub fn roll_back(store: &Store, commit: &CommitRecord, entries: &[Entry]) -> Result<Vec<Key>> {
     let evidence = Evidence::of(store, commit);
+    let in_use = databases::in_use_since(store, entries)?;
     let pass = |chosen: fn(&Action) -> bool| {
         let move_chosen = |worker: &Worker, index, entry: &Entry| {
             if chosen(&entry.action) {
-                move_back(worker, evidence, index, entry)
+                move_back(worker, evidence, index, entry, in_use.contains(&entry.target))
             } else {
                 Ok(Vec::new())
             }
@@ -121,7 +125,7 @@ pub fn roll_back(store: &Store, commit: &CommitRecord, entries: &[Entry]) -> Res
         left.extend(pass(|action| action.after().is_none())?);
     }
     directories.undress(&site)?;
-    left.extend(revert_rewrites(store, commit, entries)?);
+    left.extend(revert_rewrites(store, commit, entries, &in_use)?);
     finish::flush_dirs(store, Step::RollbackFlush, commit.token, entries)?;
 
     // Durable, because the slots will be deleted, and recovery reads a missing slot as evidence.
@@ -174,6 +178,7 @@ fn move_back(
     evidence: Evidence,
     index: usize,
     entry: &Entry,
+    must_stay: bool,
 ) -> Result<Vec<LeftAlone>> {
     if !entry.action.moves_a_file() {
         return Ok(Vec::new());
@@ -188,6 +193,7 @@ fn move_back(
     let failed = worker.cannot("put back", target);
     Step::RollbackPath.pass().map_err(&failed)?;
     let back = match &entry.action {
+        _ if must_stay => false,
         Action::Replace { after, .. } | Action::Add { after } => {
             worker.gate_all(&[(target, &slot)]);
             match evidence.claim_if_ours(worker, target, after)? {
@@ -230,6 +236,7 @@ fn revert_rewrites(
     store: &Store,
     commit: &CommitRecord,
     entries: &[Entry],
+    must_stay: &HashSet<Key>,
 ) -> Result<Vec<LeftAlone>> {
     let rewrites: Vec<_> = (entries.iter().enumerate())
         .filter_map(|(index, entry)| match &entry.action {
@@ -251,6 +258,7 @@ fn revert_rewrites(
             let slot = entries[index].slot(token, index);
             let expected = match condition {
                 Condition::Untouched => return Ok(None),
+                _ if must_stay.contains(target) => None,
                 Condition::Ours { progress, digest } => Some((*progress, [*digest; 2])),
                 Condition::Torn { found, saved } => {
                     Some((Rewritten::Partly, [*found, saved.state.digest]))

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Logs, companions_of, has_magic, present};
+use super::{Logs, companions_beside, has_magic};
 use crate::error::Result;
 use crate::fault::Step;
 use crate::store::crew::{Found, Worker};
@@ -19,7 +19,7 @@ const EXCLUSIVE: Range<i64> = 0x4000_0000..0x4000_0200;
 /// False if `key` is no database with companions, is in use, or can't be written to.
 pub fn checkpoint(worker: &Worker, key: &Key) -> Result<bool> {
     let (failed, not_writable) = (worker.cannot("checkpoint", key), [Errno::ACCESS, Errno::PERM]);
-    if present(worker, companions_of(key))?.is_empty() {
+    if companions_beside(worker, key)?.is_empty() {
         return Ok(false);
     }
     let claimed = match worker.claim(key, worker.stat(key)?, Access::ReadWrite) {
@@ -38,7 +38,7 @@ pub fn checkpoint(worker: &Worker, key: &Key) -> Result<bool> {
         logs.apply(&open.file).map_err(&failed)?;
         worker.layout.durable.then(|| open.file.sync_all()).transpose().map_err(&failed)?;
     }
-    for companion in present(worker, companions_of(key))? {
+    for companion in companions_beside(worker, key)? {
         let removed = Step::Stage.pass().and_then(|()| worker.at(&companion, Dir::remove_file));
         unless(ABSENT, removed).map_err(worker.cannot("remove", &companion))?;
     }

@@ -14,7 +14,7 @@ use super::logs::{Pages, is_page_size, word};
 use crate::file::content;
 use crate::store::crew::Open;
 
-const MAGIC: [u8; 8] = [0xd9, 0xd5, 0x05, 0xf9, 0x20, 0xa1, 0x63, 0xd7];
+pub(super) const MAGIC: [u8; 8] = [0xd9, 0xd5, 0x05, 0xf9, 0x20, 0xa1, 0x63, 0xd7];
 const HEADER: u64 = 28;
 /// The length of a super-journal's name, its checksum, and the magic number.
 const TRAILER: u64 = 16;

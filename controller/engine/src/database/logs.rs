@@ -8,7 +8,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 
 use super::{has_magic, journal, logs_of, may_have_size, wal};
-use crate::error::Result;
+use crate::error::{Error, Problem, Result};
 use crate::file::content::{self, Digest};
 use crate::store::crew::{Open, Worker};
 use crate::store::key::Key;
@@ -49,7 +49,7 @@ impl Logs {
         let parsers: [Parser; 2] = [journal::parse, |log, _| wal::parse(log)];
         for (key, parse) in names.iter().zip(parsers) {
             let failed = worker.cannot("read", key);
-            if !worker.stat(key)?.is_some_and(|stat| stat.size > 0)
+            if worker.stat(key)?.is_none_or(|stat| stat.size == 0)
                 || !has_magic(database).map_err(&failed)?
             {
                 continue;
@@ -101,6 +101,12 @@ impl Logs {
         }
         Ok(())
     }
+}
+
+/// Whether `error` says that a log can't be that of the database beside it.
+pub fn is_wrong_log(error: &Error) -> bool {
+    let cause = error.problem().and_then(Problem::io_error);
+    cause.is_some_and(|cause| cause.kind() == io::ErrorKind::InvalidData)
 }
 
 /// Both formats keep their numbers as big-endian words.

@@ -20,7 +20,7 @@ mod wal;
 use std::io;
 
 pub use self::checkpoint::checkpoint;
-pub use self::logs::Logs;
+pub use self::logs::{Logs, is_wrong_log};
 pub use self::reader::{copy_consistently, copy_content};
 use crate::error::Result;
 use crate::file::content;
@@ -34,18 +34,18 @@ const SMALLEST_PAGE: u64 = 512;
 
 /// In the order in which SQLite applies them.
 const LOGS: [&str; 2] = ["-journal", "-wal"];
-const INDEX: &str = "-shm";
+const SHARED_MEMORY: &str = "-shm";
 
 /// The database that `path` would be a companion of, by its name.
 pub fn database_of(path: &Key) -> Option<Key> {
-    let mut suffixes = LOGS.into_iter().chain([INDEX]);
+    let mut suffixes = LOGS.into_iter().chain([SHARED_MEMORY]);
     let stem = suffixes.find_map(|suffix| path.as_bytes().strip_suffix(suffix.as_bytes()))?;
     (!stem.is_empty() && !stem.ends_with(b"/")).then(|| Key::new(stem))
 }
 
 /// Whether `path` has the name of a `-shm` file.
-pub fn is_index(path: &Key) -> bool {
-    path.as_bytes().ends_with(INDEX.as_bytes())
+pub fn is_shared_memory(path: &Key) -> bool {
+    path.as_bytes().ends_with(SHARED_MEMORY.as_bytes())
 }
 
 pub fn logs_of(database: &Key) -> [Key; 2] {
@@ -54,7 +54,7 @@ pub fn logs_of(database: &Key) -> [Key; 2] {
 
 pub fn companions_of(database: &Key) -> [Key; 3] {
     let [journal, wal] = logs_of(database);
-    [journal, wal, database.with_suffix(INDEX)]
+    [journal, wal, database.with_suffix(SHARED_MEMORY)]
 }
 
 /// Every name of the database that `path` would be, or be a companion of. The database is first.
@@ -81,20 +81,51 @@ pub fn is_database(worker: &Worker, key: &Key) -> Result<bool> {
     worker.open(key)?.map_or(Ok(false), |open| has_magic(&open).map_err(worker.cannot("read", key)))
 }
 
-/// Those of `names` at which there is a regular file.
-pub fn present(site: &Site, names: impl IntoIterator<Item = Key>) -> Result<Vec<Key>> {
+/// Whether `key` is a file that starts as SQLite's companions do. SQLite also leaves them empty, or
+/// with a header of zeros. Anything else only has the name of one.
+pub fn looks_like_a_companion(worker: &Worker, key: &Key) -> Result<bool> {
+    /// The first word of a `-shm`, in the byte order of its host.
+    const SHARED_MEMORY_VERSION: u32 = 3_007_000;
+    let Some(open) = worker.open(key)? else { return Ok(false) };
+    let start = content::read(&open.file, 0..4).map_err(worker.cannot("read", key))?;
+    let word = logs::word(&start, 0);
+    Ok(word == 0
+        || word & !1 == wal::MAGIC
+        || journal::MAGIC.starts_with(&start)
+        || [word, word.swap_bytes()].contains(&SHARED_MEMORY_VERSION))
+}
+
+/// Whether `key` is a companion of a database that is there, or the free name of one.
+pub fn names_a_companion(worker: &Worker, key: &Key) -> Result<bool> {
+    let Some(owner) = database_of(key) else { return Ok(false) };
+    Ok(is_database(worker, &owner)?
+        && (!worker.exists(key)? || looks_like_a_companion(worker, key)?))
+}
+
+/// Whether anything has the name of a companion of `database`. It needs no worker.
+pub fn may_have_companions(site: &Site, database: &Key) -> Result<bool> {
+    let found = companions_of(database).map(|name| site.exists(&name));
+    Ok(found.into_iter().collect::<Result<Vec<_>>>()?.contains(&true))
+}
+
+/// The companions that are beside `database`.
+pub fn companions_beside(worker: &Worker, database: &Key) -> Result<Vec<Key>> {
     let mut found = Vec::new();
-    for name in names {
-        found.extend(site.stat(&name)?.is_some_and(|stat| stat.is_file()).then_some(name));
+    for name in companions_of(database) {
+        found.extend(looks_like_a_companion(worker, &name)?.then_some(name));
     }
     Ok(found)
 }
 
+pub fn is_written_log(worker: &Worker, log: &Key) -> Result<bool> {
+    Ok(worker.stat(log)?.is_some_and(|stat| stat.size > 0) && looks_like_a_companion(worker, log)?)
+}
+
 /// The logs beside `database` that are not empty.
-pub fn written_logs(site: &Site, database: &Key) -> Result<Vec<Key>> {
+pub fn written_logs(worker: &Worker, database: &Key) -> Result<Vec<Key>> {
     let mut found = Vec::new();
     for log in logs_of(database) {
-        found.extend(site.stat(&log)?.is_some_and(|it| it.is_file() && it.size > 0).then_some(log));
+        found.extend(is_written_log(worker, &log)?.then_some(log));
     }
     Ok(found)
 }

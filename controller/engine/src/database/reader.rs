@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::{INDEX, Logs, logs_of, members_of, wal};
+use super::{Logs, SHARED_MEMORY, logs_of, members_of, wal};
 use crate::error::{Error, Problem, Result};
 use crate::file::content;
 use crate::file::state::Stamp;
@@ -26,13 +26,13 @@ const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 const ATTEMPTS: usize = 4;
 
 /// What the last attempt at a copy returned.
-pub struct Copy<T> {
+pub struct LastAttempt<T> {
     pub outcome: T,
     /// False if a writer kept the database locked, and wrote to it during every attempt.
     pub is_consistent: bool,
 }
 
-impl<T> Copy<T> {
+impl<T> LastAttempt<T> {
     pub fn or_refuse(self, worker: &Worker, database: &Key) -> Result<T> {
         if self.is_consistent {
             return Ok(self.outcome);
@@ -57,8 +57,8 @@ pub fn copy_consistently<T>(
     database: &Key,
     draft: &Key,
     mut copy: impl FnMut() -> Result<T>,
-) -> Result<Copy<T>> {
-    let (deadline, index) = (Instant::now() + LOCK_TIMEOUT, database.with_suffix(INDEX));
+) -> Result<LastAttempt<T>> {
+    let (deadline, index) = (Instant::now() + LOCK_TIMEOUT, database.with_suffix(SHARED_MEMORY));
     let (mut readers, mut marks, mut attempt) = (None, None, 1);
     loop {
         for (locks, key, range) in
@@ -77,7 +77,7 @@ pub fn copy_consistently<T>(
         let is_consistent = was_locked && header == wal_header(worker, database)?
             || stood_still(&before, &written_files(worker, database)?);
         if is_consistent || attempt == ATTEMPTS {
-            return Ok(Copy { outcome, is_consistent });
+            return Ok(LastAttempt { outcome, is_consistent });
         }
         worker.remove(draft)?;
         super::companions_of(draft).iter().try_for_each(|companion| worker.remove(companion))?;

@@ -11,7 +11,7 @@ use crate::file::content;
 use crate::store::crew::Open;
 
 /// Its lowest bit is set if the checksums read words as big-endian.
-const MAGIC: u32 = 0x377f_0682;
+pub(super) const MAGIC: u32 = 0x377f_0682;
 pub(super) const HEADER: u64 = 32;
 const FRAME_HEADER: usize = 24;
 

@@ -47,15 +47,25 @@ impl Attempt<'_> {
         let newest = self.await_commits(sources.clone())?;
         let outcome = copy();
         let later = self.store.db.read(|tables| tables.commits_after(newest))?;
-        // A fork has the one path of a finished commit old or new, and either is whole.
-        let is_atomic = |it: &CommitRecord| it.state == CommitState::Done && it.changes == 1;
-        match self.first_changed(later.iter().filter(|it| !is_atomic(it)), sources)? {
+        let mut divisible = Vec::new();
+        for commit in later {
+            divisible.extend((!self.is_one_rename(&commit)?).then_some(commit));
+        }
+        match self.first_changed(divisible.iter(), sources)? {
             None => outcome,
             Some(path) => {
                 self.overlapped.set(true);
                 Err(self.busy(&path))
             }
         }
+    }
+
+    /// A fork has the one file of such a commit old or new, and either is whole.
+    fn is_one_rename(&self, commit: &CommitRecord) -> Result<bool> {
+        let entries = || self.store.db.read(|tables| tables.first_entries(commit.id));
+        Ok(commit.state == CommitState::Done
+            && commit.changes == 1
+            && entries()?.first().is_some_and(|entry| entry.action.moves_a_file()))
     }
 
     /// Returns the id of the newest commit, at a time when none was changing `sources`.

@@ -190,7 +190,8 @@ pub fn twin(
     twin_with_logs(worker, key, source, None, draft, wanted, keep)
 }
 
-fn twin_with_logs(
+/// The same, with `logs` applied to the draft if `source` is a database that has any.
+pub fn twin_with_logs(
     worker: &Worker,
     key: &Key,
     mut source: Open,

@@ -87,8 +87,7 @@ pub fn fork(
 /// A database is forked whole, and the path of a companion stands for it.
 fn database_for_companion(store: &Store, key: Key) -> Result<Key> {
     let Some(owner) = database::database_of(&key) else { return Ok(key) };
-    let is_companion = store.site().stat_dir(&key)?.is_none()
-        && store.on_worker(|worker| database::is_database(worker, &owner))?;
+    let is_companion = store.on_worker(|worker| database::names_a_companion(worker, &key))?;
     Ok(if is_companion { owner } else { key })
 }
 

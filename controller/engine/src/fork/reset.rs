@@ -144,20 +144,15 @@ fn make_anew(
 fn drop_logs(store: &Store, forks: &[Selected]) -> Result<()> {
     let mut files = Vec::new();
     for Selected { fork, .. } in forks {
-        if database::may_have_state(&fork.origin.ancestor.state)
-            && !database::present(&store.site(), database::companions_of(&fork.file))?.is_empty()
-        {
+        if !fork.is_tree() && database::may_have_companions(&store.site(), &fork.file)? {
             files.push(&fork.file);
         }
     }
+    let is_a_fork = |key: &Key| forks.iter().any(|it| it.fork.file == *key);
     let drop_one = |worker: &Worker, _, file: &&Key| {
-        if !database::checkpoint(worker, file)? && database::is_database(worker, file)?
-            || !worker.exists(file)?
-        {
-            let companions = database::present(worker, database::companions_of(file))?;
-            companions.iter().try_for_each(|companion| worker.remove(companion))?;
-        }
-        Ok(())
+        database::checkpoint(worker, file)?;
+        let companions = database::companions_beside(worker, file)?;
+        companions.iter().filter(|it| !is_a_fork(it)).try_for_each(|it| worker.remove(it))
     };
     store.each(Phase::Upkeep, &files, drop_one).map(drop)
 }

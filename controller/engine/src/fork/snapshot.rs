@@ -79,7 +79,7 @@ pub fn freeze(store: &Store, source: &Source, survey: &Survey) -> Attempt<(Froze
     for (path, _) in &survey.left_out {
         leave_out(&site, &tree.down(path))?;
     }
-    let mut notices = copy_busy_files(store, source, layer)?;
+    let mut notices = copy_busy_files(store, source, survey, layer)?;
     notices.extend(detach_repositories(
         store,
         &survey.repositories,
@@ -121,14 +121,24 @@ pub fn take(site: &Site, source: &Key, snapshot: &Key) -> Result<()> {
 
 /// A snapshot has what was written before it began. Of later writes it has whichever pages reached the
 /// disk, so those files are copied into it, with the care that any copy takes.
-fn copy_busy_files(store: &Store, source: &Source, layer: Token) -> Result<Vec<Notice>> {
+fn copy_busy_files(
+    store: &Store,
+    source: &Source,
+    survey: &Survey,
+    layer: Token,
+) -> Result<Vec<Notice>> {
     let (site, tree, exclude) = (store.site(), layer.layer_tree(), Globs::new(source.exclude)?);
     let is_recent = |stat: &Stat| stat.ctime >= layer.time() - TICK;
     let own = store.mount;
+    // The survey has decided for the companions of databases.
+    let is_excluded = |path: &Relative, is_dir: bool| match database::database_of(path) {
+        Some(_) if !is_dir => survey.left_out.iter().any(|(other, _)| other == path),
+        _ => exclude.matches(path, is_dir),
+    };
     let wanted = |path: &Relative, stat: &Stat| {
         (stat.is_dir() || is_recent(stat))
             && !is_store(path, stat, &own)
-            && !exclude.matches(path, stat.is_dir())
+            && !is_excluded(path, stat.is_dir())
     };
     let is_quiet = |path: &Relative| {
         holds_objects(path)
@@ -143,7 +153,7 @@ fn copy_busy_files(store: &Store, source: &Source, layer: Token) -> Result<Vec<N
         busy.extend(database::members_of(&path));
     }
     let (mut dirs, mut entries) = (BTreeMap::new(), Vec::new());
-    for path in busy.into_iter().filter(|path| !exclude.matches(path, false)) {
+    for path in busy.into_iter().filter(|path| !is_excluded(path, false)) {
         let (key, dir) = (tree.down(&path), tree.down(&path.parent()));
         let Some(stat) = site.stat_dir(&dir)? else { continue };
         let (there, now) = (site.stat(&key)?, site.stat(&source.root.down(&path))?);

@@ -9,7 +9,8 @@ use crate::fork::tree::is_within;
 use crate::store::Store;
 use crate::store::db::{Sql, Tables};
 use crate::store::key::Key;
-use crate::store::record::{Action, CommitRecord, Retired, TreeEnd};
+use crate::store::layout::STORE_NAME;
+use crate::store::record::{Action, CommitRecord, ForkRecord, Retired, TreeEnd};
 use crate::store::resolve::Resolver;
 
 /// Where a commit went.
@@ -46,11 +47,15 @@ pub fn find(store: &Store) -> Result<CommitRecord> {
         }
     }
     // A caller who stands in none of the store's trees has named the store.
+    let has_other = elsewhere.is_some();
+    let has_own = has_own || has_other && position.is_served(store)?;
     elsewhere.filter(|_| !has_own).ok_or_else(|| {
-        let place = match position.fork.as_ref().or(position.work_tree.as_ref().filter(|_| has_own))
-        {
-            Some(tree) => format!(" in {}", store.layout.path(tree).display()),
-            None => String::new(),
+        let place = match has_other || position.fork.is_some() {
+            true => format!(
+                " in {}",
+                store.layout.path(position.fork.as_ref().unwrap_or(&position.dir)).display()
+            ),
+            false => String::new(),
         };
         let hint = "`forkfs log` lists the commits";
         Error::NotFound(Problem::new(format!("there is no commit to undo{place}")).with_hint(hint))
@@ -85,10 +90,21 @@ impl Position {
         Ok(Self { dir, fork, work_tree })
     }
 
+    /// Whether the store is that of the caller's project: it lies at its root, or has a fork of it.
+    fn is_served(&self, store: &Store) -> Result<bool> {
+        let is_above =
+            store.layout.dir.ends_with(STORE_NAME) && is_within(&self.dir, &Key::new(""));
+        let is_ours = |fork: &ForkRecord| {
+            is_within(&self.dir, &fork.base)
+                || self.work_tree.as_ref().is_some_and(|root| is_within(&fork.base, root))
+        };
+        Ok(is_above || store.db.read(|tables| tables.forks())?.iter().any(is_ours))
+    }
+
     fn is_at(&self, Destination { path, is_tree, .. }: &Destination) -> bool {
         let project = match &self.work_tree {
+            _ if *is_tree => &self.dir,
             Some(root) => root,
-            None if *is_tree => &self.dir,
             None => &Key::new(""),
         };
         self.fork.is_some()

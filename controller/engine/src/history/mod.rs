@@ -1,8 +1,8 @@
 //! What commits leave behind: the log and the versions, and the ways back through them.
 
+mod exempt;
 pub mod keeper;
 pub mod last_commit;
-mod left_alone;
 pub mod limit;
 pub mod log;
 pub mod purge;

@@ -52,7 +52,8 @@ pub fn purge(store: &Store, path: &Path, which: Purge) -> Result<usize> {
 
 /// The version of a database is not whole without the log that was kept with it.
 fn refuse_lone_log(store: &Store, history: &History, doomed: &[VersionRecord]) -> Result<()> {
-    let owner = database::database_of(&history.key).filter(|_| !database::is_index(&history.key));
+    let owner =
+        database::database_of(&history.key).filter(|_| !database::is_shared_memory(&history.key));
     let Some(key) = owner else { return Ok(()) };
     let former = store.db.read(|tables| tables.versions_of(&key))?;
     let owner = History { key, former, live: None };

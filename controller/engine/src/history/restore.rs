@@ -11,7 +11,7 @@ use crate::fault::Step;
 use crate::store::Store;
 use crate::store::crew::Worker;
 use crate::store::key::Key;
-use crate::store::record::{CommitKind, Purpose};
+use crate::store::record::{CommitKind, Purpose, VersionRecord};
 use crate::sys::dir::Dir;
 use crate::sys::{Errno, unless};
 
@@ -29,8 +29,8 @@ pub fn restore(
     patience: Patience,
 ) -> Result<CommitReport> {
     let history = History::of(store, path)?;
-    refuse_companion(store, &history.key)?;
     let version = history.former.iter().find(|version| version.number == number);
+    version.map(|version| refuse_companion(store, version)).transpose()?;
     if version.is_none() && (history.live.is_none() || number != history.live_number()) {
         return Err(history.no_such_version(store, number));
     }
@@ -41,7 +41,7 @@ pub fn restore(
     for log in version.map(|it| history.companions(store, it)).transpose()?.unwrap_or_default() {
         restorations.push(Restoration { target: log.path, version: Some(log.file) });
     }
-    restorations.retain(|it| it.target == history.key || !database::is_index(&it.target));
+    restorations.retain(|it| it.target == history.key || !database::is_shared_memory(&it.target));
     let made = match version.is_some() && !options.dry_run {
         true => make_directories(store, &history.key)?,
         false => Vec::new(),
@@ -52,9 +52,14 @@ pub fn restore(
     outcome.inspect_err(|_| store.tolerate(remove_directories(store, &made)))
 }
 
-fn refuse_companion(store: &Store, key: &Key) -> Result<()> {
+fn refuse_companion(store: &Store, version: &VersionRecord) -> Result<()> {
+    let key = &version.path;
+    let is_companion = |worker: &Worker, owner: &Key| {
+        Ok(database::is_database(worker, owner)?
+            && database::looks_like_a_companion(worker, &version.file)?)
+    };
     match database::database_of(key) {
-        Some(owner) if store.on_worker(|worker| database::is_database(worker, &owner))? => {
+        Some(owner) if store.on_worker(|worker| is_companion(worker, &owner))? => {
             let owner = store.layout.path(&owner);
             let predicate = format!("is a part of the database {}", owner.display());
             let problem = Problem::about(&store.layout.path(key), predicate);

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::exempt::Exempt;
 use super::last_commit;
-use super::left_alone::LeftAlone;
 use crate::commit::changeset::{
     Changeset, Content, Item, Refusal, Request, Rules, Special, Target,
 };
@@ -11,6 +11,7 @@ use crate::commit::{Attempts, CommitOptions, CommitReport, Patience, merge_meta}
 use crate::database;
 use crate::error::{Busy, BusyReason, ConflictReason, Error, Problem, Result};
 use crate::file::state::{Kind, Seen, State};
+use crate::fork::tree::is_vcs_cache;
 use crate::git::Update;
 use crate::notice::{Notice, NoticeKind};
 use crate::store::Store;
@@ -98,8 +99,8 @@ pub fn undo(
         Purpose { kind: CommitKind::Undo, name: None, keeps_forks: false, undoes: Some(commit.id) };
     let targets = reversals.iter().map(|it| &it.target);
     let mut attempts = Attempts::new(store, &purpose, &options, patience, targets)?;
-    (attempts.rules.trees, attempts.subject) = (trees, Some(commit.token));
-    let mut left = LeftAlone::new(store, reversals.iter().map(|it| &it.target), commit.time)?;
+    (attempts.rules.trees, attempts.owners) = (trees, [commit.token].into());
+    let mut left = Exempt::new(store, reversals.iter().map(|it| &it.target), &commit)?;
     let report = attempts.persist(|rules, _| plan(store, &reversals, rules, &mut left))?;
     left.announce(store);
     Ok(report)
@@ -110,11 +111,11 @@ fn plan(
     store: &Store,
     reversals: &[Reversal],
     rules: &Rules,
-    left: &mut LeftAlone,
+    left: &mut Exempt,
 ) -> Result<Changeset, Refusal> {
     let added = reversals.iter().filter(|it| it.before.is_none());
     let added: BTreeSet<_> = added.map(|it| &it.target).collect();
-    let is_left = |it: &Reversal, left: &LeftAlone| {
+    let is_left = |it: &Reversal, left: &Exempt| {
         left.has(&it.target) || it.members.iter().any(|member| left.has(member))
     };
     // Each round leaves out more paths, of which there are only so many.
@@ -214,11 +215,15 @@ impl Reversal {
         let owner = database::database_of(&self.target);
         let has_database = owner.as_ref().is_some_and(|owner| self.members.contains(owner));
         if expected.contains(&digest(target.state()))
-            || has_database && database::is_index(&self.target)
+            || is_vcs_cache(&self.target)
+            || has_database
+                && database::is_shared_memory(&self.target)
+                && database::names_a_companion(worker, &self.target)?
         {
             return Ok(());
         }
-        // Its file is as it was left, so the change is in a log. One that the commit had speaks for itself.
+        // The database's file is as it was left, so the change is in a log. A log that the commit
+        // changed has a reversal of its own, which checks it.
         if let Some(file) = target.without_logs.as_ref()
             && expected.contains(&Some(file.state.digest))
         {
@@ -230,7 +235,7 @@ impl Reversal {
         }
         // A log can't be put back over a database that is not put back with it.
         let is_lone_log = match &owner {
-            Some(owner) if !has_database => database::is_database(worker, owner)?,
+            Some(_) if !has_database => database::names_a_companion(worker, &self.target)?,
             _ => false,
         };
         // A log that is overwritten has been checkpointed into its database by now.

@@ -92,6 +92,11 @@ impl Token {
         Key::new(format!("{ANCESTORS}/{self}"))
     }
 
+    /// The conflicts that refusals have listed, for the operation's forks or for its undo.
+    pub fn refusals(self) -> Key {
+        self.pack().with_suffix(".refused")
+    }
+
     pub fn layer(self) -> Key {
         Key::new(format!("{LAYERS}/{self}"))
     }

@@ -33,7 +33,8 @@ fn ended(store: &Store, dirs: impl IntoIterator<Item = Key>) -> Result<Vec<(Toke
 }
 
 fn unused_packs(store: &Store) -> Result<Vec<Key>> {
-    let packs = ended(store, [Key::new(ANCESTORS)])?;
+    let mut packs = ended(store, [Key::new(ANCESTORS)])?;
+    packs.retain(|(token, key)| *key != token.refusals());
     store.db.read(|tables| {
         let unused =
             packs.into_iter().map(|(token, key)| Ok((!tables.uses_pack(token)?).then_some(key)));
@@ -163,7 +164,9 @@ pub fn condemn(store: &Store, time: Nanos) -> Result<usize> {
         .flatten()
         .collect();
     let (site, mut doomed) = (store.site(), packs);
-    for (_, slot) in unknown_slots(store)? {
+    let mut refusals = ended(store, [Key::new(ANCESTORS)])?;
+    refusals.retain(|(token, key)| *key == token.refusals());
+    for (_, slot) in unknown_slots(store)?.into_iter().chain(refusals) {
         doomed.extend(site.stat(&slot)?.is_some_and(|stat| stat.ctime <= time).then_some(slot));
     }
     for dir in dirs.into_iter().chain(deserted_overlays(store)?) {

@@ -171,7 +171,8 @@ impl<'t> Search<'t> {
                 .into_iter()
                 .for_each(|it| it.push(index));
         }
-        let is_scratch = |(key, stat): &(Key, Stat)| database::is_index(key) || stat.size == 0;
+        let is_scratch =
+            |(key, stat): &(Key, Stat)| database::is_shared_memory(key) || stat.size == 0;
         for (owner, members) in members {
             let any_kept = members.iter().any(|&index| fates[index].retention().is_some());
             if !any_kept || !store.on_worker(|worker| database::is_database(worker, &owner))? {

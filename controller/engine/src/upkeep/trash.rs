@@ -68,6 +68,14 @@ pub fn search_all(store: &Store) -> Result<()> {
     settle_retired(store, &wait_for_janitor(store)?, Pass::Search).map(drop)
 }
 
+/// Makes the versions that a commit has promised for files that it set aside, if it is too recent to
+/// have them yet.
+pub fn keep_set_aside(store: &Store) -> Result<()> {
+    let trees = store.db.read(|tables| tables.retired())?;
+    let is_due = trees.iter().any(|tree| !tree.searched && !tree.set_aside.is_empty());
+    if is_due && !store.is_read_only() { search_all(store) } else { Ok(()) }
+}
+
 /// A tree that can't be dealt with does not hold up the others.
 fn settle_retired(store: &Store, _: &Lock, pass: Pass) -> Result<u64> {
     let (mut trees, marked) = (store.db.read(|tables| tables.retired())?, store.marked()?);

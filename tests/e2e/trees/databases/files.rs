@@ -128,3 +128,47 @@ fn fork_of_a_database_that_is_being_written_is_whole() {
         }
     }
 }
+
+#[test]
+fn file_that_only_has_the_name_of_a_companion_is_an_ordinary_file() {
+    needs!(Program("sqlite3"));
+    for base in ["app.db app.db-wal", "."] {
+        let p = bank();
+        let fork = p.fork_tree(&format!("{} first", base.split(' ').next().unwrap()));
+        query(&p, if fork.is_dir() { &fork } else { fork.parent().unwrap() }, SHRINK);
+        p.write("app.db-wal", "my notes\n");
+        p.forkfs("commit first").ok();
+        let fork = p.fork_tree(&format!("{base} second"));
+        p.append(
+            if fork.is_dir() { &fork } else { fork.parent().unwrap() }.join("app.db-wal"),
+            "more\n",
+        );
+        p.forkfs("commit second").ok();
+        assert_eq!(p.read("app.db-wal"), "my notes\nmore\n");
+    }
+}
+
+#[test]
+fn fork_that_gains_a_log_during_its_commit_stays() {
+    needs!(Program("sqlite3"));
+    let p = bank();
+    let fork = p.fork("app.db", "try");
+    query(&p, fork.parent().unwrap(), SHRINK);
+    let commit = p.forkfs("commit try").stop_at("commit.flush-dirs");
+    drop(Client::depositing(&p, fork.parent().unwrap(), 1, 5));
+    commit.resume().exits(0).says("stays");
+    p.forkfs("commit try").ok();
+    assert_eq!(audit(&p), "ok\n5005\n");
+}
+
+#[test]
+fn reset_drops_the_log_of_a_database_that_was_made_in_the_fork() {
+    needs!(Program("sqlite3"));
+    let p = Project::with(&[("app.db", "")]);
+    let fork = p.fork("app.db", "try");
+    query(&p, fork.parent().unwrap(), ACCOUNTS);
+    drop(Client::depositing(&p, fork.parent().unwrap(), 900, 5));
+    query(&p, p.root(), &format!("{ACCOUNTS}; {SHRINK}"));
+    p.forkfs("reset try").ok();
+    assert_eq!(peek(&p, &fork, AUDIT), "ok\n5000\n");
+}

@@ -147,7 +147,67 @@ fn database_that_is_set_aside_is_restored_with_its_log() {
     drop(Client::depositing(&p, &fork.join("data"), 1, 5));
     query(&p, &p.path("data"), SHRINK);
     p.forkfs("commit try").ok().says("ignored");
-    p.forkfs("gc").ok();
     p.forkfs("restore data/app.db 0").ok();
     assert_eq!(query(&p, &p.path("data"), AUDIT), "ok\n10005\n");
+}
+
+#[test]
+fn database_that_a_kept_fork_made_can_be_committed_again() {
+    needs!(Program("sqlite3"));
+    let p = Project::with(&[("other", "old\n")]);
+    let fork = p.fork_tree(". try");
+    query(&p, &fork, ACCOUNTS);
+    for sum in [10001, 10002, 10003] {
+        drop(Client::depositing(&p, &fork, 2, 1));
+        p.forkfs("commit try --keep").ok();
+        assert_eq!(audit(&p), format!("ok\n{sum}\n"));
+    }
+}
+
+#[test]
+fn rollback_leaves_a_database_that_a_server_has_used_since_the_crash() {
+    needs!(Program("sqlite3"));
+    for (flags, server_lives) in [("", false), ("", true), ("--in-place", false)] {
+        let p = bank_with_a_log();
+        query(&p, &p.fork_edited(". try", "echo new >other"), SHRINK);
+        let commit = p.forkfs(&format!("commit try {flags}")).fault("commit.exchanged:1=kill");
+        assert!(commit.run().was_killed());
+        let server = Some(Client::depositing(&p, p.root(), 2, 1)).filter(|_| server_lives);
+        p.forkfs("recover").ok().says("is left as it is");
+        drop(server);
+        assert_eq!(audit(&p), "ok\n5006\n");
+        p.forkfs("restore app.db 0").ok();
+        assert_eq!(audit(&p), "ok\n10005\n");
+    }
+}
+
+#[test]
+fn exclusion_takes_a_database_with_its_companions_or_not_at_all() {
+    needs!(Program("sqlite3"));
+    let p = bank_with_a_log();
+    assert_eq!(p.edit(p.fork_tree(". none --exclude *.db"), "ls"), "other\n");
+    assert_eq!(query(&p, &p.fork_tree(". all --exclude *-wal"), AUDIT), "ok\n10005\n");
+}
+
+#[test]
+fn only_goes_by_content_and_not_by_the_name_of_a_companion() {
+    let p = Project::made_by("echo old >work");
+    p.fork_edited(". try", "echo new | tee work >work-journal");
+    assert_eq!(p.relative(&p.forkfs("commit try --only /work").json(0)["committed"]), ["work"]);
+}
+
+#[test]
+fn database_in_an_ignored_directory_goes_with_the_code_both_ways() {
+    needs!(Program("sqlite3"), Program("git"));
+    let p = bank();
+    p.edit("", "git init -q; echo data >.gitignore; mkdir data; mv app.db data");
+    query(&p, &p.fork_edited(". try", "echo new >other").join("data"), SHRINK);
+    p.write("data/server.log", "started\n");
+    p.forkfs("commit try").ok();
+    assert_eq!(query(&p, &p.path("data"), AUDIT), "ok\n5000\n");
+    let server = crate::holder::Holder::reading(&p, "data/app.db");
+    p.forkfs("undo").exits(3);
+    drop(server);
+    p.forkfs("undo").ok();
+    assert_eq!(query(&p, &p.path("data"), AUDIT), "ok\n10000\n");
 }

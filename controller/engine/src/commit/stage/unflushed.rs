@@ -29,7 +29,7 @@ impl<'a> Unflushed<'a> {
     }
 
     pub fn flush(&mut self) -> Result<()> {
-        // It proves nothing, but writes in one batch what would take a wait each.
+        // Its result can't be trusted here, but it starts all the writes at once, so each flush is short.
         if let Some((key, file)) = self.files.get(FEW) {
             sync_filesystem(file).map_err(self.site.cannot("flush", key))?;
         }

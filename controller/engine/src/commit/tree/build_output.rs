@@ -4,12 +4,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Planner, Step, is_within, vcs_dir_of};
-use crate::error::Result;
+use crate::commit::changeset::Refusal;
+use crate::database;
+use crate::error::{ConflictReason, Result};
 use crate::file::state::Kind;
 use crate::fork::tree::Relative;
 use crate::fork::tree::scan::Suspect;
 use crate::git;
-use crate::notice::{Notice, NoticeKind};
+use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::sys::stat::NANOS;
 
@@ -33,7 +35,6 @@ pub(super) struct SetAside {
     pub dirs: BTreeSet<Relative>,
     /// What the fork changed in them, which is to become versions.
     pub files: Vec<Relative>,
-    pub notices: Vec<Notice>,
 }
 
 impl Planner<'_> {
@@ -44,27 +45,83 @@ impl Planner<'_> {
         store: &Store,
         steps: &mut BTreeMap<Relative, Step>,
     ) -> Result<SetAside> {
-        let (mut files, mut notices, ignored) =
-            (Vec::new(), Vec::new(), self.ignored(store, steps)?);
+        let (mut files, ignored) = (Vec::new(), self.ignored(store, steps)?);
         let (ignored_files, ignored): (Vec<_>, _) =
             ignored.into_iter().partition(|path| self.is_asked_as_file(steps, path));
-        let dirs = self.scan.changed_in_base(store, &self.tree.target, &ignored, true)?;
+        let mut dirs = self.scan.changed_in_base(store, &self.tree.target, &ignored, true)?;
+        // Whoever asks with --only for nothing else means them, and gets a conflict to overwrite.
+        if !self.rules.options.only.is_empty()
+            && steps.keys().all(|path| dirs.iter().any(|dir| is_within(path, dir)))
+        {
+            for dir in std::mem::take(&mut dirs) {
+                let key = self.tree.target.down(&dir);
+                if !self.rules.overwrites(&key) {
+                    let conflict = Refusal::conflict(&store.site(), &key, ConflictReason::Changed);
+                    steps.insert(dir, Step { fork: None, outcome: Err(conflict) });
+                }
+            }
+        }
+        let mut left = BTreeSet::new();
         for dir in &dirs {
-            let removed = steps.extract_if(.., |path, _| is_within(path, dir));
+            let data = self.databases_in(store, dir, steps)?;
+            let removed =
+                steps.extract_if(.., |path, _| is_within(path, dir) && !data.contains(path));
+            let removed: Vec<_> = removed.collect();
+            left.extend((!removed.is_empty()).then(|| dir.clone()));
             // A refused step may not know what the fork has.
-            let kept = removed.filter(|(_, step)| step.fork.is_some() || step.outcome.is_err());
+            let kept = removed
+                .into_iter()
+                .filter(|(_, step)| step.fork.is_some() || step.outcome.is_err());
             files.extend(kept.map(|(path, _)| path));
-            let predicate = "is ignored and changed on both sides, so it stays as it is; the fork's files become versions";
-            notices.push(Notice::about(
-                NoticeKind::SetAside,
-                store.layout.path(&self.tree.target.down(dir)),
-                predicate,
-            ));
         }
         if !ignored.is_empty() || !ignored_files.is_empty() || self.may_have_output(store, steps)? {
             self.age_output(store, steps, &ignored)?;
         }
-        Ok(SetAside { dirs, files, notices })
+        Ok(SetAside { dirs: left, files })
+    }
+
+    /// The databases in `dir` that only the fork has changed, with their companions. Unless `dir` is
+    /// tagged as a cache they are data, such as a migrated `instance/app.db`, and go with the code.
+    fn databases_in(
+        &self,
+        store: &Store,
+        dir: &Relative,
+        steps: &BTreeMap<Relative, Step>,
+    ) -> Result<BTreeSet<Relative>> {
+        let is_edit = |it: &&Suspect| {
+            let step = steps.get(&it.path);
+            it.origin
+                .as_ref()
+                .is_some_and(|origin| database::may_have_state(&origin.ancestor.state))
+                && it.stat.is_some()
+                && is_within(&it.path, dir)
+                && step.is_some_and(|step| !matches!(step.outcome, Err(Refusal::Conflict(_))))
+        };
+        let edited: Vec<_> = self.scan.suspects.iter().filter(is_edit).collect();
+        if edited.is_empty()
+            || store.site().exists(&self.tree.target.down(dir).join("CACHEDIR.TAG"))?
+        {
+            return Ok(BTreeSet::new());
+        }
+        let members = store.each(Phase::Compare, &edited, |worker, _, Suspect { path, .. }| {
+            let is_database = database::is_database(worker, &self.tree.target.down(path))?;
+            Ok(is_database.then(|| database::members_of(path)))
+        })?;
+        Ok(members.into_iter().flatten().flatten().collect())
+    }
+
+    pub(super) fn set_aside_notice(&self, store: &Store, dir: &Relative, stays: bool) -> Notice {
+        let fate = match stays {
+            true => "the fork keeps its own, which --only and --overwrite can commit",
+            false => "the fork's files become versions",
+        };
+        let predicate =
+            format!("is ignored and changed on both sides, so it stays as it is; {fate}");
+        Notice::about(
+            NoticeKind::SetAside,
+            store.layout.path(&self.tree.target.down(dir)),
+            predicate,
+        )
     }
 
     /// A lazy fork's commit costs what changed, so it walks the base only if a build may have run.

@@ -4,7 +4,7 @@
 //! copy. So the tree stays for as long as the base lacks any of it. Once the tree has no changes of its
 //! own, those paths are conflicts, and `--overwrite` takes them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Planner, Step};
 use crate::commit::changeset::Refusal;
@@ -12,6 +12,7 @@ use crate::database;
 use crate::error::{ConflictReason, Result};
 use crate::file::state::Kind;
 use crate::fork::tree::Relative;
+use crate::fork::tree::globs::Globs;
 use crate::fork::tree::manifest::{Line, Scope};
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
@@ -22,14 +23,24 @@ impl Planner<'_> {
     pub(super) fn guard_inherited(
         &self,
         store: &Store,
+        only: &Globs,
         steps: &mut BTreeMap<Relative, Step>,
     ) -> Result<Option<Notice>> {
         let mut paths = self.missing_from_base(store, steps)?;
-        if steps.is_empty() && self.rules.options.only.is_empty() {
+        if steps.is_empty() {
+            // A new directory goes in with anything in it.
+            let chosen = paths.iter().filter(|path| only.is_empty() || only.covers(path, false));
+            let chosen: BTreeSet<_> = chosen.flat_map(Relative::ancestors).collect();
+            let chosen: Vec<_> = paths.extract_if(.., |path| chosen.contains(path)).collect();
             let taken =
-                store.each(Phase::Compare, &paths, |worker, _, it| self.take(worker, it))?;
-            steps.extend(paths.into_iter().zip(taken));
-            return Ok(None);
+                store.each(Phase::Compare, &chosen, |worker, _, it| self.take(worker, it))?;
+            steps.extend(chosen.into_iter().zip(taken));
+        }
+        // A repository that the parent made has no place to go to.
+        for git_dir in self.scan.repositories.iter().map(|dir| dir.join(".git")) {
+            paths.extend(
+                (!store.site().exists(&self.tree.target.down(&git_dir))?).then_some(git_dir),
+            );
         }
         paths.extend(steps.iter().filter(|(_, step)| step.is_merged()).map(|it| it.0.clone()));
         Ok(paths.iter().min().map(|first| {
@@ -39,7 +50,7 @@ impl Planner<'_> {
             };
             let predicate = format!(
                 "stays: it has {}{others} from its former parent, and the base does not; \
-                 commit it again to list them, or discard it",
+                 commit it again to list such files, or copy out what you need and discard it",
                 String::from_utf8_lossy(first.as_bytes())
             );
             Notice::about(NoticeKind::ForkKept, store.layout.path(&self.tree.fork.file), predicate)
@@ -84,9 +95,7 @@ impl Planner<'_> {
     fn differs_in_base(&self, worker: &Worker, Line { path, origin, .. }: &Line) -> Result<bool> {
         let (key, source) = (self.tree.target.down(path), self.scan.source(worker, path)?);
         let ancestor = &origin.ancestor;
-        if let Some(owner) = database::database_of(path)
-            && database::is_database(worker, &self.scan.source(worker, &owner)?)?
-        {
+        if database::names_a_companion(worker, &source)? {
             return Ok(false);
         }
         // Every method keeps a file's mtime, so only what was written to needs reading.

@@ -65,16 +65,19 @@ pub fn plan(
     }
     scan.verify_backing(store, &tree.fork)?;
     let only = Globs::new(&rules.options.only)?;
+    let companions = scan.new_companions(store)?;
     let is_left = |Suspect { path, origin, stat, .. }: &Suspect| {
         let was_dir = origin.as_ref().is_some_and(|it| it.ancestor.state.kind == Kind::Directory);
         let is_dir = stat.map_or(was_dir, |stat| stat.is_dir());
-        let members = database::members_of(path);
-        let unit = &members[0];
-        let mut names = members.iter().cloned().chain(unit.ancestors());
-        !skipped.is_empty() && names.any(|name| skipped.contains(&tree.target.down(&name)))
-            || !only.is_empty() && !only.covers(path, is_dir) && !only.covers(unit, is_dir)
-            // A log would take along the database that a negation leaves.
-            || !is_dir && only.verdict(unit.as_bytes(), false) == Some(false)
+        // A companion goes where its database goes.
+        let owner = database::database_of(path).filter(|_| companions.contains(path));
+        let path = owner.as_ref().unwrap_or(path);
+        let is_skipped = || {
+            let own =
+                database::companions_of(path).into_iter().filter(|it| companions.contains(it));
+            own.chain(path.ancestors()).any(|name| skipped.contains(&tree.target.down(&name)))
+        };
+        !skipped.is_empty() && is_skipped() || !only.is_empty() && !only.covers(path, is_dir)
     };
     // Like git's branch and index, another system's directory must not run ahead of the files.
     let others_left = scan.suspects.iter().filter(|it| is_left(it));
@@ -107,16 +110,19 @@ pub fn plan(
     let mut steps: BTreeMap<Relative, Step> =
         chosen.iter().zip(steps).filter_map(|(it, step)| Some((it.path.clone(), step?))).collect();
     // A database goes in as one file, so its companions are no part of the next ancestor.
-    let databases = scan.databases.iter().filter(|path| steps.contains_key(path));
-    for path in databases.flat_map(database::companions_of).collect::<Vec<_>>() {
+    let databases: Vec<_> = scan.databases.iter().filter(|path| steps.contains_key(path)).collect();
+    let companions = store
+        .each(Phase::Compare, &databases, |it, _, path| scan.companions(it, &tree.fork, path))?;
+    for path in companions.into_iter().flatten() {
         let outcome = Ok(Item::unchanged(&tree.target.down(&path)));
         steps.entry(path).or_insert(Step { fork: None, outcome });
     }
     let mirrored = planner.guard_other_vcs(store, &mut steps)?;
-    let SetAside { dirs: contested, files: mut set_aside, mut notices } =
+    let SetAside { dirs: contested, files: mut set_aside } =
         planner.guard_build_output(store, &mut steps)?;
     let is_orphan = rules.orphans.contains(&tree.fork.file);
-    let inherited = if is_orphan { planner.guard_inherited(store, &mut steps)? } else { None };
+    let inherited =
+        if is_orphan { planner.guard_inherited(store, &only, &mut steps)? } else { None };
     if !rules.overwritten.is_empty() {
         let more = planner.clear_the_way(store, &steps)?;
         steps.extend(more);
@@ -126,7 +132,8 @@ pub fn plan(
     let left = scan.changed_among(store, left)?;
     let something_left = !left.is_empty();
     let stays = rules.options.keep || something_left || inherited.is_some();
-    notices.extend(inherited);
+    let mut notices = Vec::from_iter(inherited);
+    notices.extend(contested.iter().map(|dir| planner.set_aside_notice(store, dir, stays)));
     let next = if stays {
         let repositories = planner.repositories_after(store, &steps, &left)?;
         Some(rebase::manifest(&scan.manifest, repositories, &steps)?)
@@ -279,6 +286,7 @@ impl Planner<'_> {
             false => self.three_ways(worker, suspect, edit.as_ref(), &source, &target),
         };
         let outcome = outcome.map(|mut item| {
+            item.keeps_logs = suspect.has_ancestor_in_base;
             item.notices.extend(in_use.then(|| super::plan::forced_fork(worker, &target)));
             edit.iter().fold(item, |item, edit| super::plan::note_ignored_mode(worker, item, edit))
         });

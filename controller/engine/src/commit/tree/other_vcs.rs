@@ -10,7 +10,7 @@ use crate::commit::changeset::Refusal;
 use crate::error::{ConflictReason, Result};
 use crate::fork::tree::manifest::Scope;
 use crate::fork::tree::walk::walk;
-use crate::fork::tree::{Relative, vcs_dir_of};
+use crate::fork::tree::{Relative, is_vcs_cache, vcs_dir_of};
 use crate::git;
 use crate::notice::Phase;
 use crate::store::Store;
@@ -26,7 +26,14 @@ impl Planner<'_> {
         store: &Store,
         steps: &mut BTreeMap<Relative, Step>,
     ) -> Result<BTreeSet<Relative>> {
-        let dirs = Vec::from_iter(steps.keys().filter_map(vcs_dir_of).collect::<BTreeSet<_>>());
+        // Where both sides have refreshed a cache, the base's will do.
+        let is_work = |path: &&Relative| !is_vcs_cache(path);
+        steps.retain(|path, step| {
+            step.outcome.is_ok() || !is_vcs_cache(path) || path.split().1 == b"dirstate"
+        });
+        let dirs = Vec::from_iter(
+            steps.keys().filter(is_work).filter_map(vcs_dir_of).collect::<BTreeSet<_>>(),
+        );
         let mut contested = self.scan.changed_in_base(store, &self.tree.target, &dirs, true)?;
         let is_colocated = |dir: &&Relative| {
             dir.split().1 == b".jj" && self.scan.repositories.contains(&dir.parent())

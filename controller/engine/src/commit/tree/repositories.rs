@@ -147,6 +147,10 @@ impl<'a> Planner<'a> {
         for repository in BTreeSet::from_iter(repositories) {
             let [base, fork] =
                 [&self.tree.target, self.scan.work_tree(store)?].map(|it| it.down(repository));
+            // The fork stays with a repository that only its former parent had.
+            if orphan && !store.site().exists(&base.join(".git"))? {
+                continue;
+            }
             let (whole, path) = (is_whole(repository), store.layout.path(&fork));
             let scope = Scope { whole, orphan, mirror: mirrored.contains(repository) };
             let note = if stays && whole { git::snapshot(&path)? } else { None };

@@ -30,6 +30,13 @@ enum Finding {
     Changed(Box<Suspect>),
 }
 
+/// What a database with logs held at fork time.
+struct Ancestor {
+    content: State,
+    /// It was read from the base, since the fork has no record of it.
+    is_from_base: bool,
+}
+
 impl Origin {
     /// Makes the line of a log say what its database's `content` was. A copy keeps no ancestors, so
     /// nothing else can say once the fork's log has been applied.
@@ -56,7 +63,8 @@ impl Scan {
                 Finding::Unchanged => {}
                 Finding::Changed(suspect) => changed.push(*suspect),
             }
-            members.extend(database::companions_of(&path).into_iter().chain([path]));
+            members.extend(store.on_worker(|worker| self.companions(worker, fork, &path))?);
+            members.insert(path);
         }
         self.suspects
             .retain(|it| !members.contains(&it.path) || it.stat.is_some_and(|it| !it.is_file()));
@@ -65,6 +73,35 @@ impl Scan {
         self.suspects.extend(changed);
         self.suspects.sort_by(|one, other| one.path.cmp(&other.path));
         Ok(())
+    }
+
+    /// The names of a database's companions, less any that the fork or the base uses for something else.
+    pub fn companions(
+        &self,
+        worker: &Worker,
+        fork: &ForkRecord,
+        path: &Relative,
+    ) -> Result<Vec<Relative>> {
+        let mut names = Vec::new();
+        for name in database::companions_of(path) {
+            let mut is_free = true;
+            for key in [self.source(worker, &name)?, fork.base.down(&name)] {
+                let is_file = worker.stat(&key)?.is_some_and(|stat| stat.is_file());
+                is_free &= !is_file || database::looks_like_a_companion(worker, &key)?;
+            }
+            names.extend(is_free.then_some(name));
+        }
+        Ok(names)
+    }
+
+    /// The suspects that are companions, of databases that are new in the fork.
+    pub fn new_companions(&self, store: &Store) -> Result<BTreeSet<&Relative>> {
+        let paths = self.suspects.iter().map(|suspect| &suspect.path);
+        let named: Vec<_> = paths.filter(|path| database::database_of(path).is_some()).collect();
+        let are_companions = store.each(Phase::Compare, &named, |worker, _, path| {
+            database::names_a_companion(worker, &self.source(worker, path)?)
+        })?;
+        Ok(named.into_iter().zip(are_companions).filter(|it| it.1).map(|it| it.0).collect())
     }
 
     /// The paths that have a suspect companion, and the suspects that have a log. Sorted.
@@ -103,19 +140,20 @@ impl Scan {
         };
         let source = self.source(worker, path)?;
         let stat = worker.stat(&source)?;
-        let witness = if stat.is_some() { source.clone() } else { fork.base.down(path) };
-        if !database::is_database(worker, &witness)? {
+        let sample = if stat.is_some() { source.clone() } else { fork.base.down(path) };
+        if !database::is_database(worker, &sample)? {
             return Ok(Finding::NoDatabase);
         }
         let mut origin = made.clone();
-        if let Some(content) = self.content_at_fork_time(worker, fork, path, origins)? {
+        let ancestor = self.content_at_fork_time(worker, fork, path, origins)?;
+        if let Some(Ancestor { content, .. }) = &ancestor {
             // The stamps are of the database's file, and don't vouch for its content.
             (origin.stamp, origin.ancestor.stamp) = (Stamp::default(), Stamp::default());
-            origin.ancestor.state = State { meta: origin.ancestor.state.meta, ..content };
+            origin.ancestor.state = State { meta: origin.ancestor.state.meta, ..*content };
         }
         let is_untouched = match worker.open(&source)? {
             None => false,
-            Some(_) if self.is_scattered(worker, path)? => {
+            Some(_) if self.is_split_across_layers(worker, path)? => {
                 self.refuse_if_changed(worker, fork, path, &origin).map(|()| true)?
             }
             Some(open) => {
@@ -124,17 +162,22 @@ impl Scan {
         };
         Ok(match is_untouched {
             true => Finding::Unchanged,
-            false => Finding::Changed(Box::new(Suspect::edited(path.clone(), origin, stat))),
+            false => {
+                let mut suspect = Suspect::edited(path.clone(), origin, stat);
+                suspect.has_ancestor_in_base = ancestor.is_some_and(|it| it.is_from_base);
+                Finding::Changed(Box::new(suspect))
+            }
         })
     }
 
     /// Whether a lazy fork that is read without its mount has the database and a log in different
     /// layers. Writing to a database through SQLite copies them all up.
-    fn is_scattered(&self, worker: &Worker, path: &Relative) -> Result<bool> {
+    fn is_split_across_layers(&self, worker: &Worker, path: &Relative) -> Result<bool> {
+        let is_file = |key: &Key| worker.stat(key).map(|it| it.is_some_and(|stat| stat.is_file()));
         let beside = database::logs_of(&self.source(worker, path)?);
         for (log, beside) in database::logs_of(path).iter().zip(beside) {
             let log = self.source(worker, log)?;
-            if log != beside && !database::present(worker, [log, beside])?.is_empty() {
+            if log != beside && (is_file(&log)? || is_file(&beside)?) {
                 return Ok(true);
             }
         }
@@ -176,11 +219,11 @@ impl Scan {
         fork: &ForkRecord,
         path: &Relative,
         origins: &Origins,
-    ) -> Result<Option<State>> {
+    ) -> Result<Option<Ancestor>> {
         let names = database::logs_of(path);
         let logs = || names.iter().filter_map(|log| origins.get(log));
         if let Some(log) = logs().find(|log| log.merged) {
-            return Ok(Some(log.ancestor.state.clone()));
+            return Ok(Some(Ancestor { content: log.ancestor.state.clone(), is_from_base: false }));
         } else if logs().all(|log| log.ancestor.state.size == 0) {
             return Ok(None);
         }
@@ -188,7 +231,9 @@ impl Scan {
             self.manifest.frozen().into_iter().flat_map(Frozen::all).map(Token::layer_tree);
         for root in layers.chain([fork.base.clone()]) {
             if has_files_as_made(worker, &root, path, origins)? {
-                return Ok(database::look(worker, &root.down(path))?.map(|seen| seen.state));
+                let (seen, is_from_base) =
+                    (database::look(worker, &root.down(path))?, root == fork.base);
+                return Ok(seen.map(|seen| Ancestor { content: seen.state, is_from_base }));
             }
         }
         Ok(None)
@@ -205,9 +250,11 @@ impl Scan {
         for line in lines.iter_mut().filter(|it| it.origin.ancestor.state.size > 0) {
             let Some(path) = database::database_of(&line.path) else { continue };
             let origins = self.origins(store, std::slice::from_ref(&path))?;
-            let content = |worker: &Worker| match database::is_index(&line.path) {
+            let content = |worker: &Worker| match database::is_shared_memory(&line.path) {
                 true => Ok(None),
-                false => self.content_at_fork_time(worker, fork, &path, &origins),
+                false => Ok(self
+                    .content_at_fork_time(worker, fork, &path, &origins)?
+                    .map(|it| it.content)),
             };
             let file = origins.get(&path).map(|it| it.ancestor.state.digest);
             if let Some(content) =

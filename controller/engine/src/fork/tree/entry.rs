@@ -136,7 +136,11 @@ impl Job<'_> {
         let logs = database::written_logs(worker, &draft)?;
         // A layer keeps its files, so they can say later what the database held.
         let needs_note = self.product == Product::Fork && !logs.is_empty();
-        let content = needs_note.then(|| database::look(worker, &draft)).transpose()?.flatten();
+        let content = match needs_note.then(|| database::look(worker, &draft)).transpose() {
+            // A log of another database is copied as any file is, and refused only in a commit.
+            Err(error) if database::is_wrong_log(&error) => None,
+            looked => looked?.flatten(),
+        };
         for ((mut origin, notice), member) in copy.outcome {
             // A log that grew while it was copied is as good as any.
             part.notices.extend(notice.filter(|_| member == *path));

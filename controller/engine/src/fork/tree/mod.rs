@@ -33,6 +33,16 @@ pub fn vcs_dir_of(path: &Key) -> Option<Key> {
     has_one.then(|| path.ancestors().filter(|it| NAMES.contains(&it.split().1)).last()).flatten()
 }
 
+/// Whether `path` is something that such a system rewrites when it only looks, as `hg status` does. A
+/// change to it is no work in the repository.
+pub fn is_vcs_cache(path: &Key) -> bool {
+    const CACHES: [&[u8]; 4] = [b"cache", b"wcache", b"dirstate", b"blackbox.log"];
+    let Some(dir) = vcs_dir_of(path) else { return false };
+    let first =
+        path.beneath(dir.as_bytes()).and_then(|rest| rest.split(|&byte| byte == b'/').next());
+    first.is_some_and(|name| CACHES.contains(&name))
+}
+
 impl Key {
     /// `path` from this root. An empty one is the root itself.
     pub fn down(&self, path: &Relative) -> Self {

@@ -38,6 +38,8 @@ pub struct Suspect {
     pub stat: Option<Stat>,
     /// It is another of the files that the fork was made with, so no editor's temporary file.
     moved: bool,
+    /// It is a database, and only the base's logs say what it held at fork time.
+    pub has_ancestor_in_base: bool,
 }
 
 pub struct Scan {
@@ -140,7 +142,13 @@ impl Scan {
                     Some(_) => origin.identity = Identity::of_number(stat.ino),
                 }
             }
-            suspects.push(Suspect { moved, path, origin: Some(Box::new(origin)), stat });
+            suspects.push(Suspect {
+                moved,
+                path,
+                origin: Some(Box::new(origin)),
+                stat,
+                has_ancestor_in_base: false,
+            });
         }
         let added = present
             .into_iter()
@@ -150,6 +158,7 @@ impl Scan {
             origin: None,
             stat: Some(*stat),
             moved: false,
+            has_ancestor_in_base: false,
         }));
         suspects.sort_by(|one, other| one.path.cmp(&other.path));
         let root = view.as_ref().map_or(&fork.file, |view| &view.root).clone();
@@ -297,8 +306,9 @@ impl Scan {
             let bytes = path.as_bytes();
             let ends =
                 bytes.iter().enumerate().filter(|(_, byte)| **byte == b'/').map(|(end, _)| end);
-            let is_content =
-                !bytes.is_empty() && !bytes.split(|&byte| byte == b'/').any(|name| name == b".git");
+            let is_content = !bytes.is_empty()
+                && !super::is_vcs_cache(path)
+                && !bytes.split(|&byte| byte == b'/').any(|name| name == b".git");
             [0].into_iter()
                 .chain(ends)
                 .find_map(|end| dirs.get(&bytes[..end]))
@@ -406,7 +416,13 @@ fn is_as_made(line: &Line, stat: &Stat) -> bool {
 
 impl Suspect {
     pub(super) fn edited(path: Relative, origin: Origin, stat: Option<Stat>) -> Self {
-        Self { path, origin: Some(Box::new(origin)), stat, moved: false }
+        Self {
+            path,
+            origin: Some(Box::new(origin)),
+            stat,
+            moved: false,
+            has_ancestor_in_base: false,
+        }
     }
 
     /// What a file here is an edit of.

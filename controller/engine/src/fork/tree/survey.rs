@@ -8,6 +8,7 @@ use super::copy::with_exclude_hint;
 use super::globs::Globs;
 use super::walk::{is_store, walk_all};
 use super::{Relative, is_git_dir};
+use crate::database;
 use crate::error::Result;
 use crate::file::state::Kind;
 use crate::notice::{Notice, NoticeKind};
@@ -66,11 +67,38 @@ impl Survey {
             notices.extend(remark(&site, &source.down(path), stat, &root, base)?);
         }
         let mut left_out = left_out.into_inner().unwrap_or_else(PoisonError::into_inner);
+        keep_databases_whole(store, source, &mut entries, &mut left_out)?;
         left_out.extend(entries.extract_if(.., |(_, stat)| Kind::of(stat) == Kind::Special));
         let git_dirs = entries.iter().filter(|(path, _)| is_git_dir(path));
         let repositories = git_dirs.map(|(path, _)| path.parent()).collect();
         Ok(Self { root, entries, left_out, repositories, notices })
     }
+}
+
+/// A companion is left out exactly if its database is, whatever the globs say of its own name.
+fn keep_databases_whole(
+    store: &Store,
+    source: &Key,
+    entries: &mut Vec<(Relative, Stat)>,
+    left_out: &mut Vec<(Relative, Stat)>,
+) -> Result<()> {
+    let excluded: HashSet<_> =
+        left_out.iter().filter(|it| it.1.is_file()).map(|it| it.0.clone()).collect();
+    let mut misplaced = HashSet::new();
+    for (path, _) in entries.iter().chain(&*left_out).filter(|_| !excluded.is_empty()) {
+        if database::database_of(path)
+            .is_some_and(|owner| excluded.contains(&owner) != excluded.contains(path))
+            && store.on_worker(|worker| database::names_a_companion(worker, &source.down(path)))?
+        {
+            misplaced.insert(path.clone());
+        }
+    }
+    if !misplaced.is_empty() {
+        let wanted: Vec<_> = left_out.extract_if(.., |it| misplaced.contains(&it.0)).collect();
+        left_out.extend(entries.extract_if(.., |it| misplaced.contains(&it.0)));
+        entries.extend(wanted);
+    }
+    Ok(())
 }
 
 fn is_virtualenv(path: &Relative) -> bool {

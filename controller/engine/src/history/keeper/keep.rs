@@ -8,11 +8,12 @@ use std::time::Duration;
 
 use super::trim;
 use crate::commit::recover::abandon;
+use crate::database::{self, Logs};
 use crate::error::Result;
 use crate::fault::Step;
 use crate::file::content::Digest;
 use crate::file::state::{Seen, Stamp};
-use crate::fork::copy::twin;
+use crate::fork::copy::twin_with_logs;
 use crate::store::Store;
 use crate::store::crew::{Open, Worker};
 use crate::store::db::Durability;
@@ -96,7 +97,8 @@ fn newest_apart_from(store: &Store, key: &Key, live: &Stat) -> Result<Option<Ver
 }
 
 fn is_same(worker: &Worker, key: &Key, version: &VersionRecord) -> Result<bool> {
-    let live = worker.look(key, None)?.filter(|it| it.state.digest == version.fingerprint.digest);
+    let live =
+        database::look(worker, key)?.filter(|it| it.state.digest == version.fingerprint.digest);
     let Some(live) = live else { return Ok(false) };
     let is_alone = worker.stat(&version.file)?.is_some_and(|stat| stat.links == 1);
     Ok(is_alone
@@ -119,7 +121,11 @@ fn add(store: &Store, operation: &Operation, path: Key, fate: Fate) -> Result<Ke
 /// True if the slot is a link to the file, and not a copy.
 fn fill(worker: &Worker, key: &Key, slot: &Key, fate: Fate) -> Result<(Seen, bool)> {
     let open = worker.open_present(key)?;
+    // The version of a database has the rows of its logs too.
+    let (logs, stamp) = (Logs::beside(worker, key, &open)?, Stamp::of(&open.stat));
+    let has_logs = logs.is_some();
     if fate.ends_its_use()
+        && !has_logs
         && open.stat.links == 1
         && !worker.has_writer(key, &open.file)?
         && worker.between(key, slot, Dir::link).is_ok()
@@ -127,8 +133,8 @@ fn fill(worker: &Worker, key: &Key, slot: &Key, fate: Fate) -> Result<(Seen, boo
         let seen = Seen::of(&open.file, &open.stat, None).map_err(worker.cannot("read", key))?;
         return Ok((seen, true));
     }
-    let (origin, _) = twin(worker, key, open, slot, None, |_, _| Ok(None))?;
-    Ok((origin.ancestor, false))
+    let (origin, _) = twin_with_logs(worker, key, open, logs, slot, None, |_, _| Ok(None))?;
+    Ok((if has_logs { Seen { stamp, ..origin.ancestor } } else { origin.ancestor }, false))
 }
 
 /// Puts a copy in the place of a version that was moved.

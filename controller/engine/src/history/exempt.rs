@@ -7,16 +7,21 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::commit::changeset::Refusal;
+use crate::database;
 use crate::error::{ConflictReason, Result};
-use crate::fork::tree::{is_git_dir, vcs_dir_of};
+use crate::fork::tree::{is_git_dir, is_vcs_cache, vcs_dir_of};
 use crate::git;
 use crate::notice::NoticeKind;
 use crate::store::Store;
 use crate::store::key::Key;
-use crate::sys::stat::Nanos;
+use crate::store::record::CommitRecord;
+use crate::sys::stat::{NANOS, Nanos};
+
+/// File times lag behind the clock by less than this.
+const TICK: Nanos = NANOS / 50;
 
 #[derive(Clone, Default)]
-pub struct LeftAlone {
+pub struct Exempt {
     /// Each with all that is in it.
     ignored: BTreeSet<Key>,
     /// Directories that the undo would remove, but for ignored paths in them.
@@ -24,17 +29,25 @@ pub struct LeftAlone {
     repositories: BTreeSet<Key>,
 }
 
-impl LeftAlone {
-    /// Starts with the repositories that have some of `paths`, and were written to after `time`.
+impl Exempt {
+    /// Starts with the repositories that have some of `paths`, and were written to after `commit`.
     pub fn new<'k>(
         store: &Store,
         paths: impl Iterator<Item = &'k Key>,
-        time: Nanos,
+        commit: &CommitRecord,
     ) -> Result<Self> {
         let (site, mut left) = (store.site(), Self::default());
         for dir in paths.filter_map(vcs_dir_of).collect::<BTreeSet<_>>() {
-            let entries = site.entries_beneath(&dir)?.into_iter().map(|(_, stat)| stat);
-            if entries.chain(site.stat(&dir)?).any(|stat| stat.ctime > time) {
+            // Later commits that have been undone, and their undos, have left it as it was.
+            let mut later = store.db.read(|tables| tables.commits_after(commit.id))?;
+            later.retain(|it| it.undone_by.is_some() || it.purpose.undoes.is_some());
+            let is_work = |time: Nanos| {
+                time > commit.time
+                    && later.iter().all(|it| !(it.token.time() - TICK..=it.time).contains(&time))
+            };
+            let mut files = site.entries_beneath(&dir)?.into_iter();
+            if files.any(|(key, stat)| !stat.is_dir() && !is_vcs_cache(&key) && is_work(stat.ctime))
+            {
                 left.repositories.insert(dir);
             }
         }
@@ -59,8 +72,13 @@ impl LeftAlone {
     ) -> Result<bool> {
         let (mut paths, mut full_dirs) = (Vec::new(), Vec::new());
         match refusal {
-            Refusal::Busy(holds) => paths
-                .extend(holds.iter().filter(|it| it.is_by_a_program()).map(|it| it.target.clone())),
+            Refusal::Busy(holds) => {
+                // A database that a server has open is its data, and is undone with its code.
+                for hold in holds.iter().filter(|hold| hold.is_by_a_program()) {
+                    let is_data = store.on_worker(|it| database::is_database(it, &hold.target))?;
+                    paths.extend((!is_data).then(|| hold.target.clone()));
+                }
+            }
             Refusal::Conflict(conflicts) => {
                 for conflict in conflicts {
                     let key = store.layout.key(&conflict.path);
@@ -85,8 +103,7 @@ impl LeftAlone {
     }
 
     pub fn announce(&self, store: &Store) {
-        let predicate =
-            "is ignored, and has changed since the commit or is in use, so it stays as it is";
+        let predicate = "is ignored, and has changed since the commit or is in use, so it stays as it is; `forkfs restore` puts back single files";
         self.ignored.iter().for_each(|key| store.notify(NoticeKind::SetAside, key, predicate));
         let predicate =
             "has been worked in since the commit, so it stays as it is; only files are put back";
