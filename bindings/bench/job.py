@@ -27,7 +27,7 @@ def batch(files: list[str], text: bytes) -> None:
 
 
 def plain(files: list[str], text: bytes) -> None:
-    """The plain protocol of docs/performance.md."""
+    """The plain protocol of docs/internals/performance.md."""
     journal = sqlite3.connect("journal.db", isolation_level=None)
     journal.executescript("""PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
         CREATE TABLE IF NOT EXISTS forks (id INTEGER PRIMARY KEY, base TEXT, state TEXT)""")

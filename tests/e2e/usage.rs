@@ -2,7 +2,7 @@
 
 use crate::project::{Project, items, path_of};
 
-const MANUAL: &str = include_str!("../../docs/commands.md");
+const MANUAL: &str = include_str!("../../docs/reference/commands.md");
 
 const COMMANDS: &str = "fork path commit discard reset list show diff log undo versions restore \
     purge dirmaxv holders recover check gc doctor set-mode crash-points completions mcp serve";

@@ -48,8 +48,8 @@ struct Settings {
     /// The tree for the rows on trees, with no `.git` in it [default: Debian's linux-source-6.1]
     #[arg(long, value_name = "DIR")]
     source: Option<PathBuf>,
-    /// Puts what was measured into this scale's tables in docs/performance.md, and at scale 1
-    /// draws docs/performance.svg from them
+    /// Puts what was measured into this scale's tables in docs/internals/performance.md, and at scale 1
+    /// draws docs/internals/performance.svg from them
     #[arg(long)]
     update_docs: bool,
 
@@ -61,7 +61,7 @@ struct Settings {
     branchfs: PathBuf,
     #[arg(long, hide = true, default_value = ".")]
     images: PathBuf,
-    #[arg(long, hide = true, default_value = "docs/performance.md")]
+    #[arg(long, hide = true, default_value = "docs/internals/performance.md")]
     page: PathBuf,
     /// Acts as a holder of this file, for the `busy` row
     #[arg(long, hide = true)]

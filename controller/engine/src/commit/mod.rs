@@ -1,6 +1,6 @@
 //! One mechanism for every change to a base: a changeset, applied in a journal transaction.
 //!
-//! [`transact`] is the protocol, and `docs/crash-safety.md` argues why it is safe at each point.
+//! [`transact`] is the protocol, and `docs/internals/crash-safety.md` argues why it is safe at each point.
 
 mod apply;
 mod attempts;

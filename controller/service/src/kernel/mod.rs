@@ -1,4 +1,4 @@
-//! The BPF programs, and what they know. `docs/ebpf.md` explains how they work.
+//! The BPF programs, and what they know. `docs/internals/ebpf.md` explains how they work.
 //!
 //! Everything here is synchronous, and takes the caller's rights for granted.
 

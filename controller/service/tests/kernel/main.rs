@@ -1,4 +1,4 @@
-//! Tests of the BPF programs. They run only in guests: see `docs/guest-tests.md`.
+//! Tests of the BPF programs. They run only in guests: see `docs/internals/guest-tests.md`.
 
 mod actor;
 mod gate;
