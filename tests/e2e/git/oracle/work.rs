@@ -1,7 +1,7 @@
 //! What people and agents do in a work tree. A step may fail, and then must on both sides.
 //!
 //! In a step, `$F` is one of [`FILES`], `$N` a word that no other step has, and `$S` the path of a
-//! submodule.
+//! submodule. It is none outside a sparse checkout, which `git mv` would leave in two places.
 
 use fastrand::Rng;
 
@@ -87,7 +87,8 @@ pub fn random(rng: &mut Rng, shape: &Shape, round: usize) -> String {
         let steps = if shape.has_submodule && rng.bool() { STEPS_WITH_SUBMODULES } else { STEPS };
         let step = pick(rng, steps).replace("$F", pick(rng, &FILES));
         let step = step.replace("$N", &format!("{round}{number}"));
-        let submodule = r"S=$(git ls-files -s | sed -n 's/^160000.*\t//p' | head -n 1); test $S; ";
+        let submodule =
+            r"S=$(git ls-files -st | sed -n 's/^H 160000.*\t//p' | head -n 1); test $S; ";
         let prefix = if step.contains("$S") { submodule } else { "" };
         script += &format!("(set -e; {prefix}{step}) >&2; echo {number}: $?\n");
     }
