@@ -90,3 +90,10 @@ fn partial_clone_stays_sound_without_its_remote() {
         assert_eq!(repository.in_base(check), "4\nown", "{filter}");
     }
 }
+
+#[test]
+fn switch_to_another_branch_gets_a_notice() {
+    let repository = Repository::made_by(&format!("start; {DIVERGED}"));
+    repository.fork("git checkout -q side");
+    assert_git_notice(&repository.commit().json(0), "stays on main");
+}

@@ -102,3 +102,23 @@ fn sha256_index_and_patch_are_accepted_by_debians_git() {
         assert_eq!(repository.project.bytes(file), repository.project.bytes(fork.join(file)));
     }
 }
+
+#[test]
+fn file_that_the_base_staged_is_not_pushed_out_by_a_directory() {
+    let repository = Repository::new();
+    repository.fork("git rm -q a; mkdir a; echo x >a/x; git add a");
+    repository.in_base("echo staged >a; git add a; echo a >a");
+    repository.commit().ok().says("keeps what it had staged");
+    assert_eq!(repository.in_base("git show :a"), "staged");
+    repository.forkfs("undo").ok();
+    assert_eq!(repository.in_base("git status --short"), "MM a");
+}
+
+#[test]
+fn content_that_only_the_index_of_parked_commits_holds_is_parked() {
+    let repository = Repository::new();
+    repository
+        .fork("git checkout -qb topic; save b second; echo staged >a; git add a; echo later >a");
+    repository.commit().ok().says("refs/forkfs/try/index");
+    assert_eq!(repository.in_base("git fsck; git show forkfs/try/index:a; cat a"), "staged\nlater");
+}

@@ -122,6 +122,12 @@ impl Job<'_> {
             self.log()?;
             self.move_checkout()?;
             notices.extend(self.contested());
+            notices.extend(self.update.extension.switched_to.as_ref().map(|name| {
+                let (ours, theirs) = (short(&self.refs.head.name), short(name));
+                format!(
+                    "stays on {ours}, and has the files of the fork's {theirs} as unstaged changes"
+                )
+            }));
             notices.extend(self.update.extension.unfinished.then(|| UNFINISHED.to_owned()));
         }
         Ok(notices)

@@ -180,6 +180,12 @@ impl Index {
         self.paths.iter().map(|path| &**path)
     }
 
+    pub fn paths_in(&self, dir: &[u8]) -> impl Iterator<Item = &[u8]> {
+        let start = [dir, b"/"].concat();
+        let later = self.paths[self.position(&start)..].iter().map(|path| &**path);
+        later.take_while(move |path| path.starts_with(&start))
+    }
+
     /// The entries that only record the intent to add a file.
     pub fn intended(&self) -> impl Iterator<Item = (&[u8], &Entry)> {
         self.paths().zip(&self.entries).filter(|(_, entry)| entry.intent_to_add)

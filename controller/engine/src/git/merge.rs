@@ -64,6 +64,7 @@ impl Merge {
                 staged.push(Staged { path: path.to_vec(), from: from.to_vec(), to });
             }
         }
+        contested += drop_obstructed(&mut staged, ours);
         (staged, contested)
     }
 
@@ -94,4 +95,17 @@ impl Merge {
         (self.takes_content && is_ours(self.noted.at(path)))
             || self.committed.get(path).is_some_and(|[old, _]| is_ours(old.as_slice()))
     }
+}
+
+/// Takes out each new entry that would be a directory where `index` keeps a file, or the other way
+/// round: git would silently drop what is kept. Returns how many.
+pub fn drop_obstructed(changes: &mut Vec<Staged>, index: &Index) -> u64 {
+    let removals = changes.iter().filter(|change| change.to.is_empty());
+    let (removed, count) = (BTreeSet::from_iter(removals.map(|it| it.path.clone())), changes.len());
+    let stays = |path: &[u8]| !index.at(path).is_empty() && !removed.contains(path);
+    changes.retain(|Staged { path, from, .. }| {
+        let mut above = memchr::memchr_iter(b'/', path).map(|end| &path[..end]);
+        !from.is_empty() || !(above.any(stays) || index.paths_in(path).any(stays))
+    });
+    (count - changes.len()) as u64
 }

@@ -31,6 +31,7 @@ mod restage;
 mod restamp;
 mod settings;
 mod sides;
+mod staged_only;
 mod strays;
 mod transfer;
 mod update;

@@ -7,6 +7,7 @@ use super::command::{Git, path_of};
 use super::draft::Draft;
 use super::files;
 use super::index::{Entry, Index, Kind, have_same_content};
+use super::merge::drop_obstructed;
 use super::repository::Repository;
 use super::update::Staged;
 use crate::error::{Context, Result};
@@ -21,6 +22,7 @@ pub fn restage(base: &Repository, changes: &[Staged], durable: bool) -> Result<(
         let index = Index::load_from(base, file)?;
         let mut due: Vec<_> =
             changes.iter().filter_map(|it| rebased(it, index.at(&it.path))).collect();
+        drop_obstructed(&mut due, &index);
         let editor = Editor::new(base, file, durable);
         let is_sparse = editor.wants_sparse_index()?;
         // Git up to 2.47 at least loses entries when it makes an index sparse that has an intent to

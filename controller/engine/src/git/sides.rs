@@ -11,7 +11,7 @@ use super::refs::{HEAD, Refs, STASH};
 use super::repository::Repository;
 use super::settings::Settings;
 use super::update::{Advance, Mirror, Update};
-use super::{files, note, strays};
+use super::{files, note, staged_only, strays};
 use crate::error::{Error, Problem, Result};
 
 /// Refs that can be fetched again, or that serve an operation under way in the fork.
@@ -123,6 +123,16 @@ impl<'a> Sides<'a> {
         merge.takes_content |= mirrors;
         (update.staged, update.contested) = merge.onto(&Index::load(self.base)?);
         update.extension.unfinished = (fork_is_busy && !is_busy) || merge.is_unresolved();
+        if let Some(head) = self.theirs.head.commit.as_ref().filter(|_| !merge.takes_content) {
+            let lot = Lot::new(&update.fork_name, &self.ours.named);
+            let parked = staged_only::commit(self.fork, head, &merge)?;
+            update.parked.extend(parked.filter(|parked| lot.find(parked).is_none()));
+            let name = &self.theirs.head.name;
+            let has_switched =
+                ![&self.ours, &self.noted].iter().any(|refs| refs.head.name == *name);
+            let is_told = update.parked.iter().any(|parked| parked.source == *name);
+            update.extension.switched_to = (has_switched && !is_told).then(|| name.clone());
+        }
         self.add_settings(update, &merge)
     }
 

@@ -34,6 +34,8 @@ pub struct Extension {
     pub modules: Vec<Module>,
     /// The fork is in a merge or the like, which the base can't continue.
     pub unfinished: bool,
+    /// What the fork has switched to, if no parked ref says so. The base does not follow.
+    pub switched_to: Option<Vec<u8>>,
     pub mirror: Option<Mirror>,
 }
 

@@ -1,7 +1,7 @@
 //! What people and agents do in a work tree. A step may fail, and then must on both sides.
 //!
 //! In a step, `$F` is one of [`FILES`], `$N` a word that no other step has, and `$S` the path of a
-//! submodule. It is none outside a sparse checkout, which `git mv` would leave in two places.
+//! submodule.
 
 use fastrand::Rng;
 
@@ -73,8 +73,9 @@ const STEPS_WITH_SUBMODULES: &[&str] = &[
     "(cd $S; test -e .git; git checkout -b branch$N; save a $N); git add $S",
     "cd $S; test -e .git; echo $N >>b; git add b",
     "cd $S/inner; test -e .git; save a $N; cd ..; git commit -am $N",
-    "git mv $S moved$N",
-    "mkdir -p in; git mv $S in/moved$N; git commit -m $N",
+    // From outside a sparse checkout, git would leave it in both places. The top is always inside.
+    "test $S = ${S##*/}; git mv $S moved$N",
+    "test $S = ${S##*/}; mkdir -p in; git mv $S in/moved$N; git commit -m $N",
     "git submodule deinit -f $S",
     "git rm -f $S; git commit -m $N",
     "rm -rf $S; mkdir $S",
@@ -87,8 +88,7 @@ pub fn random(rng: &mut Rng, shape: &Shape, round: usize) -> String {
         let steps = if shape.has_submodule && rng.bool() { STEPS_WITH_SUBMODULES } else { STEPS };
         let step = pick(rng, steps).replace("$F", pick(rng, &FILES));
         let step = step.replace("$N", &format!("{round}{number}"));
-        let submodule =
-            r"S=$(git ls-files -st | sed -n 's/^H 160000.*\t//p' | head -n 1); test $S; ";
+        let submodule = r"S=$(git ls-files -s | sed -n 's/^160000.*\t//p' | head -n 1); test $S; ";
         let prefix = if step.contains("$S") { submodule } else { "" };
         script += &format!("(set -e; {prefix}{step}) >&2; echo {number}: $?\n");
     }

@@ -67,17 +67,14 @@ impl<'a> Planner<'a> {
         }
         let [base, fork] = roots(store, self.tree, self.scan)?;
         let mut checkouts = Checkouts::of(&base, &fork, &work_trees(self.scan))?;
-        for dir in self
-            .scan
-            .manifest
-            .header
-            .repositories
-            .iter()
-            .filter(|dir| self.is_emptied(store, dir, left))
-        {
+        for dir in &self.scan.manifest.header.repositories {
             let path = dir.join(".git");
-            if checkouts.has_submodule(git::path_of(dir.as_bytes()))? && !steps.contains_key(&path)
-            {
+            // The ancestor in a frozen layer is the file as the fork had it, and not as the base does.
+            let goes = match steps.get(&path) {
+                Some(step) => step.fork.is_none() && step.outcome.is_err(),
+                None => self.is_emptied(store, dir, left),
+            };
+            if goes && checkouts.has_submodule(git::path_of(dir.as_bytes()))? {
                 steps.insert(path.clone(), store.on_worker(|worker| self.impose(worker, &path))?);
             }
         }
