@@ -21,11 +21,12 @@ use self::args::{Cli, Global};
 use self::failure::{Failure, Kind};
 use self::invoke::Invocation;
 use self::launch::pager::Pager;
+use self::launch::worker;
 use self::progress::Progress;
 use self::render::screen::{Screen, escaped};
 use self::render::{json, messages, text};
 use self::report::{Ending, Report};
-use self::service::{remote, worker};
+use self::service::remote;
 
 fn main() -> ExitCode {
     launch::sys::return_large_blocks();

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use forkfs::MAX_PATHS;
 
 use crate::failure::{Failure, Kind};
-use crate::service::worker::is_worker;
+use crate::launch::worker::is_worker;
 
 const LARGEST: u64 = 256 << 20;
 const MARK: &str = "\u{feff}";

@@ -4,7 +4,7 @@ use std::fmt;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::holders::Holder;
+use crate::holder::Holder;
 use crate::sys::Errno;
 
 /// The result of an operation.

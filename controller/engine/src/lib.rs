@@ -40,11 +40,15 @@ mod fault;
 mod file;
 mod fork;
 mod git;
+mod globs;
 mod history;
+mod holder;
 mod holders;
+mod key;
 mod notice;
 mod open;
 mod path_lock;
+mod recorder;
 mod registry;
 mod store;
 mod sys;
@@ -65,9 +69,9 @@ pub use fork::status::{Changes, ForkStatus};
 pub use history::log::Commit;
 pub use history::purge::Purge;
 pub use history::versions::Version;
-pub use holders::{Holder, HolderAccess, holders};
+pub use holder::{Holder, HolderAccess};
 pub use notice::{Notice, NoticeKind, Observer, Phase};
-pub use open::Options;
+pub use open::{Options, holders};
 pub use path_lock::PathLock;
 pub use registry::{DiscardOptions, ForkRegistry, ResetOptions};
 pub use store::placeholder::states;
@@ -82,7 +86,7 @@ pub use volume::{Volume, VolumeChange, VolumeOptions, VolumeState, Volumes};
 #[doc(hidden)]
 pub mod mount {
     pub use crate::file::mark::{MARK, Mark};
-    pub use crate::history::keeper::{Fate, Keeper, Kept, Moving, Numbered, Outlook};
+    pub use crate::recorder::{Fate, Keeper, Kept, Moving, Numbered, Outlook};
     pub use crate::store::layout::{STORE_NAME, STORE_XATTR};
     pub use crate::store::mounted::{
         ASK_FILL, ASK_LOWER, ASK_REFRESH, ASK_SETTLE, DEVICE, Mounted, PROGRAM, SUBTYPE,

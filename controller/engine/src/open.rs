@@ -6,7 +6,8 @@ use crate::doctor::{Diagnosis, doctor};
 use crate::error::Result;
 use crate::fault;
 use crate::fork::create::check_forkable;
-use crate::holders::{self, Holder};
+use crate::holder::Holder;
+use crate::holders::find as find_holders;
 use crate::notice::Observer;
 use crate::registry::ForkRegistry;
 use crate::store::layout::Layout;
@@ -136,7 +137,7 @@ impl Options {
 
     /// [`holders`](crate::holders()), with the service or without.
     pub fn holders<P: AsRef<Path>>(self, paths: &[P]) -> Result<Vec<Holder>> {
-        holders::find(&self.way_to_service(), paths)
+        find_holders(&self.way_to_service(), paths)
     }
 
     /// The store that [`open`](Self::open) would open.
@@ -171,6 +172,19 @@ impl Options {
         registry.ready()?;
         Ok(registry)
     }
+}
+
+impl ForkRegistry {
+    /// Opens the store that serves `dir`, making one if there is none. See [`Options`] for more.
+    pub fn init(dir: impl AsRef<Path>) -> Result<Self> {
+        Options::new().create(&[dir])
+    }
+}
+
+/// Finds the holders of files, or of the files under directories. The service answers if it can.
+/// Otherwise this scans every process that the caller may look at: without root, only its own user's.
+pub fn holders<P: AsRef<Path>>(paths: &[P]) -> Result<Vec<Holder>> {
+    Options::new().holders(paths)
 }
 
 fn places<P: AsRef<Path>>(paths: &[P], follow: bool) -> Result<Places> {

@@ -9,6 +9,7 @@ use crate::commit::{self, CommitOptions, CommitReport, Patience};
 use crate::config::{CommitMode, Config};
 use crate::diff::{self, FileDiff};
 use crate::error::{Busy, Error, Result};
+use crate::fork::between_commits::{self, Attempt};
 use crate::fork::create::ForkOptions;
 use crate::fork::select::{Bases, Selected, select};
 use crate::fork::status::{ForkStatus, status};
@@ -19,11 +20,10 @@ use crate::history::purge::{self, Purge};
 use crate::history::versions::{self, Version};
 use crate::history::{limit, restore, undo};
 use crate::notice::Notice;
-use crate::open::Options;
 use crate::path_lock::{self, PathLock};
 use crate::store::Store;
 use crate::store::record::{CommitKind, Purpose};
-use crate::sys::Errno;
+use crate::sys::{Errno, stat};
 use crate::upkeep::check::{self, Finding};
 use crate::upkeep::collect::{self, Collected};
 use crate::upkeep::recover::{self, Recovery};
@@ -59,11 +59,6 @@ pub struct ForkRegistry {
 }
 
 impl ForkRegistry {
-    /// Opens the store that serves `dir`, making one if there is none. See [`Options`] for more.
-    pub fn init(dir: impl AsRef<Path>) -> Result<Self> {
-        Options::new().create(&[dir])
-    }
-
     pub(crate) fn new(store: Store, defer_upkeep: bool) -> Self {
         Self { store, patience: Patience::default(), defer_upkeep }
     }
@@ -124,7 +119,9 @@ impl ForkRegistry {
         options: &ForkOptions,
     ) -> Result<Vec<Fork>> {
         let paths: Vec<_> = bases.iter().map(AsRef::as_ref).collect();
-        let records = self.change(|store| create::fork(store, &paths, name, options))?;
+        let records = self.change(|store| {
+            copying(store, |attempt| create::fork(store, &paths, name, options, attempt))
+        })?;
         self.store.watch(&records);
         Ok(records.into_iter().map(|record| Fork::of(&self.store.layout, &record)).collect())
     }
@@ -248,7 +245,9 @@ impl ForkRegistry {
     ) -> Result<Vec<Fork>> {
         self.change(|store| {
             let forks = select(store, &bases.into(), name)?;
-            let records = reset::reset(store, &forks, options.from.as_deref(), options.force)?;
+            let records = copying(store, |attempt| {
+                reset::reset(store, &forks, options.from.as_deref(), options.force, attempt)
+            })?;
             store.watch(&records);
             Ok(records.iter().map(|record| Fork::of(&store.layout, record)).collect())
         })
@@ -328,7 +327,7 @@ impl ForkRegistry {
         limit::set(self.ready()?, dir.as_ref(), limit)
     }
 
-    /// Finishes interrupted work, as every call does. [`Options::repair`] also mends damage.
+    /// Finishes interrupted work, as every call does. [`Options::repair`](crate::Options::repair) also mends damage.
     pub fn recover(&mut self) -> Result<Recovery> {
         self.store.db.verify_in_place()?;
         let mut recovery = Recovery::default();
@@ -389,6 +388,19 @@ impl ForkRegistry {
     ) -> Result<T> {
         if options.dry_run { operation(self.ready()?) } else { self.change(operation) }
     }
+}
+
+/// Makes forks between commits, and clears away what an attempt that failed had copied: that may be
+/// what filled the disk.
+fn copying<T>(store: &Store, fork: impl Fn(&Attempt) -> Result<T>) -> Result<T> {
+    between_commits::retry(store, recover::recover_in_passing, |attempt| {
+        fork(attempt).inspect_err(|_| {
+            if attempt.has_copied() {
+                store.tolerate(layers::collect(store, stat::now() - layers::IDLE).map(drop));
+                store.tolerate(trash::step(store));
+            }
+        })
+    })
 }
 
 impl fmt::Debug for ForkRegistry {

@@ -17,7 +17,7 @@ pub struct Error {
     /// The way out.
     pub hint: Option<String>,
     /// The path that it is about.
-    #[serde(with = "crate::provider::spelling::path")]
+    #[serde(with = "crate::spelling::path")]
     pub path: PathBuf,
 }
 

@@ -18,11 +18,14 @@
 
 mod error;
 mod fuse;
+mod git_provider;
 mod hooks;
 mod kernel;
 mod lower;
 mod projection;
 mod provider;
+mod settings;
+mod spelling;
 mod start;
 mod sys;
 mod turns;
@@ -30,7 +33,8 @@ mod unmount;
 
 pub use error::{Error, ErrorKind};
 pub use provider::{Change, Entry, Event, Item, Provider};
-pub use start::{Backend, Mount, Running, Settings, Stopper};
+pub use settings::{Backend, Settings};
+pub use start::{Mount, Running, Stopper};
 pub use unmount::unmount;
 
 /// On a directory of a mount: reads its version limit into an `int`.

@@ -13,6 +13,7 @@
 //! is done on a few threads for each user.
 
 mod client;
+mod config;
 mod counters;
 mod error;
 pub mod kernel;
@@ -25,8 +26,8 @@ mod tracker;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+pub use self::config::Config;
 pub use self::error::Error;
-pub use self::start::config::Config;
 pub use self::start::run;
 
 /// No table here is left half changed by a panic, and one session's should not end the others.

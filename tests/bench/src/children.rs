@@ -1,6 +1,7 @@
 //! The processes that commands leave running. They become our children, so we can wait for them.
 
 use std::fs;
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
@@ -35,4 +36,14 @@ pub fn count_after(grace: Duration) -> Result<usize> {
         }
     }
     Ok(fs::read_to_string("/proc/thread-self/children")?.split_whitespace().count())
+}
+
+/// Runs a command that must succeed, and returns what it printed.
+pub fn succeed(command: &mut Command) -> Result<String> {
+    let output = command.output().map_err(|error| format!("{command:?}: {error}"))?;
+    if !output.status.success() {
+        let said = String::from_utf8_lossy(&output.stderr);
+        return Err(format!("{command:?}: {}\n{said}", output.status).into());
+    }
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }

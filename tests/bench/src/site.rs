@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
+use crate::children::succeed;
 use crate::figure::median_time;
 use crate::files::Files;
 use crate::volume::Filesystem;
@@ -141,14 +142,4 @@ pub fn timed<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, Duration)> {
 /// One round of a quick side. The median leaves out a first sample that met a cold cache.
 pub fn median_of(samples: u32, side: &dyn Fn() -> Result<Duration>) -> Result<Duration> {
     Ok(median_time(&(0..samples).map(|_| side()).collect::<Result<Vec<_>>>()?))
-}
-
-/// Runs a command that must succeed, and returns what it printed.
-pub fn succeed(command: &mut Command) -> Result<String> {
-    let output = command.output().map_err(|error| format!("{command:?}: {error}"))?;
-    if !output.status.success() {
-        let said = String::from_utf8_lossy(&output.stderr);
-        return Err(format!("{command:?}: {}\n{said}", output.status).into());
-    }
-    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }

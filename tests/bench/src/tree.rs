@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use crate::Result;
 use crate::children;
+use crate::children::succeed;
 use crate::figure::grouped;
 use crate::files::Files;
 use crate::method::Method;
-use crate::site::{NAME, Site, succeed, timed};
+use crate::site::{NAME, Site, timed};
 use crate::volume::Filesystem;
 
 pub struct Tree<'a> {

@@ -7,8 +7,8 @@ use std::process::Command;
 use tempfile::{NamedTempFile, TempDir};
 
 use crate::Result;
+use crate::children::succeed;
 use crate::method::Method;
-use crate::site::succeed;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Filesystem {

@@ -17,6 +17,7 @@ pub mod signals;
 pub mod sys;
 pub mod upkeep;
 pub mod view;
+pub mod worker;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -32,7 +33,6 @@ use crate::failure::{Failure, Kind};
 use crate::render::messages;
 use crate::render::screen::Screen;
 use crate::report::Exit;
-use crate::service::worker;
 
 /// The statuses of `env` and `timeout`, for a command that never ran.
 const NOT_SET_UP: u8 = 125;

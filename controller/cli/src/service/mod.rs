@@ -2,7 +2,6 @@
 //! how it is, sending it a whole command ([`remote`]), and being its [`worker`].
 
 pub mod remote;
-pub mod worker;
 
 use std::io;
 use std::os::unix::process::CommandExt;

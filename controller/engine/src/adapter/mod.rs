@@ -12,7 +12,7 @@ pub use self::push::{Change, Expected, push};
 pub use self::records::{Placed, changed_by, check_discard, forks, last_commit, reach, undoable};
 pub use self::tables::{config_files, git_table, git_table_of};
 use crate::error::Result;
-use crate::fork::tree::globs;
+use crate::globs;
 
 /// Globs as `--exclude` reads them.
 pub struct Globs(globs::Globs);

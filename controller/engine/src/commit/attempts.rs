@@ -11,9 +11,9 @@ use crate::config::CommitMode;
 use crate::error::{Busy, BusyReason, Error, Result};
 use crate::fork::select::Selected;
 use crate::fork::{lazy, orphan};
+use crate::key::Key;
 use crate::notice::Phase;
 use crate::store::Store;
-use crate::store::key::Key;
 use crate::store::layout::{Token, forks_dir_of};
 use crate::store::record::Purpose;
 

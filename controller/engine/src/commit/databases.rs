@@ -13,10 +13,10 @@ use super::changeset::{Changeset, Item, Refusal, Rules, Source};
 use crate::database;
 use crate::error::{BusyReason, Error, Result};
 use crate::file::state::{Seen, State};
+use crate::key::Key;
 use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::crew::{Found, Open, Worker};
-use crate::store::key::Key;
 use crate::store::record::Entry;
 
 impl Item {

@@ -11,7 +11,7 @@ use crate::error::{Conflict, ConflictReason, Result};
 use crate::fault::Step;
 use crate::file::meta::Meta;
 use crate::file::state::{Kind, State};
-use crate::store::key::Key;
+use crate::key::Key;
 use crate::store::layout::Token;
 use crate::store::record::{Action, Entry};
 use crate::store::site::Site;

@@ -11,10 +11,10 @@ use crate::fork::ancestor;
 use crate::fork::create::publish_pack;
 use crate::fork::select::Selected;
 use crate::git;
+use crate::key::Key;
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::db::{Durability, Sql, Tables};
-use crate::store::key::Key;
 use crate::store::layout::{REGISTRY, Token, WORK};
 use crate::store::operation::Operation;
 use crate::store::record::{

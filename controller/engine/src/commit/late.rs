@@ -10,11 +10,11 @@ use crate::error::Result;
 use crate::fault::Step;
 use crate::file::content::Digest;
 use crate::file::state::ALWAYS_READ;
+use crate::key::Key;
 use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::crew::{Open, Worker};
 use crate::store::db::{Durability, Sql, Tables};
-use crate::store::key::Key;
 use crate::store::record::{
     Action, CommitRecord, CommitState, Entry, Fingerprint, Retention, VersionRecord, Wave,
 };

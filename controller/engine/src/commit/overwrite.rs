@@ -11,9 +11,9 @@ use std::os::unix::fs::FileExt;
 use super::changeset::Rules;
 use crate::error::{Conflict, ConflictReason, Error, Result};
 use crate::file::content;
+use crate::key::Key;
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
-use crate::store::key::Key;
 use crate::store::layout::Token;
 use crate::sys::dir::Dir;
 

@@ -11,9 +11,9 @@ use crate::file::state::{Kind, Seen, State};
 use crate::fork::ancestor;
 use crate::fork::edit::Edit;
 use crate::fork::select::Selected;
+use crate::key::Key;
 use crate::notice::{Notice, NoticeKind};
 use crate::store::crew::{Found, Worker};
-use crate::store::key::Key;
 use crate::store::record::{Consumed, ForkRecord};
 
 impl Request for Selected {

@@ -11,10 +11,10 @@ use super::rewrite::{self, Condition};
 use crate::error::Result;
 use crate::fault::Step;
 use crate::file::state::{Kind, Seen, State};
+use crate::key::Key;
 use crate::notice::{NoticeKind, Phase};
 use crate::store::crew::{Open, Worker};
 use crate::store::db::Durability;
-use crate::store::key::Key;
 use crate::store::layout::{REGISTRY, Token};
 use crate::store::operation::Operation;
 use crate::store::record::{

@@ -6,12 +6,12 @@ use super::finish::take_away;
 use super::late::{self, Care, Watched};
 use crate::error::Result;
 use crate::fault::Step;
+use crate::key::Key;
 use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::crew::{Found, Worker};
 use crate::store::db::Durability;
 use crate::store::exchange::drop_second_name;
-use crate::store::key::Key;
 use crate::store::layout::{ANCESTORS, WAVE};
 use crate::store::operation::Lock;
 use crate::store::record::{

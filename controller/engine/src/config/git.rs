@@ -3,7 +3,7 @@
 use toml_edit::Item;
 
 use crate::error::{Error, Problem, Result};
-use crate::fork::tree::globs::Globs;
+use crate::globs::Globs;
 
 /// What the git adapter keeps back. The store's lists add to the user's, so neither can reveal what
 /// the other hides.

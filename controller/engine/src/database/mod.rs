@@ -25,8 +25,8 @@ pub use self::reader::{copy_consistently, copy_content};
 use crate::error::Result;
 use crate::file::content;
 use crate::file::state::{Kind, Seen, Stamp, State};
+use crate::key::Key;
 use crate::store::crew::{Open, Worker};
-use crate::store::key::Key;
 use crate::store::site::Site;
 
 const MAGIC: &[u8] = b"SQLite format 3\0";

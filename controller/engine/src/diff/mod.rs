@@ -17,10 +17,10 @@ use crate::fork::edit::Edit;
 use crate::fork::select::Selected;
 use crate::fork::tree::scan::{Scan, Suspect};
 use crate::git::{self, ObjectFormat};
+use crate::key::{Key, anchor_of};
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::crew::Worker;
-use crate::store::key::{Key, anchor_of};
 use crate::store::record::VersionRecord;
 
 const BATCH_BYTES: u64 = 12 << 20;

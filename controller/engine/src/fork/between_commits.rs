@@ -9,10 +9,9 @@ use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 use crate::error::{Busy, BusyReason, Error, Result};
+use crate::key::Key;
 use crate::store::Store;
-use crate::store::key::Key;
 use crate::store::record::{CommitRecord, CommitState, Entry};
-use crate::upkeep::recover::recover_in_passing;
 
 const ATTEMPTS: usize = 4;
 /// How long a fork waits for a commit, whose process may be stopped.
@@ -21,12 +20,20 @@ const COMMIT_TIMEOUT: Duration = Duration::from_secs(10);
 /// One attempt at making forks.
 pub struct Attempt<'s> {
     store: &'s Store,
+    recover: fn(&Store) -> Result<()>,
+    copied: Cell<bool>,
     overlapped: Cell<bool>,
 }
 
-/// Calls `fork` again for as long as it fails because a commit overlapped its copy.
-pub fn retry<T>(store: &Store, fork: impl Fn(&Attempt) -> Result<T>) -> Result<T> {
-    let (attempt, mut request) = (Attempt { store, overlapped: Cell::new(false) }, None);
+/// Calls `fork` again for as long as it fails because a commit overlapped its copy. `recover`
+/// ends the commits whose processes have died.
+pub fn retry<T>(
+    store: &Store,
+    recover: fn(&Store) -> Result<()>,
+    fork: impl Fn(&Attempt) -> Result<T>,
+) -> Result<T> {
+    let (attempt, mut request) =
+        (Attempt { store, recover, copied: Cell::new(false), overlapped: Cell::new(false) }, None);
     for _ in 1..ATTEMPTS {
         match fork(&attempt) {
             Err(Error::Busy) if attempt.overlapped.take() => store.note_busy(Vec::new()),
@@ -45,6 +52,7 @@ impl Attempt<'_> {
         copy: impl FnOnce() -> Result<T>,
     ) -> Result<T> {
         let newest = self.await_commits(sources.clone())?;
+        self.copied.set(true);
         let outcome = copy();
         let later = self.store.db.read(|tables| tables.commits_after(newest))?;
         let mut divisible = Vec::new();
@@ -58,6 +66,10 @@ impl Attempt<'_> {
                 Err(self.busy(&path))
             }
         }
+    }
+
+    pub fn has_copied(&self) -> bool {
+        self.copied.get()
     }
 
     /// A fork has the one file of such a commit old or new, and either is whole.
@@ -113,7 +125,7 @@ impl Attempt<'_> {
         if dead.is_empty() {
             return Ok(false);
         }
-        recover_in_passing(self.store)?;
+        (self.recover)(self.store)?;
         let left = self.store.db.read(|tables| tables.unfinished_commits())?;
         for commit in commits {
             if left.iter().all(|it| it.id != commit.id) || self.store.adopt(commit.token)?.is_none()

@@ -7,7 +7,7 @@ use std::collections::{BTreeSet, HashSet};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::between_commits::{self, Attempt};
+use super::between_commits::Attempt;
 use super::copy::{self, Drafts, Order};
 use super::select::{Selected, check_count, check_name, no_such_fork};
 use super::tree::copy::Recipe;
@@ -15,10 +15,10 @@ use super::{discard, lazy};
 use crate::database;
 use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
+use crate::key::Key;
 use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::db::{Durability, Sql, Tables};
-use crate::store::key::Key;
 use crate::store::layout::{FORKS, Layout, OVERLAYS, Token};
 use crate::store::pack::read_index;
 use crate::store::record::{ForkRecord, Method};
@@ -26,8 +26,7 @@ use crate::store::resolve::{Resolver, common_dir};
 use crate::store::site::Site;
 use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
-use crate::sys::{ABSENT, btrfs, stat, unless};
-use crate::upkeep;
+use crate::sys::{ABSENT, btrfs, unless};
 
 /// How to fork. Start from the default and set fields.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -73,32 +72,16 @@ pub fn fork(
     paths: &[&Path],
     name: &str,
     options: &ForkOptions,
+    attempt: &Attempt,
 ) -> Result<Vec<ForkRecord>> {
+    let from = options.from.as_deref();
     check_name(name)?;
-    options.from.as_deref().map(check_name).transpose()?;
+    from.map(check_name).transpose()?;
     check_count(paths.len())?;
     let mut resolver = Resolver::default();
     let keys = paths.iter().map(|path| Ok(store.layout.key(&resolver.followed(path)?)));
     let keys = keys.map(|key: Result<Key>| database_for_companion(store, key?));
     let keys = keys.collect::<Result<Vec<_>>>()?;
-    between_commits::retry(store, |attempt| fork_once(store, keys.clone(), name, options, attempt))
-}
-
-/// A database is forked whole, and the path of a companion stands for it.
-fn database_for_companion(store: &Store, key: Key) -> Result<Key> {
-    let Some(owner) = database::database_of(&key) else { return Ok(key) };
-    let is_companion = store.on_worker(|worker| database::names_a_companion(worker, &key))?;
-    Ok(if is_companion { owner } else { key })
-}
-
-fn fork_once(
-    store: &Store,
-    keys: Vec<Key>,
-    name: &str,
-    options: &ForkOptions,
-    attempt: &Attempt,
-) -> Result<Vec<ForkRecord>> {
-    let from = options.from.as_deref();
     let mut sources =
         store.db.read(|tables| sources(tables, &store.layout, keys, name, from))??;
     if sources.is_empty() {
@@ -124,17 +107,18 @@ fn fork_once(
     let made = make(store, token, name, &orders, attempt);
     store.tolerate(if made.is_ok() { publish_pack(store, token) } else { resume(store, token) });
     drop((layers, operation));
-    if made.is_err() {
-        // What it had copied may be what filled the disk.
-        store
-            .tolerate(upkeep::layers::collect(store, stat::now() - upkeep::layers::IDLE).map(drop));
-        store.tolerate(upkeep::trash::step(store));
-    }
     let Drafts { mut records, notices } = made?;
     notices.into_iter().for_each(|notice| store.post(notice));
     let mounted = records.iter_mut().try_for_each(|fork| mount(store, fork, options));
     mounted.inspect_err(|_| store.tolerate(take_back(store, &records)))?;
     Ok(records)
+}
+
+/// A database is forked whole, and the path of a companion stands for it.
+fn database_for_companion(store: &Store, key: Key) -> Result<Key> {
+    let Some(owner) = database::database_of(&key) else { return Ok(key) };
+    let is_companion = store.on_worker(|worker| database::names_a_companion(worker, &key))?;
+    Ok(if is_companion { owner } else { key })
 }
 
 /// No link leads out of a snapshot or an overlay, so a template that shares files is a copy.

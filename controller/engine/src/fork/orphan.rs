@@ -9,9 +9,9 @@ use std::collections::HashSet;
 
 use super::select::Selected;
 use crate::error::{ConflictReason, Error, Result};
+use crate::key::Key;
 use crate::store::Store;
 use crate::store::db::{Sql, Tables};
-use crate::store::key::Key;
 use crate::store::record::ForkRecord;
 
 pub fn mark_children(tables: &Tables, parent: &ForkRecord) -> Sql<()> {

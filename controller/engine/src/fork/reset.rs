@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::between_commits::{self, Attempt};
+use super::between_commits::Attempt;
 use super::copy::{self, Drafts, Order};
 use super::discard::{note_locks_passed, refuse_if_busy};
 use super::replace::{self, Former, draft, hold, resume};
@@ -13,11 +13,11 @@ use super::tree::place;
 use super::{create, lazy};
 use crate::database;
 use crate::error::{Error, Problem, Result};
+use crate::key::Key;
 use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::crew::Worker;
 use crate::store::db::{Durability, Sql, Tables};
-use crate::store::key::Key;
 use crate::store::layout::{Layout, Token};
 use crate::store::record::ForkRecord;
 
@@ -26,18 +26,9 @@ pub fn reset(
     forks: &[Selected],
     from: Option<&str>,
     force: bool,
-) -> Result<Vec<ForkRecord>> {
-    from.map(check_name).transpose()?;
-    between_commits::retry(store, |attempt| reset_once(store, forks, from, force, attempt))
-}
-
-fn reset_once(
-    store: &Store,
-    forks: &[Selected],
-    from: Option<&str>,
-    force: bool,
     attempt: &Attempt,
 ) -> Result<Vec<ForkRecord>> {
+    from.map(check_name).transpose()?;
     let Some(first) = forks.first() else { return Ok(Vec::new()) };
     super::select::refuse_mixture(forks)?;
     refuse_if_busy(store, forks, force)?;

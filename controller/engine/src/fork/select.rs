@@ -5,9 +5,9 @@ use std::path::Path;
 
 use crate::database;
 use crate::error::{Error, Problem, Result};
+use crate::key::Key;
 use crate::store::Store;
 use crate::store::db::{Sql, Tables};
-use crate::store::key::Key;
 use crate::store::layout::Layout;
 use crate::store::record::ForkRecord;
 use crate::store::resolve::{Resolver, invisible_flaw};

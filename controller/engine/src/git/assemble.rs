@@ -12,7 +12,7 @@ use super::files;
 use super::refs::{Head, OF_ONE_WORK_TREE, is_root_name};
 use super::repository::Repository;
 use crate::error::Result;
-use crate::store::layout::STORE_NAME;
+use crate::key::STORE_NAME;
 
 /// These are given to the fork in other ways, or belong to other work trees.
 const NOT_COPIED: [&str; 9] = [

@@ -14,7 +14,7 @@ use super::settings::{Settings, WORK_TREE};
 use super::sides::{Scope, Sides};
 use super::update::{Module, Setting, Update};
 use crate::error::{Error, Problem, Result};
-use crate::store::key::Key;
+use crate::key::Key;
 
 /// Plans for the repositories of one tree, which it must be given parents first.
 pub struct Planner<'a> {

@@ -11,9 +11,9 @@ use crate::database;
 use crate::error::{ConflictReason, Result};
 use crate::fork::tree::{is_git_dir, is_vcs_cache, vcs_dir_of};
 use crate::git;
+use crate::key::Key;
 use crate::notice::NoticeKind;
 use crate::store::Store;
-use crate::store::key::Key;
 use crate::store::record::CommitRecord;
 use crate::sys::stat::{NANOS, Nanos};
 

@@ -6,9 +6,9 @@ use std::path::Path;
 
 use crate::error::{Error, Problem, Result};
 use crate::fork::tree::is_within;
+use crate::key::Key;
 use crate::store::Store;
 use crate::store::db::{Sql, Tables};
-use crate::store::key::Key;
 use crate::store::layout::STORE_NAME;
 use crate::store::record::{Action, CommitRecord, ForkRecord, Retired, TreeEnd};
 use crate::store::resolve::Resolver;

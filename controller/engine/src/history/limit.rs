@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
 use crate::error::{Error, Problem, Result};
+use crate::key::Key;
 use crate::store::Store;
 use crate::store::db::Db;
 use crate::store::db::Durability;
-use crate::store::key::Key;
 use crate::store::layout::Layout;
 use crate::store::locate::{self, Seeker};
 use crate::store::record::VersionRecord;

@@ -1,7 +1,6 @@
 //! What commits leave behind: the log and the versions, and the ways back through them.
 
 mod exempt;
-pub mod keeper;
 pub mod last_commit;
 pub mod limit;
 pub mod log;

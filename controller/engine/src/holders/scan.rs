@@ -7,8 +7,8 @@ use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::{Holder, HolderAccess};
 use crate::error::{Context, Error, Problem, Result};
+use crate::holder::{Holder, HolderAccess};
 use crate::store::mounted;
 use crate::store::resolve::Resolver;
 use crate::sys::stat::Stat;

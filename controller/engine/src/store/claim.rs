@@ -3,8 +3,8 @@
 use std::sync::MutexGuard;
 
 use super::crew::{Found, Open, Worker};
-use super::key::Key;
 use crate::error::Result;
+use crate::key::Key;
 use crate::sys::dir::Access;
 use crate::sys::lease::{self, Lease};
 use crate::sys::stat::Stat;

@@ -10,13 +10,13 @@ use std::time::{Duration, Instant};
 use rustix::fs::OFlags;
 
 use super::db::Db;
-use super::key::Key;
 use super::layout::{self, FORMAT, FORMAT_FILE, Layout};
 use super::site::Site;
 use super::slot;
 use super::trust::{self, OVERRIDE_HINT};
 use crate::error::{Context, Error, Problem, Result};
 use crate::file::meta::SETGID;
+use crate::key::Key;
 use crate::sys::dir::{Access, Dir};
 use crate::sys::fd::sync_filesystem;
 use crate::sys::filesystem::Filesystem;

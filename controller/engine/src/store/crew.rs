@@ -15,7 +15,6 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::Store;
-use super::key::Key;
 use super::layout::{Layout, WAVE};
 use super::service::{Line, Service};
 use super::site::Site;
@@ -23,6 +22,7 @@ use super::{mounted, placeholder};
 use crate::error::{Error, Result};
 use crate::file::mark::FileState;
 use crate::file::state::Seen;
+use crate::key::Key;
 use crate::notice::Phase;
 use crate::sys::dir::Access;
 use crate::sys::fd::Fd;

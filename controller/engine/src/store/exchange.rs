@@ -5,11 +5,11 @@
 
 use std::io;
 
-use super::key::Key;
 use super::site::Site;
 use super::slot::aside;
 use crate::error::Result;
 use crate::fault::Step;
+use crate::key::Key;
 use crate::sys::dir::{Dir, NO_RENAME_FLAGS};
 use crate::sys::{Errno, unless};
 

@@ -5,10 +5,10 @@ use std::collections::BTreeSet;
 
 use super::Store;
 use super::db::Durability;
-use super::key::Key;
 use super::layout::{ANCESTORS, forks_dir_of};
 use crate::error::Result;
 use crate::fault::Step;
+use crate::key::Key;
 use crate::notice::{NoticeKind, Phase};
 use crate::sys::dir::Dir;
 use crate::sys::{Errno, unless};

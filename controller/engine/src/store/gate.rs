@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use forkfs_proto::Gated;
 
 use super::crew::Worker;
-use super::key::Key;
 use super::watch::BATCH;
+use crate::key::Key;
 use crate::sys::stat::Stat;
 
 /// The service forgets a redirected opener after a second.

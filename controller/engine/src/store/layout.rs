@@ -25,13 +25,12 @@ use std::{fmt, io};
 
 use serde::{Deserialize, Serialize};
 
-use super::key::{Anchor, Key, anchor_of};
+pub use crate::key::STORE_NAME;
+use crate::key::{Anchor, Key, anchor_of};
 use crate::sys::dir::Dir;
 use crate::sys::stat::{self, Nanos, Stat};
 use crate::sys::{ABSENT, unless};
 
-/// The name of a store that nobody has named.
-pub const STORE_NAME: &str = ".forkfs";
 pub const FORMAT: u32 = 1;
 
 /// On a fork that lies outside its store: the store's path.

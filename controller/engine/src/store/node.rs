@@ -2,12 +2,12 @@
 //! way that could block or follow a link.
 
 use super::crew::Worker;
-use super::key::Key;
 use super::site::Site;
 use crate::error::Result;
 use crate::file::content::Digest;
 use crate::file::meta::Meta;
 use crate::file::state::{Kind, Seen, Stamp, State};
+use crate::key::Key;
 use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
 use crate::sys::{Errno, unless};

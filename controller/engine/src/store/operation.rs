@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 use super::Store;
 use super::create::open_locks;
 use super::db::Durability;
-use super::key::Key;
 use super::layout::{LOCKS, Token, WORK};
 use crate::error::{Context, Result};
+use crate::key::Key;
 use crate::sys::dir::Dir;
 use crate::sys::{Errno, lock, unless};
 

@@ -12,10 +12,10 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::crew::Worker;
-use super::key::Key;
 use super::record::ForkRecord;
 use crate::error::Result;
 use crate::file::content::{self, BLOCK};
+use crate::key::Key;
 use crate::sys::extent;
 use crate::sys::fd::Fd;
 use crate::sys::stat::Stat;

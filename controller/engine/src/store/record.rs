@@ -3,12 +3,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::key::Key;
 use super::layout::Token;
 use crate::file::content::Digest;
 use crate::file::meta::Meta;
 use crate::file::state::{Kind, Seen, Stamp, State};
 use crate::git::Update;
+use crate::key::Key;
 use crate::notice::NoticeKind;
 use crate::sys::fd::Fd;
 use crate::sys::identity::Identity;

@@ -8,9 +8,9 @@ use std::io;
 use std::path::PathBuf;
 use std::rc::Rc;
 
-use super::key::{Key, anchor_of, rest_beneath};
 use super::layout::{Layout, TRASH, Token};
 use crate::error::{Error, Result};
+use crate::key::{Key, anchor_of, rest_beneath};
 use crate::sys::dir::{Access, Dir};
 use crate::sys::fd::Fd;
 use crate::sys::identity::Identity;

@@ -6,9 +6,9 @@
 //! No rename leads from the store into a snapshot or a lazy fork. The slots of a commit into one are
 //! on its *shelf*, `.forkfs/shelf` in its root, under the same names.
 
-use super::key::Key;
 use super::layout::{STORE_NAME, Token, VERSIONS, WAVE};
 use super::record::Entry;
+use crate::key::Key;
 
 pub const SHELF: &str = "shelf";
 

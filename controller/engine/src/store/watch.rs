@@ -7,13 +7,13 @@ use std::time::{Duration, Instant};
 use forkfs_proto::{Holder, MOST_FILES, Waited};
 
 use super::Store;
-use super::key::Key;
 use super::layout::FORKS;
 use super::record::ForkRecord;
 use super::service::Line;
 use super::site::Site;
 use crate::error::{Busy, BusyReason};
-use crate::holders;
+use crate::holder;
+use crate::key::Key;
 use crate::sys::dir::Access;
 use crate::sys::fd::Fd;
 
@@ -88,7 +88,7 @@ impl Store {
                 (searches <= MOST_SEARCHES).then(|| site.search_holders(&mut line, &key))?
             });
             let found = found.unwrap_or_default();
-            file.holders = holders::named(&file.path, found);
+            file.holders = holder::named(&file.path, found);
         }
         busy
     }

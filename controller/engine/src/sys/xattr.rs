@@ -7,7 +7,6 @@ use rustix::fs::{XattrFlags, fgetxattr, flistxattr, fremovexattr, fsetxattr};
 
 use super::Errno;
 use super::fd::Fd;
-use crate::error::Result;
 
 pub type Xattrs = BTreeMap<Vec<u8>, Vec<u8>>;
 

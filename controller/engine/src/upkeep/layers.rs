@@ -4,9 +4,9 @@ use std::collections::HashSet;
 
 use super::orphans;
 use crate::error::Result;
+use crate::key::Key;
 use crate::store::Store;
 use crate::store::db::{Durability, Sql, Tables};
-use crate::store::key::Key;
 use crate::store::layout::{LAYERS, Token, WORK};
 use crate::store::record::Frozen;
 use crate::sys::stat::{NANOS, Nanos};

@@ -7,9 +7,9 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use crate::error::Result;
 use crate::fork::tree::place;
+use crate::key::{Key, anchor_of};
 use crate::notice::{NoticeKind, Phase};
 use crate::store::db::Durability;
-use crate::store::key::{Key, anchor_of};
 use crate::store::layout::{ANCESTORS, FORKS, LOST, OVERLAYS, Token, forks_dir_of};
 use crate::store::pack::read_index;
 use crate::store::record::ForkRecord;

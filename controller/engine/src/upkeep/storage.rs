@@ -9,9 +9,9 @@ use std::path::PathBuf;
 
 use crate::doctor::doctor;
 use crate::error::Result;
+use crate::key::Key;
 use crate::notice::Phase;
 use crate::store::crew::{Found, Worker};
-use crate::store::key::Key;
 use crate::store::layout::{ANCESTORS, FORKS, LAYERS, LOST, OVERLAYS, TRASH, VERSIONS, WORK};
 use crate::store::record::Method;
 use crate::store::{Store, slot};

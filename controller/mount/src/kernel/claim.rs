@@ -12,7 +12,7 @@ use rustix::mount::{self, FsMountFlags, FsOpenFlags, MountAttrFlags, MoveMountFl
 
 use crate::error::{Error, ErrorKind};
 use crate::lower::by_descriptor;
-use crate::start::{Backend, Settings};
+use crate::settings::{Backend, Settings};
 use crate::unmount;
 
 /// A mount of the module, and a device to attach to it.

@@ -30,7 +30,7 @@ use self::dispatch::Closings;
 use self::upcalls::Begun;
 use crate::error::is;
 use crate::hooks::Hooks;
-use crate::start::Settings;
+use crate::settings::Settings;
 use crate::sys::{Command, command_module};
 
 /// A command that can't see the mount can't tell it of a new limit, so the store is looked at this often.

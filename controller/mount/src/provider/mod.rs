@@ -1,8 +1,6 @@
 //! Where a projected tree comes from.
 
 pub mod command;
-pub mod git;
-pub mod spelling;
 
 use std::ffi::OsString;
 use std::io::{self, Write};

@@ -1,6 +1,5 @@
 //! The life of the process: it takes its socket, loads what it can, serves, and stops when told.
 
-pub mod config;
 mod socket;
 mod systemd;
 

@@ -5,9 +5,10 @@ use std::process::Command;
 use std::time::Duration;
 
 use crate::Result;
+use crate::children::succeed;
 use crate::figure::median_time;
 use crate::files::Files;
-use crate::site::{NAME, Site, stopwatch, succeed};
+use crate::site::{NAME, Site, stopwatch};
 use crate::tree::Tree;
 
 /// How long the daemon sleeps whenever it finds no client waiting.

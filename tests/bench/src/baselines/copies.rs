@@ -5,7 +5,8 @@ use std::process::Command;
 use std::time::Duration;
 
 use crate::Result;
-use crate::site::{Site, succeed};
+use crate::children::succeed;
+use crate::site::Site;
 use crate::tree::Tree;
 
 /// What the tables call [`cp`].

@@ -6,8 +6,9 @@ use std::time::Duration;
 use serde_json::json;
 
 use crate::Result;
+use crate::children::succeed;
 use crate::files::Files;
-use crate::site::{Site, succeed};
+use crate::site::Site;
 
 /// One `fstx apply` that writes every file. Time for one file.
 pub fn apply(site: &Site, files: &Files) -> Result<Duration> {

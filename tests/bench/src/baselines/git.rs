@@ -5,7 +5,8 @@ use std::process::Command;
 use std::time::Duration;
 
 use crate::Result;
-use crate::site::{Site, stopwatch, succeed};
+use crate::children::succeed;
+use crate::site::{Site, stopwatch};
 use crate::tree::Tree;
 
 /// `git worktree add`, then `sync -f`. The tree must have been through [`make_repository`].

@@ -7,7 +7,8 @@ use std::process::{Child, Command};
 use std::time::Duration;
 
 use crate::Result;
-use crate::site::{Site, succeed};
+use crate::children::succeed;
+use crate::site::Site;
 
 pub struct Overlay {
     pub path: PathBuf,

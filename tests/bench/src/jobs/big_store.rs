@@ -5,9 +5,10 @@ use std::time::Duration;
 use forkfs::{CommitOptions, ForkOptions, Options};
 
 use crate::Result;
+use crate::children::succeed;
 use crate::figure::{Figure, grouped};
 use crate::files::{Files, write_all};
-use crate::site::{NAME, Site, succeed};
+use crate::site::{NAME, Site};
 
 const VERSIONS_PER_FILE: usize = 10;
 /// How many commits `log` prints by default.

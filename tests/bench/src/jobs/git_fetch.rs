@@ -5,8 +5,9 @@ use std::process::Command;
 
 use crate::Result;
 use crate::baselines::git;
+use crate::children::succeed;
 use crate::figure::Figure;
-use crate::site::{Site, succeed};
+use crate::site::Site;
 use crate::tree::Tree;
 
 pub fn run(site: &Site) -> Result<Vec<Figure>> {

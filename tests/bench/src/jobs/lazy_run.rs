@@ -10,9 +10,10 @@ use serde_json::Value;
 
 use crate::Result;
 use crate::baselines::copies::{CP, Sampler};
+use crate::children::succeed;
 use crate::figure::Figure;
 use crate::method::Method;
-use crate::site::{NAME, Site, median_of, succeed, timed};
+use crate::site::{NAME, Site, median_of, timed};
 use crate::tree::Tree;
 
 /// The user and the group `nobody`.

@@ -3,9 +3,10 @@
 use std::fs;
 
 use crate::Result;
+use crate::children::succeed;
 use crate::figure::{Figure, Unit, grouped};
 use crate::files::{Files, write_all};
-use crate::site::{NAME, Site, succeed};
+use crate::site::{NAME, Site};
 use crate::tree::Tree;
 
 pub fn run(site: &Site) -> Result<Vec<Figure>> {

@@ -10,9 +10,10 @@ use super::instant::read::{find, grep};
 use crate::Result;
 use crate::baselines::git;
 use crate::baselines::overlays::Overlay;
+use crate::children::succeed;
 use crate::figure::{Figure, Unit, grouped};
 use crate::files::Files;
-use crate::site::{Site, median_of, stopwatch, succeed};
+use crate::site::{Site, median_of, stopwatch};
 use crate::tree::Tree;
 
 struct Mounted<'a> {

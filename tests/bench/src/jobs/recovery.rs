@@ -4,9 +4,10 @@ use std::os::unix::process::ExitStatusExt;
 use std::time::Duration;
 
 use crate::Result;
+use crate::children::succeed;
 use crate::figure::{Figure, grouped};
 use crate::files::{Files, write_all};
-use crate::site::{NAME, Site, succeed};
+use crate::site::{NAME, Site};
 
 pub fn run(site: &Site) -> Result<Vec<Figure>> {
     let count = site.scaled(1000);

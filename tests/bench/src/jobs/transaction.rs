@@ -5,9 +5,10 @@ use std::time::Duration;
 use crate::Result;
 use crate::baselines::plain::{Plain, SAMPLE};
 use crate::baselines::{floors, fstx};
+use crate::children::succeed;
 use crate::figure::{Figure, grouped};
 use crate::files::{Files, write_all};
-use crate::site::{NAME, Site, stopwatch, succeed};
+use crate::site::{NAME, Site, stopwatch};
 
 /// fstx flushes file by file; at full size it would take most of the run.
 const FSTX_SAMPLE: usize = 1000;

@@ -4,8 +4,9 @@ use std::process::Command;
 
 use crate::Result;
 use crate::baselines::copies;
+use crate::children::succeed;
 use crate::figure::{Figure, Unit};
-use crate::site::{NAME, Site, succeed};
+use crate::site::{NAME, Site};
 use crate::tree::Tree;
 
 pub fn run(site: &Site) -> Result<Vec<Figure>> {

@@ -1,7 +1,7 @@
 //! Flushing staged files where `syncfs` won't do.
 
 use crate::error::Result;
-use crate::store::key::Key;
+use crate::key::Key;
 use crate::store::layout::WAVE;
 use crate::store::site::Site;
 use crate::sys::fd::{Fd, sync_filesystem};

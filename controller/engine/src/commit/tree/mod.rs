@@ -19,13 +19,13 @@ use crate::error::{BusyReason, ConflictReason, Error, Problem, Result};
 use crate::file::state::{Kind, Seen, State};
 use crate::fork::edit::Edit;
 use crate::fork::select::Selected;
-use crate::fork::tree::globs::Globs;
 use crate::fork::tree::scan::{Scan, Suspect};
 use crate::fork::tree::{Relative, is_git_dir, is_within, place, template, vcs_dir_of};
+use crate::globs::Globs;
+use crate::key::Key;
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::crew::{Found, Worker};
-use crate::store::key::Key;
 use crate::store::record::{Consumed, VersionRecord};
 use crate::sys::stat;
 

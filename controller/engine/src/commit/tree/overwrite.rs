@@ -7,10 +7,10 @@ use crate::commit::overwrite::overwritten;
 use crate::error::Result;
 use crate::file::state::Kind;
 use crate::fork::tree::Relative;
-use crate::fork::tree::globs::Globs;
+use crate::globs::Globs;
+use crate::key::Key;
 use crate::store::Store;
 use crate::store::crew::Worker;
-use crate::store::key::Key;
 use crate::store::layout::STORE_NAME;
 
 impl Planner<'_> {

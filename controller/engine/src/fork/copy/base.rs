@@ -1,9 +1,9 @@
 //! Which bases a store may serve.
 
 use crate::error::{Context, Error, Problem, Result};
+use crate::key::Key;
 use crate::store::Store;
 use crate::store::create::refuse_filesystem;
-use crate::store::key::Key;
 use crate::store::site::Site;
 use crate::sys::filesystem::Filesystem;
 use crate::sys::stat::Stat;

@@ -13,7 +13,7 @@ use crate::file::content::Digest;
 use crate::fork::tree::Relative;
 use crate::fork::tree::survey::Survey;
 use crate::git;
-use crate::store::key::Key;
+use crate::key::Key;
 use crate::store::layout::Layout;
 use crate::sys::stat::Stat;
 

@@ -12,7 +12,7 @@
 use std::os::unix::fs::FileExt;
 
 use crate::error::{Error, Problem, Result};
-use crate::store::key::Key;
+use crate::key::Key;
 use crate::store::record::{ForkRecord, Overlay};
 use crate::store::site::Site;
 use crate::sys::dir::Dir;

@@ -11,8 +11,8 @@ use crate::fork::tree::copy::Copied;
 use crate::fork::tree::entry::{Job, Product};
 use crate::fork::tree::scan::Scan;
 use crate::git;
+use crate::key::Key;
 use crate::store::Store;
-use crate::store::key::Key;
 use crate::store::layout::Token;
 
 /// Returns its root, which goes with the overlay's directory at the latest.

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use crate::error::Result;
 use crate::fork::tree::Relative;
-use crate::store::key::Key;
+use crate::key::Key;
 use crate::store::layout::Token;
 use crate::store::record::{Frozen, Overlay};
 use crate::store::site::Site;

@@ -14,10 +14,10 @@ use crate::error::{Error, Problem, Result};
 use crate::file::content::Digest;
 use crate::file::state::{Stamp, State};
 use crate::fork::edit::Edit;
+use crate::key::Key;
 use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::crew::Worker;
-use crate::store::key::Key;
 use crate::store::layout::Token;
 use crate::store::record::{ForkRecord, Frozen, Origin};
 

@@ -4,16 +4,16 @@ use std::collections::HashMap;
 
 use super::Relative;
 use super::copy::{Copied, with_exclude_hint};
-use super::globs::Globs;
 use crate::database;
 use crate::error::Result;
 use crate::fault::Step;
 use crate::file::meta::Meta;
 use crate::file::state::{Kind, Seen, Stamp, State};
 use crate::fork::copy::twin;
+use crate::globs::Globs;
+use crate::key::Key;
 use crate::notice::{Notice, NoticeKind};
 use crate::store::crew::{Open, Worker};
-use crate::store::key::Key;
 use crate::store::record::{Method, Origin};
 use crate::sys::dir::{Access, Dir};
 use crate::sys::stat::{NANOS, Nanos, Stat};

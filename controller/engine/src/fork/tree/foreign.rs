@@ -5,7 +5,7 @@
 
 use super::Relative;
 use crate::error::{Error, Problem, Result};
-use crate::store::key::Key;
+use crate::key::Key;
 use crate::store::site::Site;
 use crate::sys::rights::{self, Right};
 use crate::sys::stat::Stat;

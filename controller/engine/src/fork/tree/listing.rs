@@ -4,8 +4,8 @@ use super::Relative;
 use super::manifest::Scope;
 use super::walk::walk;
 use crate::error::{Error, Problem, Result};
+use crate::key::Key;
 use crate::store::Store;
-use crate::store::key::Key;
 use crate::sys::stat::Stat;
 
 #[derive(Default)]

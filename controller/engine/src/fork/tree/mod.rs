@@ -6,7 +6,6 @@ pub mod copy;
 mod databases;
 pub mod entry;
 mod foreign;
-pub mod globs;
 pub mod listing;
 pub mod manifest;
 pub mod place;
@@ -16,7 +15,7 @@ pub mod template;
 pub mod trusted;
 pub mod walk;
 
-use crate::store::key::Key;
+use crate::key::Key;
 
 /// A path from the root of a tree.
 pub type Relative = Key;

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use crate::error::{Error, Problem, Result};
-use crate::store::key::{Anchor, anchor_of};
+use crate::key::{Anchor, anchor_of};
 use crate::store::layout::STORE_XATTR;
 use crate::store::record::ForkRecord;
 use crate::store::site::Site;

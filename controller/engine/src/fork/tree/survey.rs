@@ -5,15 +5,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::{Mutex, PoisonError};
 
 use super::copy::with_exclude_hint;
-use super::globs::Globs;
 use super::walk::{is_store, walk_all};
 use super::{Relative, is_git_dir};
 use crate::database;
 use crate::error::Result;
 use crate::file::state::Kind;
+use crate::globs::Globs;
+use crate::key::Key;
 use crate::notice::{Notice, NoticeKind};
 use crate::store::Store;
-use crate::store::key::Key;
 use crate::store::site::Site;
 use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;

@@ -9,7 +9,7 @@ use std::os::unix::fs::{PermissionsExt, lchown};
 use crate::error::{Context, Result};
 use crate::fork::copy::Order;
 use crate::git;
-use crate::store::key::Key;
+use crate::key::Key;
 use crate::store::record::Origin;
 use crate::store::site::Site;
 use crate::sys::process;
@@ -28,7 +28,7 @@ pub fn take_over(site: &Site, order: &Order, top: &Key, origin: &mut Origin) -> 
     let git_dir = top.join(".git");
     if !site.exists(&git_dir)? {
         let excluded =
-            super::globs::Globs::new(&order.recipe.exclude)?.matches(&Key::new(".git"), true);
+            crate::globs::Globs::new(&order.recipe.exclude)?.matches(&Key::new(".git"), true);
         if excluded {
             return Ok(());
         }

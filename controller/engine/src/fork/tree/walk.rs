@@ -5,8 +5,8 @@ use crate::error::Result;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::file::mark::FileState;
+use crate::key::Key;
 use crate::store::crew::Worker;
-use crate::store::key::Key;
 use crate::store::layout::STORE_NAME;
 use crate::store::{Store, mounted, placeholder};
 use crate::sys::dir::Dir;

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 
 use super::Worker;
 use crate::error::Result;
-use crate::store::key::{Key, anchor_of};
+use crate::key::{Key, anchor_of};
 use crate::sys::{Errno, unless};
 
 /// For each directory that was asked about, its names if it may fold case.

@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Sql;
-use crate::store::key::Key;
+use crate::key::Key;
 use crate::store::layout::Token;
 use crate::store::record::{CommitState, Retention, Watch};
 use crate::sys::stat::Nanos;

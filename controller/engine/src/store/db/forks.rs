@@ -4,7 +4,7 @@ use rusqlite::{Row, params};
 
 use super::column::Packed;
 use super::{Sql, Tables};
-use crate::store::key::Key;
+use crate::key::Key;
 use crate::store::layout::Token;
 use crate::store::record::ForkRecord;
 

@@ -6,7 +6,7 @@ use rusqlite::params;
 
 use super::{Sql, Tables};
 use crate::error::BusyReason;
-use crate::store::key::Key;
+use crate::key::Key;
 use crate::store::layout::Token;
 
 /// What is not to be changed at present.

@@ -23,10 +23,10 @@ use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, Params, Row,
 use self::room::Room;
 pub use self::watermark::WATERMARK;
 use super::create::too_new;
-use super::key::Key;
 use super::layout::{FORMAT, Layout, REGISTRY};
 use super::record::VersionRecord;
 use crate::error::{Context, Error, Problem, Result};
+use crate::key::Key;
 use crate::sys::dir::is_mounted_read_only;
 use crate::sys::stat::Stat;
 use crate::sys::{ABSENT, Errno, beneath, unless};

@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::error::{Error, Result};
-use crate::store::key::Key;
+use crate::key::Key;
 use crate::store::layout::{Layout, RESERVE};
 use crate::store::site::Site;
 use crate::sys::dir::{Dir, is_mounted_read_only};

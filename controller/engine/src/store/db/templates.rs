@@ -4,7 +4,7 @@ use rusqlite::{Row, params};
 
 use super::column::{Packed, Time};
 use super::{Sql, Tables};
-use crate::store::key::Key;
+use crate::key::Key;
 use crate::store::record::{Backing, InternalTemplate, Method};
 use crate::sys::stat::Nanos;
 

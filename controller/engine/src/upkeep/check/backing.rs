@@ -4,8 +4,8 @@ use super::{Finding, FindingKind, finding};
 use crate::error::Result;
 use crate::fork::frozen::verify::{Reading, find_damage};
 use crate::fork::tree::manifest::Scope;
+use crate::key::Key;
 use crate::store::Store;
-use crate::store::key::Key;
 use crate::store::record::{Frozen, Method};
 
 /// `missing` are the forks that have been reported as gone.

@@ -15,8 +15,8 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use self::process::Process;
-use super::spelling::{read, spell};
 use super::{Change, Entry, Item, Provider};
+use crate::spelling::{read, spell};
 
 const VERSION: u64 = 1;
 const MOST_IDLE: usize = 4;

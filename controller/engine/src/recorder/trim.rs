@@ -3,9 +3,9 @@
 use crate::commit::late::{self, Care};
 use crate::error::Result;
 use crate::history::limit;
+use crate::key::Key;
 use crate::store::Store;
 use crate::store::db::Durability;
-use crate::store::key::Key;
 use crate::store::record::{Retention, VersionRecord};
 
 /// Leaves each owner `most` versions of `key`, with the live file as one of those of `live_owner`.

@@ -7,8 +7,8 @@ use gix_ignore::glob::Pattern;
 use gix_ignore::glob::pattern::Case;
 use gix_ignore::glob::wildmatch::Mode;
 
-use super::Relative;
 use crate::error::{Error, Problem, Result};
+use crate::key::Key;
 
 const CLASSES: [&str; 12] = [
     "alnum", "alpha", "blank", "cntrl", "digit", "graph", "lower", "print", "punct", "space",
@@ -42,13 +42,13 @@ impl Globs {
     }
 
     /// Whether they match `path` itself, whatever the directories above it.
-    pub fn matches(&self, path: &Relative, is_dir: bool) -> bool {
+    pub fn matches(&self, path: &Key, is_dir: bool) -> bool {
         self.verdict(path.as_bytes(), is_dir) == Some(true)
     }
 
     /// Whether they select `path`. With no match of its own it goes as its directory does, so a
     /// negation can take a file out of a selected directory, as in git's sparse checkouts.
-    pub fn covers(&self, path: &Relative, is_dir: bool) -> bool {
+    pub fn covers(&self, path: &Key, is_dir: bool) -> bool {
         if self.is_empty() {
             return false;
         }
@@ -132,7 +132,7 @@ mod tests {
 
     fn covers(globs: &str, path: &str) -> bool {
         let globs: Vec<_> = globs.split(',').map(String::from).collect();
-        Globs::new(&globs).unwrap().covers(&Relative::new(path), false)
+        Globs::new(&globs).unwrap().covers(&Key::new(path), false)
     }
 
     #[test]

@@ -9,8 +9,8 @@ use std::path::PathBuf;
 use super::{Keeper, users};
 use crate::error::{Error, Result};
 use crate::fault::Step;
+use crate::key::Key;
 use crate::store::db::Durability;
-use crate::store::key::Key;
 use crate::sys::Errno;
 
 /// The rename of a directory that has a history.

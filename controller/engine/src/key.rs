@@ -2,6 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+/// The name of a store that nobody has named.
+pub const STORE_NAME: &str = ".forkfs";
+
 /// A path without symlinks, `.` or `..`, from one of three anchors, so that a project keeps working
 /// when it is moved with its store:
 ///

@@ -7,7 +7,7 @@ use rustix::fs::OFlags;
 
 use super::{Keeper, store_of};
 use crate::error::{Context, Result};
-use crate::store::key::Key;
+use crate::key::Key;
 use crate::store::layout::Layout;
 use crate::store::mounted::MOUNTS;
 use crate::store::site::Site;

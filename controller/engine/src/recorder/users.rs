@@ -5,9 +5,9 @@ use std::path::Path;
 use super::{Keeper, limit_at};
 use crate::error::{Error, Result};
 use crate::history::limit;
+use crate::key::Key;
 use crate::store::Store;
 use crate::store::db::Durability;
-use crate::store::key::Key;
 use crate::sys::Errno;
 use crate::sys::rights::{self, STICKY};
 

@@ -18,9 +18,9 @@ use gix_object::tree::EntryKind;
 
 use self::objects::{Objects, TreeEntry};
 use self::repository::Repository;
-use super::{Entry, Item, Provider};
 use crate::error::{Error, ErrorKind};
 use crate::projection::Projection;
+use crate::provider::{Entry, Item, Provider};
 
 const GIT_DIR: &str = ".git";
 
