@@ -1,8 +1,8 @@
 //! Whatever strikes at whichever step, every path is left old or every path new.
 
 mod after_crash;
+pub mod crash_matrix;
 mod large;
 pub mod state;
-pub mod sweep;
 mod trees;
 mod workloads;

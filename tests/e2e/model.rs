@@ -14,8 +14,8 @@ use std::time::SystemTime;
 
 use fastrand::Rng;
 
+use crate::faults::crash_matrix::Case;
 use crate::faults::state::{assert_settled, kept};
-use crate::faults::sweep::Case;
 use crate::project::{Project, items, path_of};
 use operation::{Change, Operation};
 use reference::{BASES, Model, View};

@@ -10,13 +10,13 @@ use forkfs_proto::{Ability, Connection, Status};
 use crate::error::{Context, Error, Problem, Result};
 use crate::fork::lazy::mounter;
 use crate::fork::lazy::mounter::Marks;
-use crate::fork::method::Obstacle;
+use crate::fork::method::Unavailable;
 use crate::fork::{method, snapshot};
-use crate::store::layout::Token;
+use crate::store::layout::OperationId;
 use crate::store::mounted::DEVICE;
+use crate::store::normalize::PathNormalizer;
 use crate::store::record::Method;
-use crate::store::resolve::Resolver;
-use crate::store::service::{PATIENCE, Service};
+use crate::store::service::{SERVICE_TIMEOUT, Service};
 use crate::sys::dir::{Dir, NO_RENAME_FLAGS};
 use crate::sys::filesystem::Filesystem;
 use crate::sys::identity::Identity;
@@ -57,8 +57,8 @@ fn feature(name: &'static str, available: bool, with: &str, without: &str) -> Fe
     Feature { name, available, detail: if available { with } else { without }.to_owned() }
 }
 
-fn instant(name: &'static str, works: Result<(), Obstacle>, with: &str) -> Feature {
-    let without = works.err().map(|Obstacle { cause, way_out }| format!("{cause}; {way_out}"));
+fn instant(name: &'static str, works: Result<(), Unavailable>, with: &str) -> Feature {
+    let without = works.err().map(|Unavailable { cause, hint }| format!("{cause}; {hint}"));
     feature(name, without.is_none(), with, &without.unwrap_or_default())
 }
 
@@ -68,7 +68,7 @@ pub fn doctor(dir: &Path, store: Option<PathBuf>, service: &Service) -> Result<D
             Problem::about(dir, "is not a directory").with_hint("check the path"),
         ));
     }
-    let dir = &Resolver::default().followed(dir)?;
+    let dir = &PathNormalizer::default().followed(dir)?;
     let filesystem = Filesystem::at(dir).cannot("look at", dir)?;
     let place = store.as_deref().unwrap_or(dir);
     // A store that was named may be on another filesystem, and either may be refused.
@@ -78,7 +78,7 @@ pub fn doctor(dir: &Path, store: Option<PathBuf>, service: &Service) -> Result<D
         "filesystem",
         !filesystem.is_refused(),
         "commits can be made safe here",
-        &format!("forkfs refuses this filesystem; {}", filesystem.way_out()),
+        &format!("forkfs refuses this filesystem; {}", filesystem.hint()),
     )];
     let (mut method, mut why) = (Method::Copy, "forkfs refuses this filesystem".to_owned());
     if !filesystem.is_refused() {
@@ -94,9 +94,9 @@ pub fn doctor(dir: &Path, store: Option<PathBuf>, service: &Service) -> Result<D
         (method, why) = match (&snapshot, &lazy) {
             (Ok(()), _) => (Method::Snapshot, method::WHY_SNAPSHOT.to_owned()),
             (_, Ok(())) => (Method::Lazy, method::WHY_LAZY.to_owned()),
-            (_, Err(obstacle)) => (
+            (_, Err(unavailable)) => (
                 if reflinks { Method::Reflink } else { Method::Copy },
-                method::why_not_lazy(obstacle),
+                method::why_not_lazy(unavailable),
             ),
         };
         features.extend(tried);
@@ -148,7 +148,7 @@ fn module() -> Feature {
 fn ask(service: &Service) -> [Feature; 3] {
     let status =
         service.socket().ok_or_else(|| "it is switched off".to_owned()).and_then(|socket| {
-            let status = Connection::open(socket, PATIENCE).and_then(|mut it| it.status());
+            let status = Connection::open(socket, SERVICE_TIMEOUT).and_then(|mut it| it.status());
             status.map_err(|cause| why_no_service(socket, &cause))
         });
     let why_not = status.as_ref().err().map_or("", String::as_str);
@@ -190,16 +190,16 @@ fn try_in(
     place: &Path,
     filesystem: &Filesystem,
     service: &Service,
-) -> io::Result<(Vec<Feature>, Result<(), Obstacle>)> {
+) -> io::Result<(Vec<Feature>, Result<(), Unavailable>)> {
     let thread = PrivateThread::enter()?;
-    let scratch = place.join(format!(".forkfs-doctor-{}", Token::fresh()));
+    let scratch = place.join(format!(".forkfs-doctor-{}", OperationId::fresh()));
     let parent = Dir::open(place)?;
     let name = scratch.file_name().unwrap_or_default().as_bytes();
     parent.make_dir(name)?;
     let features = parent.child(name).and_then(|dir| {
         let lazy = match mounter::find(service, Marks::Trusted) {
             Ok(mounter) => mounter.try_in(service, &dir)?,
-            Err(obstacle) => Err(obstacle),
+            Err(unavailable) => Err(unavailable),
         };
         Ok((try_features(&dir, &thread, filesystem)?, lazy))
     });

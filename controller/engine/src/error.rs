@@ -99,10 +99,10 @@ impl<T> Context<T> for io::Result<T> {
 /// The particulars of an [`Error`].
 #[derive(Debug, thiserror::Error)]
 #[error("{}", .0.message)]
-pub struct Problem(Box<Particulars>);
+pub struct Problem(Box<ErrorDetails>);
 
 #[derive(Debug, Default)]
-struct Particulars {
+struct ErrorDetails {
     message: String,
     hint: Option<String>,
     path: Option<PathBuf>,
@@ -126,7 +126,7 @@ impl Problem {
     }
 
     pub(crate) fn new(message: impl Into<String>) -> Self {
-        Self(Box::new(Particulars { message: message.into(), ..Particulars::default() }))
+        Self(Box::new(ErrorDetails { message: message.into(), ..ErrorDetails::default() }))
     }
 
     pub(crate) fn at(path: &Path, message: impl Into<String>) -> Self {

@@ -86,7 +86,7 @@ pub use volume::{Volume, VolumeChange, VolumeOptions, VolumeState, Volumes};
 #[doc(hidden)]
 pub mod mount {
     pub use crate::file::mark::{MARK, Mark};
-    pub use crate::recorder::{Fate, Keeper, Kept, Moving, Numbered, Outlook};
+    pub use crate::recorder::{Fate, Kept, Moving, Numbered, Outlook, VersionRecorder};
     pub use crate::store::layout::{STORE_NAME, STORE_XATTR};
     pub use crate::store::mounted::{
         ASK_FILL, ASK_LOWER, ASK_REFRESH, ASK_SETTLE, DEVICE, Mounted, PROGRAM, SUBTYPE,

@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use crate::error::{Busy, BusyReason, Error, Problem, Result};
 use crate::store::Store;
 use crate::store::db::Durability;
+use crate::store::normalize::PathNormalizer;
 use crate::store::operation::Lock;
-use crate::store::resolve::Resolver;
 
-const PATIENCE: Duration = Duration::from_secs(45);
+const COMMIT_TIMEOUT: Duration = Duration::from_secs(45);
 
 /// Keeps commits, undos, resets and discards out of a path until it is dropped, or its process ends.
 #[must_use]
@@ -19,7 +19,7 @@ pub struct PathLock {
 }
 
 pub fn lock(store: &Store, path: &Path) -> Result<PathLock> {
-    let path = Resolver::default().followed(path)?;
+    let path = PathNormalizer::default().followed(path)?;
     if !path.exists() {
         return Err(Error::NotFound(
             Problem::about(&path, "does not exist").with_hint("check the path"),
@@ -27,11 +27,9 @@ pub fn lock(store: &Store, path: &Path) -> Result<PathLock> {
     }
     let (key, operation, start) = (store.layout.key(&path), store.begin()?, Instant::now());
     // The row goes in first, so that no new commit starts while those under way end.
-    store
-        .db
-        .write(Durability::Eventually, |tables| tables.add_hold(operation.token, &key, true))?;
+    store.db.write(Durability::Eventually, |tables| tables.add_hold(operation.id, &key, true))?;
     while store.db.read(|tables| tables.claims())?.reason(&key) == Some(BusyReason::Claimed) {
-        if start.elapsed() > PATIENCE {
+        if start.elapsed() > COMMIT_TIMEOUT {
             return Err(store.refuse(vec![Busy::new(path, BusyReason::Claimed)]));
         }
         std::thread::sleep(Duration::from_millis(10));

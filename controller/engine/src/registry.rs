@@ -5,7 +5,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use crate::commit::{self, CommitOptions, CommitReport, Patience};
+use crate::commit::{self, BusyPolicy, CommitOptions, CommitReport};
 use crate::config::{CommitMode, Config};
 use crate::diff::{self, FileDiff};
 use crate::error::{Busy, Error, Result};
@@ -54,13 +54,13 @@ pub struct DiscardOptions {
 /// the work of any that died. Relative paths start at the current directory.
 pub struct ForkRegistry {
     store: Store,
-    patience: Patience,
+    busy_policy: BusyPolicy,
     defer_upkeep: bool,
 }
 
 impl ForkRegistry {
     pub(crate) fn new(store: Store, defer_upkeep: bool) -> Self {
-        Self { store, patience: Patience::default(), defer_upkeep }
+        Self { store, busy_policy: BusyPolicy::default(), defer_upkeep }
     }
 
     /// The store's directory.
@@ -75,12 +75,12 @@ impl ForkRegistry {
 
     /// Sets what commits, undos and restores do about files in use.
     pub fn set_commit_mode(&mut self, mode: CommitMode) {
-        self.patience.mode = mode;
+        self.busy_policy.mode = mode;
     }
 
     /// Sets how long the interactive and force modes wait. `None` is each mode's own time.
     pub fn set_timeout(&mut self, timeout: Option<Duration>) {
-        self.patience.timeout = timeout;
+        self.busy_policy.timeout = timeout;
     }
 
     /// Has waits for files in use ask `cancelled` about ten times a second. Once it says yes, the
@@ -136,7 +136,9 @@ impl ForkRegistry {
     pub fn find<'a>(&self, bases: impl Into<Bases<'a>>, name: &str) -> Result<Vec<Fork>> {
         let forks = select(self.ready()?, &bases.into(), name)?.into_iter();
         forks
-            .map(|it| Ok(Fork::of(&self.store.layout, &lazy::reach(&self.store, it.fork)?)))
+            .map(|it| {
+                Ok(Fork::of(&self.store.layout, &lazy::ensure_accessible(&self.store, it.fork)?))
+            })
             .collect()
     }
 
@@ -212,7 +214,7 @@ impl ForkRegistry {
         };
         self.transact(options, |store| {
             let forks = select(store, &bases.into(), name)?;
-            commit::commit(store, &purpose, &forks, options, self.patience)
+            commit::commit(store, &purpose, &forks, options, self.busy_policy)
                 .map_err(|error| orphan::explain(store, &forks, error))
         })
     }
@@ -290,7 +292,7 @@ impl ForkRegistry {
     /// tree that the current directory is in, if it is in one. Of the options, `overwrite`, `in_place`
     /// and `dry_run` count.
     pub fn undo(&mut self, id: Option<u64>, options: &CommitOptions) -> Result<CommitReport> {
-        self.transact(options, |store| undo::undo(store, id, options, self.patience))
+        self.transact(options, |store| undo::undo(store, id, options, self.busy_policy))
     }
 
     /// A file's versions, oldest first, ending with the file itself if it exists.
@@ -308,7 +310,7 @@ impl ForkRegistry {
     ) -> Result<CommitReport> {
         self.transact(options, |store| {
             trash::keep_set_aside(store)?;
-            restore::restore(store, file.as_ref(), number, options, self.patience)
+            restore::restore(store, file.as_ref(), number, options, self.busy_policy)
         })
     }
 
@@ -373,9 +375,9 @@ impl ForkRegistry {
         self.store.layout.settle_mounts();
         let value = outcome?;
         let busy = self.store.busy();
-        self.store.tolerate(collect::step(&self.store));
+        self.store.warn_on_error(collect::step(&self.store));
         if !self.defer_upkeep && trash::is_waiting(&self.store).unwrap_or(true) {
-            self.store.tolerate(trash::step(&self.store));
+            self.store.warn_on_error(trash::step(&self.store));
         }
         self.store.note_busy(busy);
         Ok(value)
@@ -396,8 +398,8 @@ fn copying<T>(store: &Store, fork: impl Fn(&Attempt) -> Result<T>) -> Result<T> 
     between_commits::retry(store, recover::recover_in_passing, |attempt| {
         fork(attempt).inspect_err(|_| {
             if attempt.has_copied() {
-                store.tolerate(layers::collect(store, stat::now() - layers::IDLE).map(drop));
-                store.tolerate(trash::step(store));
+                store.warn_on_error(layers::collect(store, stat::now() - layers::IDLE).map(drop));
+                store.warn_on_error(trash::step(store));
             }
         })
     })

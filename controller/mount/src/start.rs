@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, SystemTime};
 
-use forkfs::mount::{Keeper, Mark, STORE_NAME, lower_path};
+use forkfs::mount::{Mark, STORE_NAME, VersionRecorder, lower_path};
 use rustix::fs::{self, FallocateFlags, Mode, OFlags, XattrFlags};
 
 use crate::error::{Error, ErrorKind};
@@ -29,7 +29,7 @@ const LONGEST_LOG: u64 = 1 << 20;
 pub struct Mount {
     /// With absolute paths.
     settings: Settings,
-    keeper: Keeper,
+    recorder: VersionRecorder,
     projection: Arc<Projection>,
     /// Its lock is the claim.
     log: (File, PathBuf),
@@ -88,8 +88,8 @@ impl Mount {
             );
             return Err(error.hint("choose a mount point beside the lower directory"));
         }
-        let keeper = Keeper::open(&lower, settings.store.as_deref(), settings.sync)?;
-        let log = keeper.open_log(&lower)?;
+        let recorder = VersionRecorder::open(&lower, settings.store.as_deref(), settings.sync)?;
+        let log = recorder.open_log(&lower)?;
         unmount::claim(&log, &lower, orphan)?;
         let opened = || {
             if log.0.metadata()?.len() > LONGEST_LOG {
@@ -99,9 +99,9 @@ impl Mount {
         };
         let projection = opened().map_err(|cause| Error::cannot("open", &lower, cause))?.into();
         (settings.lower, settings.point) = (lower, point);
-        let in_kernel = kernel::claim(&settings, keeper.home(), orphan)?;
+        let in_kernel = kernel::claim(&settings, recorder.home(), orphan)?;
         settings.backend = if in_kernel.is_some() { Backend::Kernel } else { Backend::Fuse };
-        Ok(Self { settings, keeper, projection, log, first_mark: None, in_kernel })
+        Ok(Self { settings, recorder, projection, log, first_mark: None, in_kernel })
     }
 
     /// What it will mount, with absolute paths and the back end that was chosen.
@@ -172,7 +172,7 @@ impl Mount {
             Some(_) => {}
             None if names
                 .iter()
-                .any(|name| name != STORE_NAME && lower.join(name) != self.keeper.home()) =>
+                .any(|name| name != STORE_NAME && lower.join(name) != self.recorder.home()) =>
             {
                 return refuse(
                     "has files already, so a provider can't fill it",
@@ -194,13 +194,13 @@ impl Mount {
 
     /// Mounts it, and returns when it can be used.
     pub fn start(self) -> Result<Running, Error> {
-        let Self { settings, keeper, projection, log, first_mark, in_kernel } = self;
+        let Self { settings, recorder, projection, log, first_mark, in_kernel } = self;
         let (point, is_fuse, (sender, ended)) =
             (settings.point.clone(), in_kernel.is_none(), mpsc::channel());
         let stopper = Stopper { point: point.clone(), ended: sender.clone() };
         let shared = Arc::clone(&projection);
         let mount = move || -> io::Result<Box<dyn FnOnce() -> io::Result<()>>> {
-            let hooks = Hooks::new(Arc::clone(&shared), keeper)?;
+            let hooks = Hooks::new(Arc::clone(&shared), recorder)?;
             let mark_root = || first_mark.map_or(Ok(()), |mark| mark_root(&shared.lower, &mark));
             if let Some(claimed) = in_kernel {
                 sys::lay_down_privileges()?;

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use forkfs::mount::{Keeper, Mounted, PROGRAM};
+use forkfs::mount::{Mounted, PROGRAM, VersionRecorder};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
@@ -16,7 +16,7 @@ use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use crate::error::{Error, ErrorKind, is};
 
 /// How long the process of a mount that is gone may take to end.
-const PATIENCE: Duration = Duration::from_secs(5);
+const EXIT_TIMEOUT: Duration = Duration::from_secs(5);
 const DEAD: &[Errno] = &[Errno::NOTCONN, Errno::CONNABORTED];
 
 /// A dead mount answers no question, so its own name is not resolved unless it is a symlink.
@@ -58,12 +58,14 @@ pub fn unmount(point: &Path, store: Option<&Path>) -> Result<PathBuf, Error> {
     })?;
     // If it is still shown elsewhere, its process goes on.
     let start = Instant::now();
-    while start.elapsed() < PATIENCE && !is_shown(&mounted.lower) && is_claimed(&mounted, store) {
+    while start.elapsed() < EXIT_TIMEOUT && !is_shown(&mounted.lower) && is_claimed(&mounted, store)
+    {
         std::thread::sleep(Duration::from_millis(2));
     }
     if let Some(server) = server.filter(|_| !is_claimed(&mounted, store)) {
         // Its last descriptors would keep the lower filesystem from being unmounted.
-        poll(&mut [PollFd::new(&server, PollFlags::IN)], PATIENCE.try_into().ok().as_ref()).ok();
+        poll(&mut [PollFd::new(&server, PollFlags::IN)], EXIT_TIMEOUT.try_into().ok().as_ref())
+            .ok();
     }
     Ok(mounted.lower)
 }
@@ -76,7 +78,7 @@ fn server(pid: u32) -> Option<OwnedFd> {
 }
 
 fn is_claimed(mounted: &Mounted, store: Option<&Path>) -> bool {
-    let log = Keeper::find_log(&mounted.lower, store).ok().flatten();
+    let log = VersionRecorder::find_log(&mounted.lower, store).ok().flatten();
     log.is_some_and(|log| log.try_lock().is_err())
 }
 
@@ -117,7 +119,7 @@ pub fn claim((log, path): &(File, PathBuf), lower: &Path, is_orphan: bool) -> Re
             Ok(()) => return Ok(()),
             Err(TryLockError::Error(cause)) => return Err(Error::cannot("lock", path, cause)),
             Err(TryLockError::WouldBlock)
-                if start.elapsed() < PATIENCE && (is_orphan || !is_shown(lower)) =>
+                if start.elapsed() < EXIT_TIMEOUT && (is_orphan || !is_shown(lower)) =>
             {
                 std::thread::sleep(Duration::from_millis(5));
             }

@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use crate::children::succeed;
 use crate::figure::median_time;
 use crate::files::Files;
 use crate::volume::Filesystem;

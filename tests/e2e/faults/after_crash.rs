@@ -4,11 +4,11 @@ use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
+use super::crash_matrix::Case;
 use super::state::{
     BASES, COMMITTED, EDITED, Seen, assert_settled, fork_and_edit, observe, read_if_there,
     snapshot, text, unforked,
 };
-use super::sweep::Case;
 use crate::project::Project;
 
 /// With no path exchanged, with one, and with both.

@@ -1,7 +1,7 @@
 //! Faults in a transaction of several waves, with far fewer descriptors than paths.
 
+use super::crash_matrix::Case;
 use super::state::{assert_settled, fork_and_edit, kept, text, unforked};
-use super::sweep::Case;
 use crate::invocation::Invocation;
 use crate::project::Project;
 

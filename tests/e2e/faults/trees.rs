@@ -4,8 +4,8 @@
 
 use std::thread;
 
+use super::crash_matrix::{Case, STEPS};
 use super::state::assert_settled;
-use super::sweep::{Case, STEPS};
 use crate::invocation::Outcome;
 use crate::project::{Project, items, path_of};
 use crate::trees::fixture::{EVERY_CHANGE, SAMPLE, result_of};
@@ -193,7 +193,7 @@ struct Sweep<'a> {
 }
 
 impl Workload {
-    fn sweep(&self) {
+    fn crash_matrix(&self) {
         if self.new.git.is_some() {
             needs!(Program("git"));
         }
@@ -225,7 +225,7 @@ impl Sweep<'_> {
         for step in steps {
             assert!(self.each_pass(step, &found) > 0, "`{command}` never reached {step}");
         }
-        // The commit's other steps belong to the sweep of the plain commit.
+        // The commit's other steps belong to the crash matrix of the plain commit.
         let is_variant = first_fault.is_some() || self.new.git.is_some();
         let is_covered =
             |it: &str| steps.contains(&it) || (is_variant && it.starts_with("commit."));
@@ -318,13 +318,13 @@ impl Seen {
     }
 }
 
-/// Makes a test of each sweep, and lists their workloads.
+/// Makes a test of each crash matrix, and lists their workloads.
 macro_rules! sweeps {
     ($($test:ident: $workload:ident;)+) => {
         pub const SWEPT: &[Workload] = &[$($workload),+];
         $(#[test]
         fn $test() {
-            $workload.sweep();
+            $workload.crash_matrix();
         })+
     };
 }

@@ -9,8 +9,8 @@ use seccompiler::{
     SeccompRule,
 };
 
+use super::crash_matrix::{STEPS, Workload};
 use super::state::{BASES, COMMITTED, EDITED, State, UNFORKED, fork_and_edit, text};
-use super::sweep::{STEPS, Workload};
 use crate::project::Project;
 
 const COMMIT: Workload = Workload {
@@ -202,47 +202,47 @@ fn sweep_without_exchange(workload: &Workload) {
     std::thread::scope(|scope| {
         scope.spawn(|| {
             seccompiler::apply_filter(&program).unwrap();
-            workload.sweep();
+            workload.crash_matrix();
         });
     });
 }
 
-/// Makes a test of each sweep, and lists their workloads.
+/// Makes a test of each crash matrix, and lists their workloads.
 macro_rules! sweeps {
-    ($($test:ident: $sweep:path, $workload:ident;)+) => {
+    ($($test:ident: $crash_matrix:path, $workload:ident;)+) => {
         const SWEPT: &[Workload] = &[$($workload),+];
         $(#[test]
         fn $test() {
-            $sweep(&$workload);
+            $crash_matrix(&$workload);
         })+
     };
 }
 
 sweeps! {
-    fork_makes_all_forks_or_none: Workload::sweep, FORK;
-    reset_resets_all_forks_or_none: Workload::sweep, RESET;
-    discard_drops_all_forks_or_none: Workload::sweep, DISCARD;
-    commit_of_one_file_is_all_or_nothing: Workload::sweep, COMMIT_ONE;
-    commit_of_many_files_is_all_or_nothing: Workload::sweep, COMMIT;
-    commit_that_keeps_its_forks_is_all_or_nothing: Workload::sweep, COMMIT_KEEPING;
-    commit_in_place_is_all_or_nothing: Workload::sweep, COMMIT_IN_PLACE;
+    fork_makes_all_forks_or_none: Workload::crash_matrix, FORK;
+    reset_resets_all_forks_or_none: Workload::crash_matrix, RESET;
+    discard_drops_all_forks_or_none: Workload::crash_matrix, DISCARD;
+    commit_of_one_file_is_all_or_nothing: Workload::crash_matrix, COMMIT_ONE;
+    commit_of_many_files_is_all_or_nothing: Workload::crash_matrix, COMMIT;
+    commit_that_keeps_its_forks_is_all_or_nothing: Workload::crash_matrix, COMMIT_KEEPING;
+    commit_in_place_is_all_or_nothing: Workload::crash_matrix, COMMIT_IN_PLACE;
     commit_without_exchange_is_all_or_nothing: sweep_without_exchange, COMMIT_BY_RENAMES;
-    undo_is_all_or_nothing: Workload::sweep, UNDO;
-    restore_of_a_deleted_file_is_all_or_nothing: Workload::sweep, RESTORE_DELETED;
-    undo_that_deletes_a_file_is_all_or_nothing: Workload::sweep, UNDO_RESTORE;
-    interrupted_gc_spares_changed_forks_and_can_be_resumed: Workload::sweep, GC;
-    rollback_survives_a_second_fault: Workload::sweep, ROLLBACK;
-    rollback_in_place_survives_a_second_fault: Workload::sweep, ROLLBACK_IN_PLACE;
+    undo_is_all_or_nothing: Workload::crash_matrix, UNDO;
+    restore_of_a_deleted_file_is_all_or_nothing: Workload::crash_matrix, RESTORE_DELETED;
+    undo_that_deletes_a_file_is_all_or_nothing: Workload::crash_matrix, UNDO_RESTORE;
+    interrupted_gc_spares_changed_forks_and_can_be_resumed: Workload::crash_matrix, GC;
+    rollback_survives_a_second_fault: Workload::crash_matrix, ROLLBACK;
+    rollback_in_place_survives_a_second_fault: Workload::crash_matrix, ROLLBACK_IN_PLACE;
     rollback_without_exchange_survives_a_second_fault: sweep_without_exchange, ROLLBACK;
-    recovery_backward_survives_a_second_fault: Workload::sweep, RECOVER_BACK;
-    recovery_forward_survives_a_second_fault: Workload::sweep, RECOVER_FORWARD;
-    recovery_of_a_torn_write_survives_a_second_fault: Workload::sweep, RECOVER_TORN;
+    recovery_backward_survives_a_second_fault: Workload::crash_matrix, RECOVER_BACK;
+    recovery_forward_survives_a_second_fault: Workload::crash_matrix, RECOVER_FORWARD;
+    recovery_of_a_torn_write_survives_a_second_fault: Workload::crash_matrix, RECOVER_TORN;
     recovery_without_exchange_survives_a_second_fault: sweep_without_exchange, RECOVER_RENAMES;
     ctrl_c_during_fork_leaves_all_forks_or_none: Workload::sweep_with_interrupts, FORK;
     ctrl_c_during_commit_leaves_old_or_new: Workload::sweep_with_interrupts, COMMIT;
 }
 
-/// Each sweep fails unless it reaches the steps that its workload names.
+/// Each crash matrix fails unless it reaches the steps that its workload names.
 #[test]
 fn every_listed_step_is_swept() {
     let on_files = SWEPT.iter().flat_map(|workload| workload.steps);

@@ -19,7 +19,7 @@ use fastrand::Rng;
 
 use self::shape::Shape;
 use super::Repository;
-use crate::faults::sweep::Case;
+use crate::faults::crash_matrix::Case;
 use crate::needs::tools;
 
 const USUAL_SEEDS: u64 = 8;

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::reference::{BASES, Model, Name};
-use crate::faults::sweep::STEPS;
+use crate::faults::crash_matrix::STEPS;
 
 const NAMES: [Name; 2] = ["x", "y"];
 

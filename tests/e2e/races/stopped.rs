@@ -5,11 +5,11 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::thread;
 
+use crate::faults::crash_matrix::{Case, STEPS};
 use crate::faults::state::{
     BASES, COMMITTED, EDITED, Seen, assert_nothing_to_recover, assert_settled, fork_and_edit,
     observe, text, unforked,
 };
-use crate::faults::sweep::{Case, STEPS};
 use crate::invocation::{Outcome, Running};
 use crate::project::Project;
 

@@ -6,10 +6,10 @@ use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use super::worker_of;
 use crate::daemon::{Daemon, eventually};
+use crate::faults::crash_matrix::{Case, STEPS};
 use crate::faults::state::{
     BASES, COMMITTED, EDITED, assert_settled, fork_and_edit, observe, text, unforked,
 };
-use crate::faults::sweep::{Case, STEPS};
 use crate::invocation::Running;
 use crate::project::Project;
 

@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 
 use super::fixture::{EVERY_CHANGE, SAMPLE, Unlock, notices_of};
 use super::listing::{assert_same, listing};
-use crate::faults::sweep::Case;
+use crate::faults::crash_matrix::Case;
 use crate::names::ODD_NAMES;
 use crate::project::Project;
 

@@ -2,7 +2,7 @@
 
 use super::fixture::{EVERY_CHANGE, SAMPLE};
 use super::listing::{assert_same, listing};
-use crate::faults::sweep::Case;
+use crate::faults::crash_matrix::Case;
 use crate::project::{Project, items};
 
 /// Asserts a conflict that changes nothing, though the fork has a harmless change too.

@@ -11,8 +11,8 @@ use std::thread;
 use fastrand::Rng;
 
 use super::listing::{assert_same, listing};
+use crate::faults::crash_matrix::Case;
 use crate::faults::state::assert_settled;
-use crate::faults::sweep::Case;
 use crate::project::{Project, items, path_of};
 use edit::edit;
 use reference::{Model, Operation};

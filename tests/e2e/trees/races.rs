@@ -7,7 +7,7 @@ use std::path::Path;
 use rustix::fs::{Mode, OFlags, openat};
 
 use super::fixture::{SAMPLE, notices_of};
-use crate::faults::sweep::Case;
+use crate::faults::crash_matrix::Case;
 use crate::holder::Holder;
 use crate::invocation::Running;
 use crate::project::{Project, items, notices, path_of};

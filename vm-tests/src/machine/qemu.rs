@@ -21,7 +21,7 @@ use crate::tool;
 pub const PROGRAM: &str = "qemu-system-x86_64";
 /// A snapshot fits only a machine with the same devices, so every guest has this many disks.
 const DISKS: usize = 4;
-const MONITOR_PATIENCE: Duration = Duration::from_secs(120);
+const MONITOR_TIMEOUT: Duration = Duration::from_secs(120);
 const PANIC: &str = "Kernel panic";
 /// Any oops ends the machine. The rest leaves out work that is slow to emulate: at a random
 /// address, for one, a program would be translated anew at each start.
@@ -68,7 +68,7 @@ impl Qemu {
         command.current_dir(logs.path()).stderr(File::create(logs.path().join("qemu"))?);
         command.stdin(OwnedFd::from(their_monitor)).stdout(OwnedFd::from(their_port));
         let process = command.spawn().context("cannot start QEMU")?;
-        monitor.set_read_timeout(Some(MONITOR_PATIENCE))?;
+        monitor.set_read_timeout(Some(MONITOR_TIMEOUT))?;
         Ok(Self { process, monitor: BufReader::new(monitor), port, logs })
     }
 
@@ -108,7 +108,7 @@ impl Qemu {
         self.wait_for("query-migrate", "completed")?;
         let start = Instant::now();
         while !self.logs.path().join("saved").exists() {
-            ensure!(start.elapsed() < MONITOR_PATIENCE, self.with_logs("no snapshot was saved"));
+            ensure!(start.elapsed() < MONITOR_TIMEOUT, self.with_logs("no snapshot was saved"));
             thread::sleep(Duration::from_millis(5));
         }
         let partial = snapshot.with_extension("partial");

@@ -16,7 +16,7 @@ use forkfs::{CommitMode, Purge};
 pub use self::daemon::{Daemon, DaemonAction};
 pub use self::groups::{Commit, Forks, MethodChoice, Source, Transaction};
 pub use self::mount::{Backend, Mount};
-pub use self::run::{Keeper, Run};
+pub use self::run::{Run, Supervisor};
 pub use self::storage::StorageAction;
 
 const OVERVIEW: &str = "\

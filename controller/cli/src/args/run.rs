@@ -38,7 +38,7 @@ pub struct Run {
 }
 
 #[derive(Parser)]
-pub struct Keeper {
+pub struct Supervisor {
     /// The process of `forkfs run`
     pub parent: i32,
     /// Where the command starts
@@ -49,7 +49,7 @@ pub struct Keeper {
     /// For a fork that is still to be mounted: its overlay's directory, then each layer
     #[arg(long, value_name = "DIR")]
     pub overlay: Vec<PathBuf>,
-    /// Without one, the keeper only tries the view
+    /// Without one, the supervisor only tries the view
     #[arg(last = true)]
     pub command: Vec<OsString>,
 }

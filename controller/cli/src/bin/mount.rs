@@ -18,7 +18,7 @@ use serde_json::json;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const START_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The process behind a forkfs mount; use `forkfs mount`
 #[derive(Parser)]
@@ -72,7 +72,7 @@ fn serve(arguments: &Arguments) -> Result<(), Error> {
     if let Some(repository) = &asked.git {
         mount.project_git(repository, asked.rev.as_deref())?;
     } else if let Some(command) = &asked.provider {
-        mount.project_command(command, asked.provider_timeout.unwrap_or(PATIENCE))?;
+        mount.project_command(command, asked.provider_timeout.unwrap_or(START_TIMEOUT))?;
     }
     let settings = mount.settings().clone();
     let mut signals =

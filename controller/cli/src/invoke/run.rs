@@ -12,7 +12,7 @@ use crate::args::{Commit, Run};
 use crate::failure::{Failure, Kind, WaysPast};
 use crate::launch::race::{self, Race};
 use crate::launch::view::View;
-use crate::launch::{self, keeper};
+use crate::launch::{self, supervisor};
 use crate::render::messages;
 use crate::render::screen::Screen;
 use crate::report::{Committed, Note, Ran, Report, Variant, Verb};
@@ -77,7 +77,7 @@ impl Invocation<'_> {
                 views.push(View::new(fork, tree, registry.store_path())?);
             }
         }
-        let denial = views.first().map(keeper::try_view).transpose()?.flatten();
+        let denial = views.first().map(supervisor::try_view).transpose()?.flatten();
         if let Some((view, cause)) =
             views.first().filter(|it| !it.overlay.is_empty()).zip(denial.as_ref())
         {

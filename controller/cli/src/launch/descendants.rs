@@ -21,7 +21,7 @@ use crate::failure::{Failure, Kind};
 const GRACE: Duration = Duration::from_secs(2);
 
 /// A process that waits for a dead disk or server does not end even when it is killed.
-const PATIENCE: Duration = Duration::from_secs(60);
+const EXIT_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// No signal announces an adopted child.
 const POLL: Duration = Duration::from_millis(5);
@@ -46,7 +46,7 @@ pub fn end_all() -> Result<(), Failure> {
             // A stopped process acts on SIGTERM only once it runs.
             signal_each(&unwarned, Signal::SIGTERM)?;
             signal_each(&unwarned, Signal::SIGCONT)?;
-        } else if signal_each(&children, Signal::SIGKILL)? == 0 || start.elapsed() > PATIENCE {
+        } else if signal_each(&children, Signal::SIGKILL)? == 0 || start.elapsed() > EXIT_TIMEOUT {
             let message = "the command left a process running that forkfs may not end";
             return Err(
                 Failure::new(Kind::Error, message).hint("end it before you commit the fork")

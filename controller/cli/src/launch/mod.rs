@@ -2,18 +2,18 @@
 //!
 //! ```text
 //! forkfs run            holds the locks; afterwards commits or discards        race.rs
-//! └─ keeper             one for each variant; owns its namespace and its end   keeper.rs, view.rs
+//! └─ supervisor             one for each variant; owns its namespace and its end   supervisor.rs, view.rs
 //!    └─ the command
 //! ```
 //!
 //! All stay in the caller's process group, so the terminal treats them as one job.
 
 mod descendants;
-pub mod keeper;
 mod marks;
 pub mod pager;
 pub mod race;
 pub mod signals;
+pub mod supervisor;
 pub mod sys;
 pub mod upkeep;
 pub mod view;
@@ -44,7 +44,7 @@ const NOT_FOUND: u8 = 127;
 pub fn play_role() -> Option<u8> {
     let mut words = std::env::args_os().skip(1).peekable();
     match words.peek()?.to_str()? {
-        keeper::ROLE => Some(keeper::main(words)),
+        supervisor::ROLE => Some(supervisor::main(words)),
         upkeep::ROLE => Some(upkeep::main(words.skip(1))),
         RECOVER => Some(worker::recover(words.nth(1))),
         COLLECT => Some(worker::collect(words.nth(1))),

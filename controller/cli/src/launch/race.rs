@@ -8,7 +8,7 @@ use nix::sys::signal::Signal;
 
 use super::signals::{self, Inbox, STOP};
 use super::view::View;
-use super::{keeper, lost_track, pid_of, shell_status};
+use super::{lost_track, pid_of, shell_status, supervisor};
 use crate::failure::Failure;
 use crate::report::Exit;
 
@@ -31,7 +31,7 @@ pub struct Finish {
     pub winner: Option<usize>,
 }
 
-/// The keepers that have not ended, with their variants' indexes.
+/// The supervisors that have not ended, with their variants' indexes.
 #[derive(Default)]
 struct Field(Vec<(usize, Child)>);
 
@@ -49,19 +49,19 @@ impl Race<'_> {
 
     fn start(&self, views: &[View], field: &mut Field) -> Result<(), Failure> {
         for (index, view) in views.iter().enumerate() {
-            let mut keeper = keeper::command(view, self.namespace);
-            keeper.args(self.command).env("FORKFS_RUN", &view.name);
+            let mut supervisor = supervisor::command(view, self.namespace);
+            supervisor.args(self.command).env("FORKFS_RUN", &view.name);
             if self.numbered {
-                keeper.env("FORKFS_VARIANT", (index + 1).to_string());
+                supervisor.env("FORKFS_VARIANT", (index + 1).to_string());
             }
             if views.len() > 1 {
                 // Each would get whatever part of the input it happened to read first.
-                keeper.stdin(Stdio::null());
+                supervisor.stdin(Stdio::null());
             }
             if self.spares_stdout {
-                keeper.stdout(io::stderr());
+                supervisor.stdout(io::stderr());
             }
-            field.0.push((index, keeper.spawn().map_err(keeper::not_started)?));
+            field.0.push((index, supervisor.spawn().map_err(supervisor::not_started)?));
         }
         Ok(())
     }
@@ -84,7 +84,9 @@ impl Race<'_> {
 
 impl Field {
     fn signal(&self, signal: Signal) -> io::Result<()> {
-        self.0.iter().try_for_each(|(_, keeper)| signals::send(pid_of(keeper), signal).map(drop))
+        self.0
+            .iter()
+            .try_for_each(|(_, supervisor)| signals::send(pid_of(supervisor), signal).map(drop))
     }
 
     fn take_ended(&mut self) -> io::Result<Option<(usize, u8)>> {
@@ -99,6 +101,6 @@ impl Field {
     fn stop(mut self) -> io::Result<()> {
         self.signal(STOP)?;
         self.signal(Signal::SIGCONT)?;
-        self.0.iter_mut().try_for_each(|(_, keeper)| keeper.wait().map(drop))
+        self.0.iter_mut().try_for_each(|(_, supervisor)| supervisor.wait().map(drop))
     }
 }

@@ -11,7 +11,7 @@ use nix::unistd::Pid;
 use super::status_of_death;
 use crate::report::Exit;
 
-/// Tells a keeper to end its command and all that it started.
+/// Tells a supervisor to end its command and all that it started.
 pub const STOP: Signal = Signal::SIGALRM;
 
 const PASSED_ON: [Signal; 7] = [
@@ -24,8 +24,8 @@ const PASSED_ON: [Signal; 7] = [
     Signal::SIGWINCH,
 ];
 
-/// While it is open, signals wait in it rather than take effect. Children inherit that, so a keeper
-/// misses none that come before it has opened its own.
+/// While it is open, signals wait in it rather than take effect. Children inherit that, so a
+/// supervisor misses none that come before it has opened its own.
 pub struct Inbox {
     queue: SignalFd,
     former_mask: SigSet,

@@ -100,7 +100,7 @@ fn mount_overlay(dir: &Path, layers: &[PathBuf], point: &Path) -> io::Result<Fil
     let work = dir.join(forkfs_overlay::WORK);
     let lock = File::open(&work)?;
     lock.lock()?;
-    // The command inherits it, and so keeps it if it outlives its keeper.
+    // The command inherits it, and so keeps it if it outlives its supervisor.
     fcntl(&lock, FcntlArg::F_SETFD(FdFlag::empty()))?;
     let (dir, layers) =
         (name(dir)?, layers.iter().map(|it| name(it)).collect::<io::Result<Vec<_>>>()?);

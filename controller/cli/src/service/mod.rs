@@ -17,7 +17,7 @@ use crate::report::Report;
 
 const PROGRAM: &str = "forkfs-daemon";
 /// Enough for a service that the connection itself starts.
-const PATIENCE: Duration = Duration::from_secs(20);
+const SERVICE_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub fn daemon(Daemon { action, socket, config }: Daemon, json: bool) -> Result<Report, Failure> {
     let socket = socket.unwrap_or_else(socket_path);
@@ -40,7 +40,7 @@ fn become_service(socket: &Path, config: Option<PathBuf>, json: bool) -> Failure
 
 fn greet(socket: &Path) -> Result<(Connection, Status), Failure> {
     let mut connection =
-        Connection::open(socket, PATIENCE).map_err(|it| unreachable(socket, it))?;
+        Connection::open(socket, SERVICE_TIMEOUT).map_err(|it| unreachable(socket, it))?;
     let status = connection.status().map_err(|cause| unreachable(socket, cause))?;
     Ok((connection, status))
 }

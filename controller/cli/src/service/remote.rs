@@ -18,10 +18,11 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::Pid;
 
-use super::{greet, worker};
+use super::greet;
 use crate::args::{Command, Global, Service};
 use crate::failure::{Failure, Kind};
 use crate::launch::sys;
+use crate::launch::worker;
 use crate::path_list;
 
 /// The exit code, if the service ran the command. `None` if it is this process's to run.

@@ -38,20 +38,22 @@ pub fn edits(registry: &ForkRegistry, fork: &Fork) -> Result<Vec<Edited>> {
     let mut edits = Vec::new();
     for tree in select(store, &Bases::from([&fork.base]), &fork.name)? {
         let scan = Scan::of(store, &tree.fork)?;
-        edits = store.each(Phase::Compare, &scan.changed(store)?, |worker, _, suspect| {
-            let theirs = tree.target.down(&suspect.path);
-            let contested = match &suspect.origin {
+        edits = store.each(Phase::Compare, &scan.changed(store)?, |worker, _, candidate| {
+            let theirs = tree.target.down(&candidate.path);
+            let contested = match &candidate.origin {
                 Some(origin) => content_changed(worker, &theirs, &origin.ancestor)?,
                 None => worker.exists(&theirs)?,
             };
-            let ancestor = suspect.origin.as_ref().map(|origin| origin.ancestor.state.digest);
-            let was_dir =
-                suspect.origin.as_ref().is_some_and(|it| it.ancestor.state.kind == Kind::Directory);
+            let ancestor = candidate.origin.as_ref().map(|origin| origin.ancestor.state.digest);
+            let was_dir = candidate
+                .origin
+                .as_ref()
+                .is_some_and(|it| it.ancestor.state.kind == Kind::Directory);
             Ok::<_, Error>(Edited {
-                path: suspect.path.as_bytes().to_vec(),
+                path: candidate.path.as_bytes().to_vec(),
                 contested,
-                is_dir: suspect.stat.map_or(was_dir, |stat| stat.is_dir()),
-                is_gone: suspect.stat.is_none(),
+                is_dir: candidate.stat.map_or(was_dir, |stat| stat.is_dir()),
+                is_gone: candidate.stat.is_none(),
                 ancestor,
             })
         })?;

@@ -5,16 +5,16 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::commit::changeset::{Content, Item, Refusal, Request, Rules, Target};
-use crate::commit::{self, CommitOptions, CommitReport, Patience};
+use crate::commit::{self, BusyPolicy, CommitOptions, CommitReport};
 use crate::error::{ConflictReason, Result};
 use crate::file::content::BLOCK;
 use crate::file::meta::{Meta, SET_ID};
 use crate::file::state::{Kind, State};
 use crate::key::Key;
 use crate::registry::ForkRegistry;
-use crate::store::crew::{Open, Worker};
 use crate::store::record::{CommitKind, Purpose};
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
+use crate::store::workers::{Open, Worker};
 use crate::sys::Errno;
 
 /// What the log calls a push. No fork can have this name.
@@ -64,19 +64,19 @@ pub fn push(
                 (target.clone(), Step { target, before: *before, after: after.as_deref().map(key) })
             };
             let mut steps = changes.iter().map(step).collect();
-            fit_directories(&store.site(), &root, &mut steps, &key(new_dir))?;
+            fit_directories(&store.resolver(), &root, &mut steps, &key(new_dir))?;
             all.extend(steps.into_values());
         }
         let name = Some(NAME.to_owned());
         let purpose = Purpose { kind: CommitKind::Commit, name, keeps_forks: false, undoes: None };
-        commit::run(store, &purpose, &all, &CommitOptions::default(), Patience::default(), true)
+        commit::run(store, &purpose, &all, &CommitOptions::default(), BusyPolicy::default(), true)
     })
 }
 
 /// Git has no directories of its own. One goes with its last entry, so it stays for any that git does
 /// not know of.
 fn fit_directories(
-    site: &Site,
+    resolver: &PathResolver,
     root: &Key,
     steps: &mut BTreeMap<Key, Step>,
     new_dir: &Key,
@@ -89,12 +89,12 @@ fn fit_directories(
     let blank = |dir: &Key| Step { target: dir.clone(), before: None, after: None };
     for dir in left.iter().rev().filter(|dir| !needed.contains(dir)) {
         let goes = |entry: &Key| steps.get(entry).is_some_and(|step| step.after.is_none());
-        if site.stat_dir(dir)?.is_some() && site.list(dir)?.iter().all(goes) {
+        if resolver.stat_dir(dir)?.is_some() && resolver.list(dir)?.iter().all(goes) {
             steps.entry(dir.clone()).or_insert_with(|| blank(dir));
         }
     }
     for dir in &needed {
-        if site.stat_dir(dir)?.is_none() {
+        if resolver.stat_dir(dir)?.is_none() {
             steps.entry(dir.clone()).or_insert_with(|| blank(dir)).after = Some(new_dir.clone());
         }
     }

@@ -68,9 +68,9 @@ pub fn reach(registry: &ForkRegistry, fork: &Fork) -> Result<Option<Fork>> {
     else {
         return Ok(None);
     };
-    if place::is_taken(&store.site(), &record)? {
+    if place::is_taken(&store.resolver(), &record)? {
         return Ok(None);
     }
-    let record = lazy::reach(store, record)?;
-    Ok(store.site().stat_dir(&record.file)?.map(|_| Fork::of(&store.layout, &record)))
+    let record = lazy::ensure_accessible(store, record)?;
+    Ok(store.resolver().stat_dir(&record.file)?.map(|_| Fork::of(&store.layout, &record)))
 }

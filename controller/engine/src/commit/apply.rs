@@ -10,14 +10,14 @@ use super::rewrite;
 use crate::database::Logs;
 use crate::error::{BusyReason, ConflictReason, Error, Result};
 use crate::fault::Step;
-use crate::file::state::{Kind, Seen};
+use crate::file::state::{Kind, ObservedFile};
 use crate::key::Key;
 use crate::notice::{Notice, Phase};
 use crate::store::claim::Probed;
-use crate::store::crew::{Found, Open, Worker};
 use crate::store::gate::Gate;
-use crate::store::layout::Token;
+use crate::store::layout::OperationId;
 use crate::store::record::{Action, Entry};
+use crate::store::workers::{Found, Open, Worker};
 use crate::store::{Store, exchange};
 use crate::sys::dir::{Access, Dir};
 use crate::sys::lease::{self, Lease, Waiter};
@@ -33,7 +33,7 @@ const SPARE_DESCRIPTORS: usize = 20;
 
 struct Claim<'a> {
     entry: &'a Entry,
-    slot: &'a Key,
+    staging_file: &'a Key,
     /// The file that is to be displaced, if there is one.
     held: Option<Probed<'a>>,
     /// Whoever opens it by the target's name from now on ends up at the file that has that name.
@@ -43,7 +43,7 @@ struct Claim<'a> {
 /// Changes every path, durably. Sets `exposed` before any staged file can be seen at its target.
 pub fn all(
     store: &Store,
-    token: Token,
+    operation_id: OperationId,
     entries: &[Entry],
     rules: &Rules,
     exposed: &AtomicBool,
@@ -52,10 +52,10 @@ pub fn all(
     let pass = |chosen: fn(&Action) -> bool| {
         store.spread(Some(Phase::Apply), entries, |worker, first, entries| {
             let chosen = entries.iter().zip(first..).filter(|(entry, _)| chosen(&entry.action));
-            wave(worker, token, chosen, &companions, rules, exposed)
+            batch(worker, operation_id, chosen, &companions, rules, exposed)
         })
     };
-    let (site, directories) = (store.site(), Directories::of(token, entries));
+    let (resolver, directories) = (store.resolver(), Directories::of(operation_id, entries));
     // Where case is folded, a new name may be free only once an old one has gone.
     let has = |kind: fn(&Action) -> bool| entries.iter().any(|entry| kind(&entry.action));
     let may_respell =
@@ -63,19 +63,19 @@ pub fn all(
     let notices = if directories.is_empty() && !may_respell {
         pass(|_| true)?
     } else {
-        directories.open_up(&site)?;
+        directories.open_up(&resolver)?;
         pass(|action| action.moves_a_file() && action.after().is_none())?;
-        directories.remove_and_make(&site)?;
+        directories.remove_and_make(&resolver)?;
         let notices = pass(|action| action.after().is_some() && !action.is_on_directory())?;
-        directories.dress(&site).map(|()| notices)?
+        directories.apply_metadata(&resolver).map(|()| notices)?
     };
-    flush_dirs(store, Step::FlushDirs, token, entries)?;
+    flush_dirs(store, Step::FlushDirs, operation_id, entries)?;
     Ok(notices)
 }
 
-fn wave<'e>(
+fn batch<'e>(
     worker: &Worker,
-    token: Token,
+    operation_id: OperationId,
     entries: impl Iterator<Item = (&'e Entry, usize)>,
     companions: &Companions,
     rules: &Rules,
@@ -83,7 +83,8 @@ fn wave<'e>(
 ) -> Result<Vec<Notice>, Refusal> {
     let size =
         process::descriptor_limit().saturating_sub(SPARE_DESCRIPTORS).clamp(1, LARGEST_GROUP);
-    let entries: Vec<_> = entries.map(|(it, index)| (it, it.slot(token, index))).collect();
+    let entries: Vec<_> =
+        entries.map(|(it, index)| (it, it.staging_file(operation_id, index))).collect();
     let (mut claims, mut notices) = (Vec::with_capacity(size), Vec::new());
     let mut apply = |claims: &mut Vec<Claim>| {
         claims.drain(..).try_for_each(|claim| {
@@ -94,9 +95,12 @@ fn wave<'e>(
     for group in entries.chunks(size) {
         let displaces =
             |entry: &Entry| entry.action.moves_a_file() && entry.action.before().is_some();
-        let moves = group.iter().filter(|it| displaces(it.0)).map(|(it, slot)| (&it.target, slot));
+        let moves = group
+            .iter()
+            .filter(|it| displaces(it.0))
+            .map(|(it, staging_file)| (&it.target, staging_file));
         let mut gates = worker.gate_all(&moves.collect::<Vec<_>>()).into_iter();
-        for (entry, slot) in group {
+        for (entry, staging_file) in group {
             Step::Claim.pass().map_err(worker.cannot("claim", &entry.target))?;
             check_fork(worker, entry, rules)?;
             if entry.action.before().is_none() && entry.action.after().is_none() {
@@ -104,7 +108,8 @@ fn wave<'e>(
             }
             let gate = displaces(entry).then(|| gates.next()).flatten().flatten();
             let found = worker.stat(&entry.target)?;
-            let claim = Claim::take(worker, entry, slot, found, rules)?.behind(gate, rules)?;
+            let claim =
+                Claim::take(worker, entry, staging_file, found, rules)?.behind(gate, rules)?;
             if let Some(open) = claim.open()
                 && companions.has_unplanned_log(worker, &entry.target, open)?
             {
@@ -153,7 +158,7 @@ impl<'a> Claim<'a> {
     fn take(
         worker: &'a Worker,
         entry: &'a Entry,
-        slot: &'a Key,
+        staging_file: &'a Key,
         found: Option<Stat>,
         rules: &Rules,
     ) -> Result<Self, Refusal> {
@@ -163,7 +168,7 @@ impl<'a> Claim<'a> {
             return if found.is_some() {
                 conflict(ConflictReason::Created)
             } else {
-                Ok(Self { entry, slot, held: None, gated: false })
+                Ok(Self { entry, staging_file, held: None, gated: false })
             };
         };
         let access = if matches!(entry.action, Action::Rewrite { .. }) {
@@ -175,13 +180,13 @@ impl<'a> Claim<'a> {
         match &held.found {
             Found::Nothing => conflict(ConflictReason::Deleted),
             Found::Other(stat) if worker.look_node(target, stat)?.state == before.state => {
-                Ok(Self { entry, slot, held: None, gated: false })
+                Ok(Self { entry, staging_file, held: None, gated: false })
             }
             Found::Other(_) if before.state.kind != Kind::File => conflict(ConflictReason::Changed),
             Found::Other(_) => conflict(ConflictReason::TypeChanged),
             Found::File(open) if !held.in_use() || rules.forced => {
                 match is_as_planned(worker, target, before, open)? {
-                    true => Ok(Self { entry, slot, held: Some(held), gated: false }),
+                    true => Ok(Self { entry, staging_file, held: Some(held), gated: false }),
                     false => conflict(ConflictReason::Changed),
                 }
             }
@@ -203,7 +208,7 @@ impl<'a> Claim<'a> {
     /// can't do that for another link, or for an `open` that it has sent back once already.
     fn redirects(&self, worker: &Worker, displaced: &Stat) -> bool {
         // This also gates the new file, in case it has to make way again.
-        let ask_again = || worker.gate(&[(&self.entry.target, self.slot)]).pop().flatten();
+        let ask_again = || worker.gate(&[(&self.entry.target, self.staging_file)]).pop().flatten();
         self.gated && displaced.links == 1 && ask_again().is_some_and(|gate| !gate.awaits_opener())
     }
 
@@ -232,15 +237,21 @@ impl<'a> Claim<'a> {
         match (&self.entry.action, self.open()) {
             (Action::Rewrite { before, after, mtime }, Some(open)) => {
                 self.check_still_named(worker, before, open)?;
-                notice =
-                    rewrite::apply(worker, target, &open.file, self.slot, (before, after), *mtime)?;
+                notice = rewrite::apply(
+                    worker,
+                    target,
+                    &open.file,
+                    self.staging_file,
+                    (before, after),
+                    *mtime,
+                )?;
             }
             (_, Some(open)) => self.displace(worker, open, rules)?,
             (Action::Replace { before, .. } | Action::Remove { before }, None) => {
                 self.displace_node(worker, before)?
             }
             (_, None) => worker
-                .between(self.slot, target, Dir::rename_new)
+                .between(self.staging_file, target, Dir::rename_new)
                 .map_err(|cause| self.refusal(worker, cause))?,
         }
         Step::Exchanged.pass().map_err(worker.cannot("replace", target))?;
@@ -251,7 +262,7 @@ impl<'a> Claim<'a> {
     fn check_still_named(
         &self,
         worker: &Worker,
-        before: &Seen,
+        before: &ObservedFile,
         open: &Open,
     ) -> Result<(), Refusal> {
         let target = &self.entry.target;
@@ -263,22 +274,22 @@ impl<'a> Claim<'a> {
         }
     }
 
-    /// Moves the target's file into the slot, and back if it was not the claimed one, unchanged and
-    /// unwanted. A lease stops neither an editor's rename nor `chmod`.
+    /// Moves the target's file into the staging file, and back if it was not the claimed one,
+    /// unchanged and unwanted. A lease stops neither an editor's rename nor `chmod`.
     fn displace(&self, worker: &Worker, open: &Open, rules: &Rules) -> Result<(), Refusal> {
-        let (target, slot) = (&self.entry.target, self.slot);
+        let (target, staging_file) = (&self.entry.target, self.staging_file);
         let removing = matches!(self.entry.action, Action::Remove { .. });
         let moved = if removing {
-            worker.between(target, slot, Dir::rename)
+            worker.between(target, staging_file, Dir::rename)
         } else {
-            exchange::swap(worker, slot, target)
+            exchange::swap(worker, staging_file, target)
         };
         moved.map_err(|cause| self.refusal(worker, cause))?;
 
         // Overlayfs may have copied the file up just now, so the descriptor is asked again.
         let claimed = open.file.stat().map_err(worker.cannot("look at", target))?;
         let essence = |stat: &Stat| (stat.size, stat.mtime, stat.mode, stat.uid, stat.gid);
-        let displaced = worker.stat(slot)?.filter(|stat| stat.same_inode(&claimed));
+        let displaced = worker.stat(staging_file)?.filter(|stat| stat.same_inode(&claimed));
         let refusal = if displaced.is_none_or(|stat| essence(&stat) != essence(&open.stat)) {
             Refusal::conflict(worker, target, ConflictReason::Changed)
         } else if self.waiter(worker, rules)? == Some(Waiter::Writer)
@@ -291,27 +302,32 @@ impl<'a> Claim<'a> {
         // At once, while the lease still holds the writer back: the gate would send it to a name that
         // has no file. If someone has taken the name of a removed file, rollback keeps both.
         if removing {
-            exchange::put_back(worker, slot, target)?;
+            exchange::put_back(worker, staging_file, target)?;
         } else {
-            exchange::swap(worker, slot, target).map_err(worker.cannot("put back", target))?;
+            exchange::swap(worker, staging_file, target)
+                .map_err(worker.cannot("put back", target))?;
         }
         Err(refusal)
     }
 
     /// The same for a symlink or FIFO, which can't be leased or written to.
-    fn displace_node(&self, worker: &Worker, before: &Seen) -> Result<(), Refusal> {
-        let (target, slot) = (&self.entry.target, self.slot);
+    fn displace_node(&self, worker: &Worker, before: &ObservedFile) -> Result<(), Refusal> {
+        let (target, staging_file) = (&self.entry.target, self.staging_file);
         let removing = self.entry.action.after().is_none();
         let moved = if removing {
-            worker.between(target, slot, Dir::rename)
+            worker.between(target, staging_file, Dir::rename)
         } else {
-            exchange::swap(worker, slot, target)
+            exchange::swap(worker, staging_file, target)
         };
         moved.map_err(|cause| self.refusal(worker, cause))?;
-        if worker.look_any(slot, None)?.is_some_and(|displaced| displaced.state == before.state) {
+        if worker
+            .look_any(staging_file, None)?
+            .is_some_and(|displaced| displaced.state == before.state)
+        {
             return Ok(());
         } else if !removing {
-            exchange::swap(worker, slot, target).map_err(worker.cannot("put back", target))?;
+            exchange::swap(worker, staging_file, target)
+                .map_err(worker.cannot("put back", target))?;
         }
         Err(Refusal::conflict(worker, target, ConflictReason::Changed))
     }
@@ -331,6 +347,11 @@ impl<'a> Claim<'a> {
     }
 }
 
-fn is_as_planned(worker: &Worker, target: &Key, before: &Seen, open: &Open) -> Result<bool> {
+fn is_as_planned(
+    worker: &Worker,
+    target: &Key,
+    before: &ObservedFile,
+    open: &Open,
+) -> Result<bool> {
     before.still_holds(&open.file, &open.stat).map_err(worker.cannot("read", target))
 }

@@ -14,7 +14,7 @@ use crate::fork::{lazy, orphan};
 use crate::key::Key;
 use crate::notice::Phase;
 use crate::store::Store;
-use crate::store::layout::{Token, forks_dir_of};
+use crate::store::layout::{OperationId, forks_dir_of};
 use crate::store::record::Purpose;
 
 /// How often a refusal is tried again because another commit may have caused it.
@@ -24,12 +24,12 @@ const MOST_CHECKPOINTS: usize = 3;
 
 /// What to do about files in use.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Patience {
+pub struct BusyPolicy {
     pub mode: CommitMode,
     pub timeout: Option<Duration>,
 }
 
-impl Patience {
+impl BusyPolicy {
     fn limit(self) -> Duration {
         match self.mode {
             CommitMode::Agent => Duration::ZERO,
@@ -42,10 +42,10 @@ impl Patience {
 pub struct Attempts<'a> {
     store: &'a Store,
     pub purpose: Purpose,
-    patience: Patience,
+    busy_policy: BusyPolicy,
     pub rules: Rules<'a>,
-    /// The operations under whose tokens its refusals are noted.
-    pub owners: BTreeSet<Token>,
+    /// The operations under whose operation ids its refusals are noted.
+    pub owners: BTreeSet<OperationId>,
 }
 
 impl<'a> Attempts<'a> {
@@ -53,26 +53,26 @@ impl<'a> Attempts<'a> {
         store: &'a Store,
         purpose: &Purpose,
         options: &'a CommitOptions,
-        patience: Patience,
+        busy_policy: BusyPolicy,
         targets: impl Iterator<Item = &'k Key> + Clone,
     ) -> Result<Self> {
         let rules = Rules {
             options,
-            mode: patience.mode,
+            mode: busy_policy.mode,
             alone: false,
             forced: false,
             trees: false,
             mount: store.mount,
-            backed: lazy::reach_around(store, targets)?,
+            backed: lazy::ensure_accessible_around(store, targets)?,
             overwritten: BTreeSet::new(),
             orphans: HashSet::new(),
         };
-        Ok(Self { store, purpose: purpose.clone(), patience, rules, owners: BTreeSet::new() })
+        Ok(Self { store, purpose: purpose.clone(), busy_policy, rules, owners: BTreeSet::new() })
     }
 
     pub fn for_forks(mut self, forks: &[Selected]) -> Result<Self> {
         // A fork's pack changes with its ancestor, and its directory in the store does not.
-        let dir = |it: &Selected| Token::of_name(forks_dir_of(&it.fork.file)?.split().1);
+        let dir = |it: &Selected| OperationId::of_name(forks_dir_of(&it.fork.file)?.split().1);
         self.owners = forks.iter().map(|it| dir(it).unwrap_or(it.fork.pack)).collect();
         self.rules.orphans = orphan::among(self.store, forks)?;
         Ok(self)
@@ -81,7 +81,7 @@ impl<'a> Attempts<'a> {
     /// Carries out requests, which are sorted by target, as one transaction.
     pub fn carry_out<R: Request>(self, requests: &[&R]) -> Result<CommitReport> {
         let store = self.store;
-        self.persist(|rules, skipped| {
+        self.retry_while_busy(|rules, skipped| {
             let requests: Vec<_> =
                 requests.iter().copied().filter(|it| !skipped.contains(it.target())).collect();
             Changeset::plan(store, &requests, rules)
@@ -90,13 +90,13 @@ impl<'a> Attempts<'a> {
 
     /// Tries the transaction until it goes through, or the mode gives up on files in use. `plan` is
     /// given the targets to leave out.
-    pub fn persist(
+    pub fn retry_while_busy(
         self,
         mut plan: impl FnMut(&Rules, &BTreeSet<Key>) -> Result<Changeset, Refusal>,
     ) -> Result<CommitReport> {
-        let Self { store, purpose, patience, mut rules, owners } = self;
+        let Self { store, purpose, busy_policy, mut rules, owners } = self;
         let start = Instant::now();
-        let time_left = || patience.limit().saturating_sub(start.elapsed());
+        let time_left = || busy_policy.limit().saturating_sub(start.elapsed());
         let (mut skipped, mut clashes): (Vec<Hold>, u64) = (Vec::new(), 0);
         let (mut conflicts, mut checkpoints) = (Conflicts::new(store, &owners), 0);
         loop {
@@ -132,14 +132,14 @@ impl<'a> Attempts<'a> {
                 // Two commits that look at one file take each other for holders, and one should win.
                 clashes += 1;
                 std::thread::sleep(Duration::from_micros(fastrand::u64(..2000 * clashes)));
-            } else if patience.mode == CommitMode::Force && !rules.forced {
+            } else if busy_policy.mode == CommitMode::Force && !rules.forced {
                 rules.forced = true;
             } else if rules.options.skip_busy
                 && holds.iter().any(|hold| !left_out.contains(&hold.target))
             {
                 skipped.extend(holds);
             } else {
-                return Err(store.refuse(particulars(store, &holds)));
+                return Err(store.refuse(busy_paths(store, &holds)));
             }
         }
     }
@@ -150,7 +150,7 @@ fn with_skipped(store: &Store, mut report: CommitReport, skipped: &[Hold]) -> Co
     // A tree with a skipped change is not as it should be.
     let behind: HashSet<_> = report.skipped.iter().flat_map(|path| path.ancestors()).collect();
     report.unchanged.retain(|path| !behind.contains(path.as_path()));
-    store.note_busy(store.with_holders(particulars(store, skipped)));
+    store.note_busy(store.with_holders(busy_paths(store, skipped)));
     report
 }
 
@@ -158,7 +158,7 @@ fn with_skipped(store: &Store, mut report: CommitReport, skipped: &[Hold]) -> Co
 /// without the service this looks again and again.
 fn wait(store: &Store, holds: &[Hold], time_left: impl Fn() -> Duration) -> Result<()> {
     const LONGEST_PAUSE: Duration = Duration::from_millis(100);
-    store.waiting(particulars(store, holds));
+    store.waiting(busy_paths(store, holds));
     let mut held: Vec<_> = holds.iter().filter(|hold| hold.reason == BusyReason::Held).collect();
     let mut pause = Duration::from_millis(if held.is_empty() { 50 } else { 2 });
     let mut woken = false;
@@ -172,12 +172,12 @@ fn wait(store: &Store, holds: &[Hold], time_left: impl Fn() -> Duration) -> Resu
             pause = (pause * 2).min(LONGEST_PAUSE);
         }
         if store.is_cancelled() {
-            return Err(store.refuse(particulars(store, holds)));
+            return Err(store.refuse(busy_paths(store, holds)));
         }
-        held = store.spread(None::<Phase>, &held, |worker, _, wave| {
+        held = store.spread(None::<Phase>, &held, |worker, _, batch| {
             let still_held = |&hold: &&Hold| worker.probe(&hold.held).map(|it| it.in_use());
-            let answers = wave.iter().map(still_held).collect::<Result<Vec<_>>>()?;
-            Ok::<_, Error>(wave.iter().zip(answers).filter(|it| it.1).map(|it| *it.0).collect())
+            let answers = batch.iter().map(still_held).collect::<Result<Vec<_>>>()?;
+            Ok::<_, Error>(batch.iter().zip(answers).filter(|it| it.1).map(|it| *it.0).collect())
         })?;
         if held.is_empty() || time_left().is_zero() {
             return store.drop_dead_locks();
@@ -185,6 +185,6 @@ fn wait(store: &Store, holds: &[Hold], time_left: impl Fn() -> Duration) -> Resu
     }
 }
 
-fn particulars(store: &Store, holds: &[Hold]) -> Vec<Busy> {
+fn busy_paths(store: &Store, holds: &[Hold]) -> Vec<Busy> {
     holds.iter().map(|hold| Busy::new(store.layout.path(&hold.held), hold.reason)).collect()
 }

@@ -6,16 +6,16 @@ use super::{CommitOptions, CommitReport, databases, directories, links};
 use crate::config::CommitMode;
 use crate::database;
 use crate::error::{BusyReason, Conflict, ConflictReason, Error, Problem, Result};
-use crate::file::state::{Kind, Seen, Stamp, State};
+use crate::file::state::{Kind, ObservedFile, StatSignature, State};
 use crate::git::{Snapshot, Update};
 use crate::key::Key;
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
-use crate::store::crew::{Found, Worker};
 use crate::store::db::{Sql, Tables};
 use crate::store::layout::Layout;
 use crate::store::record::{Consumed, ForkRecord, Purpose};
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
+use crate::store::workers::{Found, Worker};
 use crate::sys::Errno;
 use crate::sys::dir::is_writable;
 use crate::sys::lease::Lease;
@@ -56,8 +56,9 @@ impl Rules<'_> {
         self.overwritten.contains(target)
     }
 
-    /// The root of the fork whose shelf has the slot for `target`, if the store does not.
-    pub fn shelf_root(&self, target: &Key) -> Option<&Key> {
+    /// The root of the fork whose staging directory has the staging file for `target`, if the store
+    /// does not.
+    pub fn staging_root(&self, target: &Key) -> Option<&Key> {
         self.backed
             .iter()
             .rev()
@@ -96,15 +97,15 @@ impl Refusal {
         Self::Busy(vec![Hold { target: target.clone(), held: held.clone(), reason }])
     }
 
-    pub fn conflict(site: &Site, target: &Key, reason: ConflictReason) -> Self {
-        Self::Conflict(vec![Conflict { path: site.path(target), reason }])
+    pub fn conflict(resolver: &PathResolver, target: &Key, reason: ConflictReason) -> Self {
+        Self::Conflict(vec![Conflict { path: resolver.path(target), reason }])
     }
 }
 
 /// One path of a changeset. With neither `before` nor `after`, the target stays as it is.
 pub struct Item {
     pub target: Key,
-    pub before: Option<Seen>,
+    pub before: Option<ObservedFile>,
     pub after: Option<Content>,
     pub fork: Option<Consumed>,
     pub special: Option<Box<Special>>,
@@ -142,15 +143,16 @@ pub struct Content {
 }
 
 pub enum Source {
-    File(Key, Stamp),
+    File(Key, StatSignature),
     Bytes(Vec<u8>),
 }
 
 impl Content {
     /// The content of `file`, as `seen`, to be given `state`'s metadata. If `state` has another
     /// digest, that is of a database with its logs.
-    pub fn of_file(file: &Key, seen: &Seen, state: State) -> Self {
-        let stamp = if state.digest == seen.state.digest { seen.stamp } else { Stamp::default() };
+    pub fn of_file(file: &Key, seen: &ObservedFile, state: State) -> Self {
+        let stamp =
+            if state.digest == seen.state.digest { seen.stamp } else { StatSignature::default() };
         Self {
             source: Source::File(file.clone(), stamp),
             state,
@@ -164,9 +166,9 @@ impl Content {
 pub struct Target<'k> {
     pub key: &'k Key,
     /// `None` if there is nothing there. A database has its content here, logs included.
-    pub seen: Option<Seen>,
+    pub seen: Option<ObservedFile>,
     /// The file alone, for a database that has logs.
-    pub without_logs: Option<Seen>,
+    pub without_logs: Option<ObservedFile>,
     stat: Option<Stat>,
     lease: Lease,
     vouched: bool,
@@ -177,7 +179,7 @@ impl<'k> Target<'k> {
     pub fn look(
         worker: &Worker,
         key: &'k Key,
-        earlier: Option<&Seen>,
+        earlier: Option<&ObservedFile>,
         will_change: bool,
         rules: &Rules,
     ) -> Result<Self, Refusal> {
@@ -201,7 +203,7 @@ impl<'k> Target<'k> {
             }
             Found::Nothing => (None, None),
             Found::File(open) if !(probed.in_use() && will_change) || rules.forced => {
-                let seen = Seen::of(&open.file, &open.stat, earlier);
+                let seen = ObservedFile::of(&open.file, &open.stat, earlier);
                 let mut seen = seen.map_err(worker.cannot("read", key))?;
                 if let Some(content) = database::content_of(worker, key, open, &seen)? {
                     without_logs = Some(std::mem::replace(&mut seen, content));
@@ -273,16 +275,19 @@ impl<'k> Target<'k> {
         if rules.backed.contains(self.key) {
             return Ok(());
         }
-        let shelf = rules.shelf_root(self.key).map(|root| worker.stat_dir(root)).transpose()?;
-        let slots = shelf.flatten().unwrap_or(rules.mount);
+        let staging_dir =
+            rules.staging_root(self.key).map(|root| worker.stat_dir(root)).transpose()?;
+        let staging_files = staging_dir.flatten().unwrap_or(rules.mount);
         let is_mounted = self.stat.is_some_and(|stat| stat.mount != dir.mount);
-        if (is_mounted || !dir.same_mount(&slots)) && !self.stat.is_some_and(|it| it.is_file()) {
+        if (is_mounted || !dir.same_mount(&staging_files))
+            && !self.stat.is_some_and(|it| it.is_file())
+        {
             let predicate = "is a mount point or lies under one, and a commit does not cross those";
             let problem = Problem::about(&worker.path(self.key), predicate);
             let hint = "unmount it, or commit the rest with --only";
             return Err(Error::Unsupported(problem.with_hint(hint)).into());
         }
-        let predicate = if !dir.same_mount(&slots) {
+        let predicate = if !dir.same_mount(&staging_files) {
             "is on another mount than its store, so it can't be replaced"
         } else if is_mounted {
             "is a bind-mounted file, so it can't be replaced"
@@ -316,7 +321,7 @@ impl<'k> Target<'k> {
 }
 
 /// Only a file can be rewritten, and only with a file's content.
-pub fn are_files(before: Option<&Seen>, after: Option<&Content>) -> bool {
+pub fn are_files(before: Option<&ObservedFile>, after: Option<&Content>) -> bool {
     before
         .zip(after)
         .is_some_and(|(before, after)| [before.state.kind, after.state.kind] == [Kind::File; 2])
@@ -397,12 +402,12 @@ impl Changeset {
             holds.extend(store.db.read(|tables| held_by_others(tables, targets, rules.forced))?);
             let in_conflict = conflicts.iter().map(|it: &Conflict| store.layout.key(&it.path));
             let refused = in_conflict.chain(holds.iter().map(|it| it.target.clone())).collect();
-            match directories::fit(&store.site(), &mut items, &refused) {
+            match directories::fit(&store.resolver(), &mut items, &refused) {
                 Err(Refusal::Conflict(more)) => conflicts.extend(more),
                 outcome => outcome?,
             }
         }
-        conflicts.extend(links::reconcile(&store.site(), &mut items, rules)?);
+        conflicts.extend(links::reconcile(&store.resolver(), &mut items, rules)?);
         if !conflicts.is_empty() {
             return Err(Refusal::Conflict(conflicts));
         } else if !holds.is_empty() {

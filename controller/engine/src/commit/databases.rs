@@ -12,12 +12,12 @@ use std::collections::{HashMap, HashSet};
 use super::changeset::{Changeset, Item, Refusal, Rules, Source};
 use crate::database;
 use crate::error::{BusyReason, Error, Result};
-use crate::file::state::{Seen, State};
+use crate::file::state::{ObservedFile, State};
 use crate::key::Key;
 use crate::notice::Phase;
 use crate::store::Store;
-use crate::store::crew::{Found, Open, Worker};
 use crate::store::record::Entry;
+use crate::store::workers::{Found, Open, Worker};
 
 impl Item {
     fn may_change_a_database(&self) -> bool {
@@ -40,9 +40,9 @@ pub fn remove_companions(
     items: &mut Vec<Item>,
     rules: &Rules,
 ) -> Result<(), Refusal> {
-    let (site, mut found) = (store.site(), Vec::new());
+    let (resolver, mut found) = (store.resolver(), Vec::new());
     for (index, item) in items.iter().enumerate().filter(|it| it.1.may_change_a_database()) {
-        if database::may_have_companions(&site, &item.target)? {
+        if database::may_have_companions(&resolver, &item.target)? {
             found.extend(database::companions_of(&item.target).map(|companion| (index, companion)));
         }
     }
@@ -79,7 +79,8 @@ fn removal(
     let probed = worker.probe(companion)?;
     match &probed.found {
         Found::File(Open { file, stat }) if !probed.in_use() || rules.forced => {
-            let seen = Seen::of(file, stat, None).map_err(worker.cannot("read", companion))?;
+            let seen =
+                ObservedFile::of(file, stat, None).map_err(worker.cannot("read", companion))?;
             Ok(Some(Item { before: Some(seen), ..Item::unchanged(companion) }))
         }
         Found::File(_) | Found::Busy => {

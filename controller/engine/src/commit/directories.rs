@@ -12,9 +12,9 @@ use crate::fault::Step;
 use crate::file::meta::Meta;
 use crate::file::state::{Kind, State};
 use crate::key::Key;
-use crate::store::layout::Token;
+use crate::store::layout::OperationId;
 use crate::store::record::{Action, Entry};
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
 use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
 use crate::sys::{ABSENT, Errno, process, unless};
@@ -41,13 +41,17 @@ impl Item {
 
 /// Checks that `items` fit the base's directories, and adds the steps that those need. The paths
 /// that were `refused` have no items, and their directories are not blamed for that.
-pub fn fit(site: &Site, items: &mut Vec<Item>, refused: &BTreeSet<Key>) -> Result<(), Refusal> {
+pub fn fit(
+    resolver: &PathResolver,
+    items: &mut Vec<Item>,
+    refused: &BTreeSet<Key>,
+) -> Result<(), Refusal> {
     let changed: BTreeMap<_, _> =
         items.iter().filter(|it| it.changes_anything()).map(|it| (&it.target, it)).collect();
     let (mut conflicts, mut closed) = (Vec::new(), Vec::new());
     let mut conflict = |key: &Key, reason| {
         if !key.ancestors().any(|above| refused.contains(&above)) {
-            conflicts.push(Conflict { path: site.path(key), reason });
+            conflicts.push(Conflict { path: resolver.path(key), reason });
         }
     };
     for item in changed.values().filter(|item| item.removes_dir()) {
@@ -55,7 +59,7 @@ pub fn fit(site: &Site, items: &mut Vec<Item>, refused: &BTreeSet<Key>) -> Resul
             refused.contains(entry)
                 || changed.get(entry).is_some_and(|it| it.before.is_some() && it.after.is_none())
         };
-        if !site.list(&item.target)?.iter().all(goes) {
+        if !resolver.list(&item.target)?.iter().all(goes) {
             conflict(&item.target, ConflictReason::NotEmpty);
         }
     }
@@ -65,14 +69,14 @@ pub fn fit(site: &Site, items: &mut Vec<Item>, refused: &BTreeSet<Key>) -> Resul
     for (parent, child) in parents.into_iter().filter(|(parent, _)| {
         !changed.get(parent).is_some_and(|it| it.was_dir() || it.will_be_dir())
     }) {
-        match site.stat_dir(&parent)? {
+        match resolver.stat_dir(&parent)? {
             None => conflict(child, ConflictReason::DirectoryGone),
             Some(stat)
                 if stat.mode & 0o200 == 0
                     && stat.uid == process::user_id()
                     && !parent.as_bytes().is_empty() =>
             {
-                closed.push((site.look_node(&parent, &stat)?, parent));
+                closed.push((resolver.look_node(&parent, &stat)?, parent));
             }
             Some(_) => {}
         }
@@ -104,7 +108,7 @@ fn split_type_changes(items: &mut Vec<Item>) {
 /// One directory of a commit. `None` is a side on which it is not one.
 struct Directory<'e> {
     entry: &'e Entry,
-    slot: Key,
+    staging_file: Key,
     before: Option<&'e Meta>,
     after: Option<&'e Meta>,
 }
@@ -113,11 +117,16 @@ struct Directory<'e> {
 pub struct Directories<'e>(Vec<Directory<'e>>);
 
 impl<'e> Directories<'e> {
-    pub fn of(token: Token, entries: &'e [Entry]) -> Self {
+    pub fn of(operation_id: OperationId, entries: &'e [Entry]) -> Self {
         let directory = |(index, entry): (usize, &'e Entry)| {
             let before = entry.action.before().map(|seen| &seen.state.meta);
             let after = entry.action.after().map(|state| &state.meta);
-            Directory { entry, slot: entry.slot(token, index), before, after }
+            Directory {
+                entry,
+                staging_file: entry.staging_file(operation_id, index),
+                before,
+                after,
+            }
         };
         let mut all: Vec<_> = entries
             .iter()
@@ -134,92 +143,97 @@ impl<'e> Directories<'e> {
     }
 
     /// Checks that those that are there are as planned, and lets their owner in.
-    pub fn open_up(&self, site: &Site) -> Result<(), Refusal> {
+    pub fn open_up(&self, resolver: &PathResolver) -> Result<(), Refusal> {
         for (key, before) in self.0.iter().filter_map(|it| Some((&it.entry.target, it.before?))) {
-            match site.stat(key)? {
-                Some(stat) if stat.is_dir() && stat.mode == before.mode => open_up(site, key)?,
-                Some(_) => return Err(Refusal::conflict(site, key, ConflictReason::Metadata)),
-                None => return Err(Refusal::conflict(site, key, ConflictReason::Deleted)),
+            match resolver.stat(key)? {
+                Some(stat) if stat.is_dir() && stat.mode == before.mode => open_up(resolver, key)?,
+                Some(_) => return Err(Refusal::conflict(resolver, key, ConflictReason::Metadata)),
+                None => return Err(Refusal::conflict(resolver, key, ConflictReason::Deleted)),
             }
         }
         Ok(())
     }
 
-    pub fn remove_and_make(&self, site: &Site) -> Result<(), Refusal> {
+    pub fn remove_and_make(&self, resolver: &PathResolver) -> Result<(), Refusal> {
         let removals = self.0.iter().rev().filter(|it| it.after.is_none());
-        for Directory { entry, slot, after, .. } in
+        for Directory { entry, staging_file, after, .. } in
             removals.chain(self.0.iter().filter(|it| it.before.is_none()))
         {
             let key = &entry.target;
             let done = Step::Directory.pass().and_then(|()| match after {
-                None => site.at(key, Dir::remove_dir),
-                Some(_) => site.between(slot, key, Dir::rename_new_dir),
+                None => resolver.at(key, Dir::remove_dir),
+                Some(_) => resolver.between(staging_file, key, Dir::rename_new_dir),
             });
-            site.forget();
+            resolver.forget();
             let reason = match done.as_ref().err().and_then(Errno::from_io_error) {
                 Some(Errno::NOTEMPTY | Errno::EXIST) if after.is_none() => ConflictReason::NotEmpty,
                 Some(Errno::EXIST) => ConflictReason::Created,
                 Some(Errno::NOENT | Errno::NOTDIR) => ConflictReason::DirectoryGone,
                 _ => {
                     done.map_err(
-                        site.cannot(if after.is_none() { "remove" } else { "make" }, key),
+                        resolver.cannot(if after.is_none() { "remove" } else { "make" }, key),
                     )?;
                     continue;
                 }
             };
-            return Err(Refusal::conflict(site, key, reason));
+            return Err(Refusal::conflict(resolver, key, reason));
         }
         Ok(())
     }
 
-    pub fn dress(&self, site: &Site) -> Result<()> {
+    pub fn apply_metadata(&self, resolver: &PathResolver) -> Result<()> {
         for Directory { entry, before, after, .. } in self.0.iter().rev() {
             // A new one was staged with all that it can have while it is being filled.
             if let Some(meta) =
                 after.filter(|meta| before.is_some() || meta.mode & OWNERS_RIGHTS != OWNERS_RIGHTS)
             {
-                Step::Directory.pass().map_err(site.cannot("set the mode of", &entry.target))?;
-                site.dress_dir(&entry.target, meta)?;
+                Step::Directory
+                    .pass()
+                    .map_err(resolver.cannot("set the mode of", &entry.target))?;
+                resolver.apply_dir_metadata(&entry.target, meta)?;
             }
         }
         Ok(())
     }
 
     /// Those whose mode is one that the commit found or gave. Any other is someone's own choice.
-    fn unmolested(&self, site: &Site) -> Result<Vec<&Directory<'e>>> {
+    fn unchanged_by_others(&self, resolver: &PathResolver) -> Result<Vec<&Directory<'e>>> {
         let mut ours = Vec::new();
         for directory in &self.0 {
             let modes = [directory.before, directory.after]
                 .into_iter()
                 .flatten()
                 .flat_map(|it| [it.mode, it.mode | OWNERS_RIGHTS]);
-            if site.stat(&directory.entry.target)?.is_some_and(|stat| {
+            if resolver.stat(&directory.entry.target)?.is_some_and(|stat| {
                 stat.is_dir() && modes.into_iter().any(|mode| mode == stat.mode)
             }) {
-                open_up(site, &directory.entry.target)?;
+                open_up(resolver, &directory.entry.target)?;
                 ours.push(directory);
             }
         }
         Ok(ours)
     }
 
-    pub fn open_up_again(&self, site: &Site) -> Result<()> {
-        self.unmolested(site).map(drop)
+    pub fn open_up_again(&self, resolver: &PathResolver) -> Result<()> {
+        self.unchanged_by_others(resolver).map(drop)
     }
 
     /// A directory that the commit made stays if someone has put something in it.
-    pub fn unmake_and_restore(&self, site: &Site, identities_hold: bool) -> Result<()> {
-        for Directory { entry: Entry { target, action, .. }, slot, .. } in self.0.iter().rev() {
+    pub fn unmake_and_restore(&self, resolver: &PathResolver, identities_hold: bool) -> Result<()> {
+        for Directory { entry: Entry { target, action, .. }, staging_file, .. } in
+            self.0.iter().rev()
+        {
             if let Action::Add { after } = action
-                && !site.exists(slot)?
-                && (!identities_hold || site.identity(target)?.as_ref() == Some(&after.identity))
+                && !resolver.exists(staging_file)?
+                && (!identities_hold
+                    || resolver.identity(target)?.as_ref() == Some(&after.identity))
             {
                 let removed =
-                    Step::RollbackPath.pass().and_then(|()| site.at(target, Dir::remove_dir));
+                    Step::RollbackPath.pass().and_then(|()| resolver.at(target, Dir::remove_dir));
                 let stays =
                     &[Errno::NOTEMPTY, Errno::EXIST, Errno::NOENT, Errno::NOTDIR, Errno::BUSY];
-                unless(stays, removed).map_err(site.cannot("remove", target))?;
-                site.forget();
+                unless(stays, removed).map_err(resolver.cannot("remove", target))?;
+                resolver.forget();
             }
         }
         for (key, meta) in self
@@ -228,23 +242,24 @@ impl<'e> Directories<'e> {
             .filter(|it| it.after.is_none())
             .filter_map(|it| Some((&it.entry.target, it.before?)))
         {
-            let make = match site.stat(key)? {
+            let make = match resolver.stat(key)? {
                 None => Dir::make_dir_as,
                 // An earlier rollback may have died between making it and setting its mode.
-                Some(stat) if is_as_new(&stat) && site.list(key)?.is_empty() => Dir::set_mode,
+                Some(stat) if is_as_new(&stat) && resolver.list(key)?.is_empty() => Dir::set_mode,
                 Some(_) => continue,
             };
             let made = Step::RollbackPath.pass().and_then(|()| {
-                site.at(key, |dir, name| make(dir, name, meta.mode | OWNERS_RIGHTS))
+                resolver.at(key, |dir, name| make(dir, name, meta.mode | OWNERS_RIGHTS))
             });
-            unless(ABSENT, made).map_err(site.cannot("put back", key))?;
+            unless(ABSENT, made).map_err(resolver.cannot("put back", key))?;
         }
         Ok(())
     }
 
-    pub fn undress(&self, site: &Site) -> Result<()> {
-        for Directory { entry, before, .. } in self.unmolested(site)?.into_iter().rev() {
-            before.map(|meta| site.dress_dir(&entry.target, meta)).transpose()?;
+    pub fn restore_metadata(&self, resolver: &PathResolver) -> Result<()> {
+        for Directory { entry, before, .. } in self.unchanged_by_others(resolver)?.into_iter().rev()
+        {
+            before.map(|meta| resolver.apply_dir_metadata(&entry.target, meta)).transpose()?;
         }
         Ok(())
     }
@@ -255,8 +270,8 @@ fn is_as_new(stat: &Stat) -> bool {
 }
 
 /// Someone else's directory is left as it is; what can't be done in it then fails by itself.
-fn open_up(site: &Site, key: &Key) -> Result<()> {
-    match site.make_writable(key) {
+fn open_up(resolver: &PathResolver, key: &Key) -> Result<()> {
+    match resolver.make_writable(key) {
         Err(error) if error.has_errno(&[Errno::PERM]) => Ok(()),
         outcome => outcome,
     }

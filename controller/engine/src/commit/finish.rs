@@ -6,7 +6,7 @@ use super::rollback::version;
 use crate::database;
 use crate::error::Result;
 use crate::fault::Step;
-use crate::file::state::{Kind, Seen, Stamp, State};
+use crate::file::state::{Kind, ObservedFile, StatSignature, State};
 use crate::fork::ancestor;
 use crate::fork::create::publish_pack;
 use crate::fork::select::Selected;
@@ -15,26 +15,31 @@ use crate::key::Key;
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::db::{Durability, Sql, Tables};
-use crate::store::layout::{REGISTRY, Token, WORK};
+use crate::store::layout::{OperationId, REGISTRY, WORK};
 use crate::store::operation::Operation;
 use crate::store::record::{
-    Action, CommitRecord, CommitState, Consumed, Entry, ForkRecord, Retention, Retired, Shelved,
-    TreeEnd, VersionRecord,
+    Action, CommitRecord, CommitState, Consumed, Entry, ForkRecord, Retention, Retired, TreeEnd,
+    VersionInFork, VersionRecord,
 };
-use crate::store::site::Site;
-use crate::store::slot::retired_fork;
+use crate::store::resolver::PathResolver;
+use crate::store::staging::retired_fork;
 use crate::sys::dir::Dir;
 use crate::sys::{Errno, stat, unless};
 
 /// Makes both ends of every rename durable.
-pub fn flush_dirs(store: &Store, step: Step, token: Token, entries: &[Entry]) -> Result<()> {
+pub fn flush_dirs(
+    store: &Store,
+    step: Step,
+    operation_id: OperationId,
+    entries: &[Entry],
+) -> Result<()> {
     let renamed = |entry: &Entry| entry.action.moves_a_file() || entry.action.is_on_directory();
     let renames = entries.iter().enumerate().filter(|(_, entry)| renamed(entry));
     let mut dirs = BTreeSet::new();
     for (index, entry) in renames {
         dirs.extend([
             entry.target.parent(),
-            entry.shelf.clone().unwrap_or_else(|| token.shard(index)),
+            entry.staging_dir.clone().unwrap_or_else(|| operation_id.shard(index)),
         ]);
         dirs.extend(entry.action.is_on_directory().then(|| entry.target.clone()));
     }
@@ -53,20 +58,21 @@ pub struct Ended {
 pub fn record_end(store: &Store, commit: &CommitRecord, entries: &[Entry]) -> Result<Ended> {
     let edited =
         if commit.purpose.keeps_forks { HashSet::new() } else { edited_forks(store, entries)? };
-    // The slots tell recovery that the renames were all made, so this record can wait for the next
-    // flush. Rewrites and directories leave no such evidence, and git must not be updated twice.
+    // The staging files tell recovery that the renames were all made, so this record can wait for
+    // the next flush. Rewrites and directories leave no such evidence, and git must not be updated
+    // twice.
     let unproven = has_git(entries) || entries.iter().any(|it| it.action.leaves_no_evidence());
     let durability = if unproven { Durability::Now } else { Durability::Eventually };
-    Step::Finish.pass().map_err(store.site().cannot("write to", &Key::new(REGISTRY)))?;
+    Step::Finish.pass().map_err(store.resolver().cannot("write to", &Key::new(REGISTRY)))?;
     let ended = store.db.write_urgently(durability, |tables| {
         for (index, entry) in entries.iter().enumerate() {
             if let Some(before) = entry.action.displaced() {
-                let slot = entry.slot(commit.token, index);
+                let staging_file = entry.staging_file(commit.operation_id, index);
                 tables.add_version(&version(
                     commit,
                     index,
                     entry,
-                    &slot,
+                    &staging_file,
                     before,
                     Retention::Window,
                 ))?;
@@ -86,22 +92,22 @@ pub fn record_end(store: &Store, commit: &CommitRecord, entries: &[Entry]) -> Re
     Ok(ended)
 }
 
-/// The forks that hold more than was committed. The sweep finds what a stamp can't show.
+/// The forks that hold more than was committed. The cleanup finds what a stamp can't show.
 fn edited_forks<'e>(store: &Store, entries: &'e [Entry]) -> Result<HashSet<&'e Key>> {
-    let (site, mut suspects) = (store.site(), Vec::new());
+    let (resolver, mut candidates) = (store.resolver(), Vec::new());
     for fork in entries
         .iter()
         .filter_map(|entry| entry.fork.as_ref())
         .filter(|it| it.seen.state.kind == Kind::File)
     {
-        if site.stat(&fork.file)?.is_some_and(|now| !fork.seen.stamp.matches(&now))
+        if resolver.stat(&fork.file)?.is_some_and(|now| !fork.seen.stamp.matches(&now))
             || database::may_have_state(&fork.seen.state)
-                && database::may_have_companions(&site, &fork.file)?
+                && database::may_have_companions(&resolver, &fork.file)?
         {
-            suspects.push(fork);
+            candidates.push(fork);
         }
     }
-    let edited = store.spread(None::<Phase>, &suspects, |worker, _, wave| {
+    let edited = store.spread(None::<Phase>, &candidates, |worker, _, batch| {
         let edited = |fork: &&'e Consumed| {
             let now = worker.look(&fork.file, None)?;
             // The plan checkpointed a database, so a log is of a later connection.
@@ -110,7 +116,7 @@ fn edited_forks<'e>(store: &Store, entries: &'e [Entry]) -> Result<HashSet<&'e K
             Ok((has_log || now.is_none_or(|now| now.state != fork.seen.state))
                 .then_some(&fork.file))
         };
-        wave.iter().map(edited).collect::<Result<Vec<_>>>()
+        batch.iter().map(edited).collect::<Result<Vec<_>>>()
     })?;
     Ok(edited.into_iter().flatten().collect())
 }
@@ -142,7 +148,7 @@ fn end_forks(
             tables.update_fork(&ForkRecord { parent, ..(**fork).clone() })?;
         } else if !commit.purpose.keeps_forks && !edited.contains(&consumed.file) {
             if let Some(TreeEnd::Goes(retired)) = tree {
-                tables.add_retired(&with_shelved(tables, retired, &consumed.file)?)?;
+                tables.add_retired(&with_versions_in_fork(tables, retired, &consumed.file)?)?;
             }
             if parents.contains(&consumed.base)
                 && let Some(parent) = tables.fork_at(&consumed.file)?
@@ -154,7 +160,7 @@ fn end_forks(
         } else if let Some(fork) =
             tables.fork_at(&consumed.file)?.filter(|fork| fork.pack == consumed.pack)
         {
-            let fork = rebase(fork, commit.token, entry, &consumed.seen);
+            let fork = rebase(fork, commit.operation_id, entry, &consumed.seen);
             tables.update_fork(&fork)?;
             ended.rebased.push(Selected { fork, target: entry.target.clone(), template: None });
         }
@@ -162,28 +168,37 @@ fn end_forks(
     Ok(ended)
 }
 
-/// The versions on a fork's shelf go with the fork. Upkeep keeps those that hold a late write.
-fn with_shelved(tables: &Tables, tree: &Retired, root: &Key) -> Sql<Retired> {
-    let versions = if tree.backing.is_some() { tables.take_shelved(root)? } else { Vec::new() };
+/// The versions in a fork's staging directory go with the fork. Upkeep keeps those that hold a late
+/// write.
+fn with_versions_in_fork(tables: &Tables, tree: &Retired, root: &Key) -> Sql<Retired> {
+    let versions =
+        if tree.backing.is_some() { tables.take_versions_in_fork(root)? } else { Vec::new() };
     let within = |key: &Key| Key::new(key.beneath(root.as_bytes()).unwrap_or_default());
-    let shelve = |it: VersionRecord| Shelved {
+    let describe = |it: VersionRecord| VersionInFork {
         file: within(&it.file),
         path: within(&it.path),
         late: matches!(it.retention, Retention::Late | Retention::Found),
         digest: it.fingerprint.digest,
     };
-    let mut shelved: Vec<_> = versions.into_iter().map(shelve).collect();
-    shelved.sort_by(|one, other| one.file.cmp(&other.file));
-    Ok(Retired { shelved, ..tree.clone() })
+    let mut in_fork: Vec<_> = versions.into_iter().map(describe).collect();
+    in_fork.sort_by(|one, other| one.file.cmp(&other.file));
+    Ok(Retired { in_fork, ..tree.clone() })
 }
 
-fn rebase(mut fork: ForkRecord, pack: Token, entry: &Entry, committed: &Seen) -> ForkRecord {
+fn rebase(
+    mut fork: ForkRecord,
+    pack: OperationId,
+    entry: &Entry,
+    committed: &ObservedFile,
+) -> ForkRecord {
     let origin = &mut fork.origin;
     if entry.action.changes_anything() || committed.state != origin.pristine().state {
         let meta =
             entry.action.after().map_or(&origin.ancestor.state.meta, |after| &after.meta).clone();
-        origin.ancestor =
-            Seen { stamp: Stamp::default(), state: State { meta, ..committed.state } };
+        origin.ancestor = ObservedFile {
+            stamp: StatSignature::default(),
+            state: State { meta, ..committed.state },
+        };
         (origin.stamp, origin.meta) = (committed.stamp, committed.state.meta.clone());
         origin.merged =
             entry.action.after().is_some_and(|after| after.digest != committed.state.digest);
@@ -192,14 +207,15 @@ fn rebase(mut fork: ForkRecord, pack: Token, entry: &Entry, committed: &Seen) ->
     fork
 }
 
-/// A fork's file is moved to its slot and not deleted: an `open` may have resolved its name.
+/// A fork's file is moved to its staging file and not deleted: an `open` may have resolved its
+/// name.
 pub fn clean_up(
     store: &Store,
     operation: &Operation,
     entries: &[Entry],
     ended: &Ended,
 ) -> Result<()> {
-    let (site, token) = (store.site(), operation.token);
+    let (resolver, operation_id) = (store.resolver(), operation.id);
     update_repositories(store, entries)?;
     let retired = || {
         ended.retired.iter().filter_map(|&index| Some((index, &entries[index].fork.as_ref()?.file)))
@@ -212,22 +228,23 @@ pub fn clean_up(
             {
                 overlay.park(store, file)?;
             }
-            site.make_writable(file)?;
-            left_by_trees.extend([file.parent(), token.shard(index)]);
+            resolver.make_writable(file)?;
+            left_by_trees.extend([file.parent(), operation_id.shard(index)]);
         }
-        take_away(&site, file, &token.slot(index, &entries[index].target))?;
+        take_away(&resolver, file, &operation_id.staging_file(index, &entries[index].target))?;
     }
-    // A file that a power cut brings back is left to the sweep. A tree might come back half deleted.
+    // A file that a power cut brings back is left to the cleanup. A tree might come back half
+    // deleted.
     if !left_by_trees.is_empty() {
         store.flush(Step::Retire, &[], &left_by_trees)?;
     }
     store.prune_dirs(retired().map(|(_, file)| file))?;
     let rebased: Vec<_> =
-        ended.rebased.iter().filter(|it| it.fork.pack == token).cloned().collect();
+        ended.rebased.iter().filter(|it| it.fork.pack == operation_id).cloned().collect();
     if !rebased.is_empty() {
-        ancestor::save(store, token, &rebased)?;
-    } else if site.exists(&token.draft_pack())? {
-        publish_pack(store, token)?;
+        ancestor::save(store, operation_id, &rebased)?;
+    } else if resolver.exists(&operation_id.draft_pack())? {
+        publish_pack(store, operation_id)?;
     }
     operation.unmark()?;
     // With its marker back, recovery would move a branch that the user has since put back.
@@ -238,19 +255,19 @@ fn has_git(entries: &[Entry]) -> bool {
     entries.iter().any(|entry| matches!(entry.action, Action::Git(..)))
 }
 
-pub fn take_away(site: &Site, fork: &Key, slot: &Key) -> Result<()> {
-    let rename = |()| site.between(fork, &retired_fork(slot), Dir::take_away);
+pub fn take_away(resolver: &PathResolver, fork: &Key, staging_file: &Key) -> Result<()> {
+    let rename = |()| resolver.between(fork, &retired_fork(staging_file), Dir::take_away);
     let moved = Step::Retire.pass().and_then(rename);
     unless(&[Errno::NOENT, Errno::NOTDIR, Errno::EXIST], moved)
         .map(drop)
-        .map_err(site.cannot("take away", fork))
+        .map_err(resolver.cannot("take away", fork))
 }
 
 fn update_repositories(store: &Store, entries: &[Entry]) -> Result<()> {
     for entry in entries {
         let Action::Git(update, from) = &entry.action else { continue };
         let path = store.layout.path(&entry.target.parent());
-        Step::Git.pass().map_err(store.site().cannot("update", &entry.target))?;
+        Step::Git.pass().map_err(store.resolver().cannot("update", &entry.target))?;
         let fork = from.as_ref().map(|fork| store.layout.path(fork));
         for message in git::apply(&path, fork.as_deref(), update, store.layout.durable)? {
             store.post(Notice { kind: NoticeKind::Git, path: path.clone(), message });
@@ -261,7 +278,7 @@ fn update_repositories(store: &Store, entries: &[Entry]) -> Result<()> {
 
 impl Ended {
     /// For a commit that has ended, but died before it had cleaned up.
-    pub fn read(tables: &Tables, token: Token, entries: &[Entry]) -> Sql<Self> {
+    pub fn read(tables: &Tables, operation_id: OperationId, entries: &[Entry]) -> Sql<Self> {
         let (mut ended, mut saved) = (Self::default(), false);
         for (index, entry) in entries.iter().enumerate() {
             let stays =
@@ -270,7 +287,7 @@ impl Ended {
                 // It has been discarded since, and something else may have its path.
                 Some(None) if stays => {}
                 Some(None) => ended.retired.push(index),
-                Some(Some(fork)) if fork.pack == token && !fork.is_tree() => {
+                Some(Some(fork)) if fork.pack == operation_id && !fork.is_tree() => {
                     saved |= fork.origin.offset.is_some();
                     ended.rebased.push(Selected {
                         fork,

@@ -3,8 +3,8 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::changeset::{Hold, Refusal, Rules, held_by_others};
-use super::stage::{StagedChangeset, clear_slots};
-use super::{apply, finish, rollback, sweep};
+use super::stage::{StagedChangeset, remove_staging_files};
+use super::{apply, cleanup, finish, rollback};
 use crate::error::{Conflict, ConflictReason, Error, Problem, Result};
 use crate::fault::Step;
 use crate::file::state::Kind;
@@ -36,7 +36,7 @@ impl<'s> Intent<'s> {
         store.let_forks_finish();
         let mut commit = CommitRecord {
             id: 0,
-            token: operation.token,
+            operation_id: operation.id,
             purpose: purpose.clone(),
             state: CommitState::Pending,
             time: stat::now(),
@@ -47,7 +47,7 @@ impl<'s> Intent<'s> {
         store.progress(Phase::Apply, 0, entries.len());
         let mut passed = Vec::new();
         let written =
-            Step::Intent.pass().map_err(store.site().cannot("write to", &Key::new(REGISTRY)));
+            Step::Intent.pass().map_err(store.resolver().cannot("write to", &Key::new(REGISTRY)));
         let written = written.and_then(|()| {
             store.db.write(Durability::Now, |tables| {
                 match objection(tables, &staged, purpose, rules)? {
@@ -62,18 +62,18 @@ impl<'s> Intent<'s> {
         match written {
             Ok(Ok(id)) => commit.id = id,
             Ok(Err(refusal)) => {
-                store.tolerate(clear_slots(
+                store.warn_on_error(remove_staging_files(
                     store,
                     operation,
                     entries
                         .iter()
                         .enumerate()
-                        .map(|(index, entry)| entry.slot(commit.token, index)),
+                        .map(|(index, entry)| entry.staging_file(commit.operation_id, index)),
                 ));
                 return Err(refusal);
             }
             Err(error) => {
-                store.tolerate(super::recover::abandon(store, operation));
+                store.warn_on_error(super::recover::abandon(store, operation));
                 return Err(error.into());
             }
         }
@@ -84,8 +84,8 @@ impl<'s> Intent<'s> {
     /// Steps 4 and 5: claim and exchange the paths, and make that durable.
     pub fn apply(mut self, rules: &Rules) -> Result<Applied<'s>, Refusal> {
         let StagedChangeset { store, entries, .. } = &self.staged;
-        let (token, exposed) = (self.commit.token, AtomicBool::new(false));
-        match apply::all(store, token, entries, rules, &exposed) {
+        let (operation_id, exposed) = (self.commit.operation_id, AtomicBool::new(false));
+        match apply::all(store, operation_id, entries, rules, &exposed) {
             Ok(notices) => self.staged.notices.extend(notices),
             Err(refusal) => {
                 return Err(self.abort(
@@ -112,11 +112,11 @@ impl<'s> Intent<'s> {
             Ok(left) => left,
             Err(error) => return stuck(refusal, &error).into(),
         };
-        store.tolerate(
-            store.site().remove(&operation.token.draft_pack()).and_then(|()| operation.unmark()),
+        store.warn_on_error(
+            store.resolver().remove(&operation.id.draft_pack()).and_then(|()| operation.unmark()),
         );
         if !exposed {
-            store.tolerate(sweep::sweep_now(store, id, sweep::Sweep::Unexposed));
+            store.warn_on_error(cleanup::clean_now(store, id, cleanup::Cleanup::Unexposed));
         }
         match refusal {
             // These have the commit's change in them, so the refusal may not say that none was made.
@@ -138,14 +138,14 @@ impl Applied<'_> {
         let Intent { staged: StagedChangeset { store, operation, entries, .. }, commit } = &self.0;
         match finish::record_end(store, commit, entries) {
             Ok(ended) => {
-                store.tolerate(finish::clean_up(store, operation, entries, &ended).and_then(|()| {
-                    // Recovery does without. The older note only makes more work look new.
-                    self.0
-                        .staged
-                        .rebased
-                        .iter()
-                        .try_for_each(|(fork, note)| git::rebase(&store.layout.path(fork), note))
-                }))
+                store.warn_on_error(finish::clean_up(store, operation, entries, &ended).and_then(
+                    |()| {
+                        // Recovery does without. The older note only makes more work look new.
+                        self.0.staged.rebased.iter().try_for_each(|(fork, note)| {
+                            git::rebase(&store.layout.path(fork), note)
+                        })
+                    },
+                ))
             }
             // The end record may be in the log although its write failed.
             Err(error) => return Err(self.0.abort(error.into(), true, Durability::Now)),

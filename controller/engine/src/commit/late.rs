@@ -13,12 +13,12 @@ use crate::file::state::ALWAYS_READ;
 use crate::key::Key;
 use crate::notice::Phase;
 use crate::store::Store;
-use crate::store::crew::{Open, Worker};
 use crate::store::db::{Durability, Sql, Tables};
 use crate::store::record::{
-    Action, CommitRecord, CommitState, Entry, Fingerprint, Retention, VersionRecord, Wave,
+    Action, Batch, CommitRecord, CommitState, Entry, Fingerprint, Retention, VersionRecord,
 };
-use crate::store::slot::retired_fork;
+use crate::store::staging::retired_fork;
+use crate::store::workers::{Open, Worker};
 use crate::sys::{Errno, stat};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,8 +38,10 @@ pub struct Watched {
 }
 
 pub fn watched_by(commit: &CommitRecord, index: usize, entry: &Entry) -> Vec<Watched> {
-    let (slot, in_store) =
-        (entry.slot(commit.token, index), commit.token.slot(index, &entry.target));
+    let (staging_file, in_store) = (
+        entry.staging_file(commit.operation_id, index),
+        commit.operation_id.staging_file(index, &entry.target),
+    );
     let watched = |file, fingerprint, spent| {
         let (path, source, kept) = (entry.target.clone(), Some((commit.id, index)), stat::now());
         let version = VersionRecord {
@@ -61,21 +63,21 @@ pub fn watched_by(commit: &CommitRecord, index: usize, entry: &Entry) -> Vec<Wat
                 });
             let displaced = action
                 .displaced()
-                .map(|before| watched(slot.clone(), Fingerprint::of(before), false));
+                .map(|before| watched(staging_file.clone(), Fingerprint::of(before), false));
             fork.chain(displaced).collect()
         }
         (CommitState::RolledBack, Action::Replace { after, .. } | Action::Add { after }) => {
             let fingerprint =
                 Fingerprint { size: after.state.size, mtime: 0, digest: after.state.digest };
-            vec![watched(slot, fingerprint, true)]
+            vec![watched(staging_file, fingerprint, true)]
         }
         _ => Vec::new(),
     }
 }
 
 /// The commits of `waves`, by id.
-pub fn commits_of(tables: &Tables, waves: &[Wave]) -> Sql<HashMap<u64, CommitRecord>> {
-    let ids: HashSet<_> = waves.iter().map(|wave| wave.commit).collect();
+pub fn commits_of(tables: &Tables, batches: &[Batch]) -> Sql<HashMap<u64, CommitRecord>> {
+    let ids: HashSet<_> = batches.iter().map(|batch| batch.commit).collect();
     let commits = ids.into_iter().map(|id| tables.commit(id)).collect::<Sql<Vec<_>>>()?;
     Ok(commits.into_iter().flatten().map(|commit| (commit.id, commit)).collect())
 }
@@ -133,16 +135,17 @@ pub fn unflushed_dirs<'w>(late: impl Iterator<Item = &'w Watched>) -> BTreeSet<K
 }
 
 /// The files that `waves` answer for, but those that are known to be late.
-pub fn watched_in(store: &Store, waves: &[Wave]) -> Result<Vec<Watched>> {
+pub fn watched_in(store: &Store, batches: &[Batch]) -> Result<Vec<Watched>> {
     let (commits, known) =
-        store.db.read(|tables| Ok((commits_of(tables, waves)?, late_files(tables)?)))?;
-    let entries = waves
+        store.db.read(|tables| Ok((commits_of(tables, batches)?, late_files(tables)?)))?;
+    let entries = batches
         .iter()
-        .filter_map(|wave| Some((wave, commits.get(&wave.commit)?)))
-        .flat_map(|(wave, commit)| {
-            wave.entries
+        .filter_map(|batch| Some((batch, commits.get(&batch.commit)?)))
+        .flat_map(|(batch, commit)| {
+            batch
+                .entries
                 .iter()
-                .zip(wave.first..)
+                .zip(batch.first..)
                 .flat_map(move |(entry, index)| watched_by(commit, index, entry))
         });
     Ok(entries.filter(|file| !known.contains(&file.version.file)).collect())

@@ -4,13 +4,17 @@ use super::changeset::{Item, Rules, are_files};
 use crate::error::{Conflict, ConflictReason, Result};
 use crate::file::state::Kind;
 use crate::notice::NoticeKind;
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
 use crate::sys::stat::Stat;
 
 /// Makes the items agree on each such file, and returns the paths for which they can't.
-pub fn reconcile(site: &Site, items: &mut [Item], rules: &Rules) -> Result<Vec<Conflict>> {
+pub fn reconcile(
+    resolver: &PathResolver,
+    items: &mut [Item],
+    rules: &Rules,
+) -> Result<Vec<Conflict>> {
     let mut conflicts = Vec::new();
-    for (stat, links) in linked(site, items)? {
+    for (stat, links) in linked(resolver, items)? {
         let is_rewritten =
             |&at: &usize| are_files(items[at].before.as_ref(), items[at].after.as_ref());
         let after = |at: usize| items[at].after.as_ref().map(|content| &content.state);
@@ -25,7 +29,7 @@ pub fn reconcile(site: &Site, items: &mut [Item], rules: &Rules) -> Result<Vec<C
                 (items[at].before, items[at].after) = (None, None);
             }
         } else {
-            let paths = links.iter().map(|&at| site.path(&items[at].target));
+            let paths = links.iter().map(|&at| resolver.path(&items[at].target));
             conflicts.extend(paths.map(|path| Conflict { path, reason: ConflictReason::Linked }));
         }
     }
@@ -33,7 +37,7 @@ pub fn reconcile(site: &Site, items: &mut [Item], rules: &Rules) -> Result<Vec<C
 }
 
 /// Each file that several items displace, with their indices.
-fn linked(site: &Site, items: &[Item]) -> Result<Vec<(Stat, Vec<usize>)>> {
+fn linked(resolver: &PathResolver, items: &[Item]) -> Result<Vec<(Stat, Vec<usize>)>> {
     let numbered = items.iter().enumerate().filter_map(|(at, item)| {
         let before = item.before.as_ref().filter(|seen| seen.state.kind == Kind::File)?;
         Some((before.stamp.ino, at))
@@ -45,7 +49,7 @@ fn linked(site: &Site, items: &[Item]) -> Result<Vec<(Stat, Vec<usize>)>> {
         // Files on different devices can have one number.
         let mut files: Vec<(Stat, Vec<usize>)> = Vec::new();
         for &(_, at) in run {
-            let Some(stat) = site.stat(&items[at].target)? else { continue };
+            let Some(stat) = resolver.stat(&items[at].target)? else { continue };
             match files.iter_mut().find(|(known, _)| known.same_inode(&stat)) {
                 Some((_, links)) => links.push(at),
                 None => files.push((stat, vec![at])),

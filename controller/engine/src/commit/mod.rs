@@ -5,6 +5,7 @@
 mod apply;
 mod attempts;
 pub mod changeset;
+pub mod cleanup;
 mod databases;
 mod directories;
 mod finish;
@@ -18,12 +19,11 @@ pub mod recover;
 mod rewrite;
 mod rollback;
 mod stage;
-pub mod sweep;
 pub mod tree;
 
 use std::path::PathBuf;
 
-pub use self::attempts::{Attempts, Patience};
+pub use self::attempts::{Attempts, BusyPolicy};
 use self::changeset::{Changeset, Refusal, Request, Rules};
 use self::intent::Intent;
 pub(crate) use self::merge::merge_meta;
@@ -76,10 +76,10 @@ pub fn commit(
     purpose: &Purpose,
     forks: &[Selected],
     options: &CommitOptions,
-    patience: Patience,
+    busy_policy: BusyPolicy,
 ) -> Result<CommitReport> {
     refuse_mixture(forks)?;
-    let outcome = commit_forks(store, purpose, forks, options, patience);
+    let outcome = commit_forks(store, purpose, forks, options, busy_policy);
     // A fork that another command has just committed or discarded looks damaged.
     if let Err(Error::Unsupported(_) | Error::Store(_)) = outcome {
         refuse_ended(store, forks)?;
@@ -92,7 +92,7 @@ fn commit_forks(
     purpose: &Purpose,
     forks: &[Selected],
     options: &CommitOptions,
-    patience: Patience,
+    busy_policy: BusyPolicy,
 ) -> Result<CommitReport> {
     if forks.iter().all(|it| !it.fork.is_tree()) {
         if !options.only.is_empty() && !forks.is_empty() {
@@ -101,7 +101,7 @@ fn commit_forks(
                     .with_hint("name the files that you want to commit"),
             ));
         }
-        return commit_files(store, purpose, forks, options, patience);
+        return commit_files(store, purpose, forks, options, busy_policy);
     }
     if forks.iter().any(|one| {
         forks.iter().any(|other| {
@@ -114,9 +114,9 @@ fn commit_forks(
         ));
     }
     let mut attempts =
-        Attempts::new(store, purpose, options, patience, forks.iter().map(|it| &it.target))?;
+        Attempts::new(store, purpose, options, busy_policy, forks.iter().map(|it| &it.target))?;
     attempts.rules.trees = true;
-    attempts.for_forks(forks)?.persist(|rules, skipped| {
+    attempts.for_forks(forks)?.retry_while_busy(|rules, skipped| {
         let mut outcomes = Vec::new();
         for fork in forks.iter().filter(|it| !skipped.contains(&it.fork.file)) {
             outcomes.extend(tree::plan(store, fork, rules, skipped)?);
@@ -131,13 +131,13 @@ pub fn run<R: Request>(
     purpose: &Purpose,
     requests: &[R],
     options: &CommitOptions,
-    patience: Patience,
+    busy_policy: BusyPolicy,
     trees: bool,
 ) -> Result<CommitReport> {
     let mut requests: Vec<&R> = requests.iter().collect();
     requests.sort_by_key(|request| request.target());
     let targets = requests.iter().map(|it| it.target());
-    let mut attempts = Attempts::new(store, purpose, options, patience, targets)?;
+    let mut attempts = Attempts::new(store, purpose, options, busy_policy, targets)?;
     attempts.rules.trees = trees;
     attempts.carry_out(&requests)
 }
@@ -147,14 +147,14 @@ fn commit_files(
     purpose: &Purpose,
     forks: &[Selected],
     options: &CommitOptions,
-    patience: Patience,
+    busy_policy: BusyPolicy,
 ) -> Result<CommitReport> {
     let companions = forks_of_companions(store, forks)?;
     let mut requests: Vec<_> =
         forks.iter().filter(|it| companions.iter().all(|own| own.target != it.target)).collect();
     requests.sort_by_key(|request| &request.target);
     let mut attempts =
-        Attempts::new(store, purpose, options, patience, requests.iter().map(|it| &it.target))?
+        Attempts::new(store, purpose, options, busy_policy, requests.iter().map(|it| &it.target))?
             .for_forks(forks)?;
     attempts.rules.alone = requests.len() == 1;
     // A merge leaves out what a discarded parent did, of which the fork has the only copy.
@@ -169,7 +169,7 @@ fn commit_files(
         store.notify(NoticeKind::ForkKept, orphan, predicate);
     }
     if forks_go && report.skipped.is_empty() && !companions.is_empty() {
-        store.tolerate(discard::discard(store, &companions, false));
+        store.warn_on_error(discard::discard(store, &companions, false));
     }
     Ok(report)
 }

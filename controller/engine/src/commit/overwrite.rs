@@ -14,7 +14,7 @@ use crate::file::content;
 use crate::key::Key;
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
-use crate::store::layout::Token;
+use crate::store::layout::OperationId;
 use crate::sys::dir::Dir;
 
 /// Winning one conflict can uncover another, as can a base that keeps changing.
@@ -31,10 +31,10 @@ pub struct Conflicts<'s> {
 
 impl<'s> Conflicts<'s> {
     /// `owners` are the operations that made the forks, or the commit that is undone. Each has a list.
-    pub fn new(store: &'s Store, owners: &BTreeSet<Token>) -> Self {
+    pub fn new(store: &'s Store, owners: &BTreeSet<OperationId>) -> Self {
         Self {
             store,
-            lists: owners.iter().map(|token| token.refusals()).collect(),
+            lists: owners.iter().map(|operation_id| operation_id.refusals()).collect(),
             won: Vec::new(),
             rounds: 0,
         }
@@ -71,7 +71,7 @@ impl<'s> Conflicts<'s> {
 
     pub fn refuse(&self, conflicts: Vec<Conflict>) -> Error {
         if !self.store.is_read_only() {
-            self.store.tolerate(self.note(&conflicts));
+            self.store.warn_on_error(self.note(&conflicts));
         }
         Error::Conflict(conflicts)
     }
@@ -86,7 +86,9 @@ impl<'s> Conflicts<'s> {
             self.store.post(overwritten(conflict.path.clone(), rules));
         }
         if !self.won.is_empty() && !rules.options.dry_run {
-            self.store.tolerate(self.lists.iter().try_for_each(|it| self.store.site().remove(it)));
+            self.store.warn_on_error(
+                self.lists.iter().try_for_each(|it| self.store.resolver().remove(it)),
+            );
         }
     }
 
@@ -106,18 +108,20 @@ impl<'s> Conflicts<'s> {
     }
 
     fn note(&self, conflicts: &[Conflict]) -> Result<()> {
-        let (site, mut paths) = (self.store.site(), self.read()?.unwrap_or_default());
+        let (resolver, mut paths) = (self.store.resolver(), self.read()?.unwrap_or_default());
         paths.extend(conflicts.iter().map(|conflict| self.store.layout.key(&conflict.path)));
         let bytes: Vec<_> =
             paths.iter().flat_map(|path| [path.as_bytes(), &[0]].concat()).collect();
         let Some((first, others)) = self.lists.split_first() else { return Ok(()) };
-        self.lists.iter().try_for_each(|list| site.remove(list))?;
-        let written =
-            site.create(first)?.write_all_at(&bytes, 0).map_err(site.cannot("write", first));
+        self.lists.iter().try_for_each(|list| resolver.remove(list))?;
+        let written = resolver
+            .create(first)?
+            .write_all_at(&bytes, 0)
+            .map_err(resolver.cannot("write", first));
         // On a full disk, a list that can never be completed would refuse every overwrite.
-        written.or_else(|error| site.remove(first).and(Err(error)))?;
+        written.or_else(|error| resolver.remove(first).and(Err(error)))?;
         others.iter().try_for_each(|list| {
-            site.between(first, list, Dir::link).map_err(site.cannot("make", list))
+            resolver.between(first, list, Dir::link).map_err(resolver.cannot("make", list))
         })
     }
 }

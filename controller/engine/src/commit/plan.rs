@@ -7,14 +7,14 @@ use crate::database;
 use crate::error::{BusyReason, ConflictReason, Error, Problem, Result};
 use crate::file::content::{self, Digest, LARGEST_TEXT};
 use crate::file::meta::Meta;
-use crate::file::state::{Kind, Seen, State};
+use crate::file::state::{Kind, ObservedFile, State};
 use crate::fork::ancestor;
 use crate::fork::edit::Edit;
 use crate::fork::select::Selected;
 use crate::key::Key;
 use crate::notice::{Notice, NoticeKind};
-use crate::store::crew::{Found, Worker};
 use crate::store::record::{Consumed, ForkRecord};
+use crate::store::workers::{Found, Worker};
 
 impl Request for Selected {
     fn target(&self) -> &Key {
@@ -142,7 +142,7 @@ pub fn note_ignored_mode(worker: &Worker, mut item: Item, edit: &Edit) -> Item {
 
 /// A file that was edited in a fork.
 pub struct Sides<'a> {
-    pub ancestor: &'a Seen,
+    pub ancestor: &'a ObservedFile,
     pub edit: &'a Edit,
     /// The fork's file.
     pub source: &'a Key,
@@ -182,7 +182,7 @@ impl Sides<'_> {
         &self,
         worker: &Worker,
         target: &Key,
-        base: &Seen,
+        base: &ObservedFile,
         meta: &Meta,
         rules: &Rules,
     ) -> Result<Option<Content>, Refusal> {

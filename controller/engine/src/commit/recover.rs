@@ -3,19 +3,19 @@
 
 use std::collections::{BTreeSet, HashSet};
 
+use super::cleanup::{self, Cleanup};
 use super::finish::{self, Ended};
 use super::rollback::{self, Evidence};
-use super::sweep::{self, Sweep};
 use crate::error::Result;
 use crate::fault::Step;
 use crate::fork::lazy;
 use crate::key::Key;
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::db::Durability;
-use crate::store::layout::Token;
+use crate::store::layout::OperationId;
 use crate::store::operation::Operation;
 use crate::store::record::{CommitRecord, CommitState, Entry};
-use crate::store::{Store, exchange, slot};
+use crate::store::{Store, exchange, staging};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
@@ -26,23 +26,28 @@ pub enum Outcome {
 }
 
 pub fn resume(store: &Store, operation: &Operation) -> Result<Outcome> {
-    let token = operation.token;
+    let operation_id = operation.id;
     let journalled = store.db.read(|tables| {
-        tables.commit_of(token)?.map(|commit| Ok((tables.entries(commit.id)?, commit))).transpose()
+        tables
+            .commit_of(operation_id)?
+            .map(|commit| Ok((tables.entries(commit.id)?, commit)))
+            .transpose()
     })?;
     let Some((entries, commit)) = journalled else {
         return abandon(store, operation).map(|()| Outcome::Cleaned);
     };
-    // A pad that was left as it is would say that every slot on its shelf is empty.
-    let shelves: BTreeSet<_> = entries.iter().filter_map(|entry| entry.shelf.as_ref()).collect();
-    lazy::wake_for_recovery(store, shelves)?;
+    // A pad that was left as it is would say that every staging file in its staging directory is
+    // empty.
+    let staging_dirs: BTreeSet<_> =
+        entries.iter().filter_map(|entry| entry.staging_dir.as_ref()).collect();
+    lazy::mount_for_recovery(store, staging_dirs)?;
     match commit.state {
         CommitState::Pending | CommitState::Aborting => {
             return decide(store, operation, &commit, &entries);
         }
         CommitState::Done => {
-            let ended = store.db.read(|tables| Ended::read(tables, token, &entries))?;
-            store.tolerate(finish::clean_up(store, operation, &entries, &ended));
+            let ended = store.db.read(|tables| Ended::read(tables, operation_id, &entries))?;
+            store.warn_on_error(finish::clean_up(store, operation, &entries, &ended));
         }
         CommitState::RolledBack => operation.unmark()?,
     }
@@ -55,23 +60,24 @@ fn decide(
     commit: &CommitRecord,
     entries: &[Entry],
 ) -> Result<Outcome> {
-    let (evidence, token) = (Evidence::of(store, commit), commit.token);
+    let (evidence, operation_id) = (Evidence::of(store, commit), commit.operation_id);
     operation.mark()?;
     let applied = store.each(Phase::Apply, entries, |worker, index, entry| {
         let whole = !entry.action.moves_a_file()
-            || exchange::mend(worker, &entry.slot(token, index), &entry.target)?.is_none();
+            || exchange::mend(worker, &entry.staging_file(operation_id, index), &entry.target)?
+                .is_none();
         Ok(whole && evidence.is_applied(worker, index, entry)?)
     })?;
     if commit.state == CommitState::Pending && !applied.contains(&false) {
-        finish::flush_dirs(store, Step::FlushDirs, token, entries)?;
+        finish::flush_dirs(store, Step::FlushDirs, operation_id, entries)?;
         let ended = finish::record_end(store, commit, entries)?;
-        store.tolerate(finish::clean_up(store, operation, entries, &ended));
+        store.warn_on_error(finish::clean_up(store, operation, entries, &ended));
         announce(store, commit, entries, "finished");
         return Ok(Outcome::RolledForward);
     }
     rollback::roll_back(store, commit, entries)?;
     operation.unmark()?;
-    store.tolerate(sweep::sweep_now(store, commit.id, Sweep::Early));
+    store.warn_on_error(cleanup::clean_now(store, commit.id, Cleanup::Early));
     announce(store, commit, entries, "rolled back");
     Ok(Outcome::RolledBack)
 }
@@ -92,28 +98,29 @@ fn announce(store: &Store, commit: &CommitRecord, entries: &[Entry], outcome: &s
     store.post(Notice { kind: NoticeKind::Recovered, path, message });
 }
 
-/// Clears the slots of an operation that the journal does not show.
+/// Clears the staging files of an operation that the journal does not show.
 ///
 /// An intent whose flush failed can lie in the log unseen, and come back after a crash. Deleting by
-/// way of the registry writes over it before the first slot goes.
+/// way of the registry writes over it before the first staging file goes.
 pub fn abandon(store: &Store, operation: &Operation) -> Result<()> {
-    let site = store.site();
-    let mut slots = Vec::new();
+    let resolver = store.resolver();
+    let mut staging_files = Vec::new();
     let roots = store.db.read(|tables| tables.backed_roots())?;
-    store.tolerate(lazy::wake_shelves(store));
-    for shard in slot::shards().chain(roots.iter().map(slot::shelf_of)) {
-        let own = |slot: &Key| Token::of_name(slot.split().1) == Some(operation.token);
-        slots.extend(site.list(&shard)?.into_iter().filter(own));
+    store.warn_on_error(lazy::mount_staging_dirs(store));
+    for shard in staging::shards().chain(roots.iter().map(staging::staging_dir_of)) {
+        let own =
+            |staging_file: &Key| OperationId::of_name(staging_file.split().1) == Some(operation.id);
+        staging_files.extend(resolver.list(&shard)?.into_iter().filter(own));
     }
-    if !slots.is_empty() {
+    if !staging_files.is_empty() {
         store.db.write_urgently(Durability::Now, |tables| {
             let versions: HashSet<_> = tables.version_files()?.into_iter().collect();
-            slots
+            staging_files
                 .iter()
-                .filter(|slot| !versions.contains(slot))
-                .try_for_each(|slot| tables.add_garbage(slot))
+                .filter(|staging_file| !versions.contains(staging_file))
+                .try_for_each(|staging_file| tables.add_garbage(staging_file))
         })?;
-        store.tolerate(store.empty_garbage().map(drop));
+        store.warn_on_error(store.empty_garbage().map(drop));
     }
     operation.unmark()
 }

@@ -10,23 +10,23 @@ use crate::error::Result;
 use crate::fault::Step;
 use crate::file::content::{self, BLOCK, Digest};
 use crate::file::meta::{Meta, SET_ID};
-use crate::file::state::{Seen, State};
+use crate::file::state::{ObservedFile, State};
 use crate::key::Key;
 use crate::notice::{Notice, NoticeKind};
-use crate::store::crew::{Open, Worker};
-use crate::store::slot::{Rewritten, new_content};
+use crate::store::staging::{Rewritten, new_content};
+use crate::store::workers::{Open, Worker};
 use crate::sys::dir::Access;
 use crate::sys::fd::Fd;
 use crate::sys::stat::Nanos;
 use crate::sys::{Errno, extent, unless};
 
 /// How long a rollback waits for a writer to close the target.
-const PATIENCE: Duration = Duration::from_millis(500);
+const WRITER_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Only "partly" must be durable: a rollback that wrongly believes it merely looks harder.
-fn advance(worker: &Worker, slot: &Key, from: Rewritten, to: Rewritten) -> Result<()> {
-    worker.rename(&new_content(slot, from), &new_content(slot, to))?;
-    if to == Rewritten::Partly { worker.flush_dir(&slot.parent()) } else { Ok(()) }
+fn advance(worker: &Worker, staging_file: &Key, from: Rewritten, to: Rewritten) -> Result<()> {
+    worker.rename(&new_content(staging_file, from), &new_content(staging_file, to))?;
+    if to == Rewritten::Partly { worker.flush_dir(&staging_file.parent()) } else { Ok(()) }
 }
 
 /// `file` is the target, claimed. It is truncated last, so that it is never empty and keeps the
@@ -35,13 +35,15 @@ pub fn apply(
     worker: &Worker,
     target: &Key,
     file: &Fd,
-    slot: &Key,
-    (before, after): (&Seen, &State),
+    staging_file: &Key,
+    (before, after): (&ObservedFile, &State),
     mtime: Nanos,
 ) -> Result<Option<Notice>> {
-    let (old, new) =
-        (worker.open_present(slot)?, worker.open_present(&new_content(slot, Rewritten::Not))?);
-    advance(worker, slot, Rewritten::Not, Rewritten::Partly)?;
+    let (old, new) = (
+        worker.open_present(staging_file)?,
+        worker.open_present(&new_content(staging_file, Rewritten::Not))?,
+    );
+    advance(worker, staging_file, Rewritten::Not, Rewritten::Partly)?;
     let written =
         overwrite(&new.file, file, after.size).and_then(|()| complete(worker, file, after, mtime));
     if written.is_err() {
@@ -51,7 +53,7 @@ pub fn apply(
     }
     advance(
         worker,
-        slot,
+        staging_file,
         Rewritten::Partly,
         if written.is_ok() { Rewritten::Wholly } else { Rewritten::Not },
     )?;
@@ -72,7 +74,7 @@ fn overwrite(from: &Fd, to: &Fd, size: u64) -> io::Result<()> {
     content::overwrite(from, to, size / 2..size)
 }
 
-fn restore(worker: &Worker, backup: &Fd, to: &Fd, before: &Seen) -> io::Result<()> {
+fn restore(worker: &Worker, backup: &Fd, to: &Fd, before: &ObservedFile) -> io::Result<()> {
     let size = before.state.size;
     to.set_len(size)?;
     // Where blocks are shared, a write needs new ones and a reflink needs none.
@@ -104,7 +106,7 @@ pub enum Condition {
     ///
     /// After a failed write the cache differs from the disk. `found` is of the one, and a reflink has
     /// the other.
-    Torn { found: Digest, saved: Seen },
+    Torn { found: Digest, saved: ObservedFile },
     /// Someone else has changed it.
     Foreign,
 }
@@ -112,14 +114,14 @@ pub enum Condition {
 pub fn examine(
     worker: &Worker,
     target: &Key,
-    slot: &Key,
-    before: &Seen,
+    staging_file: &Key,
+    before: &ObservedFile,
     after: &State,
     copy: &Key,
 ) -> Result<Condition> {
     let progress = match (
-        worker.exists(&new_content(slot, Rewritten::Partly))?,
-        worker.exists(&new_content(slot, Rewritten::Wholly))?,
+        worker.exists(&new_content(staging_file, Rewritten::Partly))?,
+        worker.exists(&new_content(staging_file, Rewritten::Wholly))?,
     ) {
         (true, _) => Rewritten::Partly,
         (_, true) => Rewritten::Wholly,
@@ -135,8 +137,10 @@ pub fn examine(
     if our_mode && (now.digest == after.digest || partly && now.digest == before.state.digest) {
         return Ok(Condition::Ours { progress, digest: now.digest });
     }
-    let (old, new) =
-        (worker.open_present(slot)?, worker.open_present(&new_content(slot, progress))?);
+    let (old, new) = (
+        worker.open_present(staging_file)?,
+        worker.open_present(&new_content(staging_file, progress))?,
+    );
     match our_mode && partly && is_torn(&open, &old, &new).map_err(worker.cannot("read", target))? {
         true => save(worker, target, &open, copy)
             .map(|saved| Condition::Torn { found: now.digest, saved }),
@@ -165,11 +169,11 @@ fn is_torn(found: &Open, old: &Open, new: &Open) -> io::Result<bool> {
     Ok(torn)
 }
 
-fn save(worker: &Worker, target: &Key, open: &Open, copy: &Key) -> Result<Seen> {
+fn save(worker: &Worker, target: &Key, open: &Open, copy: &Key) -> Result<ObservedFile> {
     let file = worker.create(copy)?;
     let saved = content::duplicate(&open.file, &open.stat, &file, true)
         .and_then(|_| Meta::of(&open.file, &open.stat)?.apply(&file))
-        .and_then(|_| Seen::of(&file, &file.stat()?, None));
+        .and_then(|_| ObservedFile::of(&file, &file.stat()?, None));
     saved.map_err(worker.cannot("save", target))
 }
 
@@ -178,8 +182,8 @@ fn save(worker: &Worker, target: &Key, open: &Open, copy: &Key) -> Result<Seen> 
 pub fn revert(
     worker: &Worker,
     target: &Key,
-    slot: &Key,
-    before: &Seen,
+    staging_file: &Key,
+    before: &ObservedFile,
     (progress, expected): (Rewritten, [Digest; 2]),
 ) -> Result<bool> {
     let _turn = worker.turn(worker.stat(target)?.as_ref());
@@ -195,10 +199,10 @@ pub fn revert(
     if !expected.contains(&now.map_err(&failed)?) {
         return Ok(false);
     }
-    let old = worker.open_present(slot)?;
-    advance(worker, slot, progress, Rewritten::Partly)?;
+    let old = worker.open_present(staging_file)?;
+    advance(worker, staging_file, progress, Rewritten::Partly)?;
     restore(worker, &old.file, &file, before).map_err(&failed)?;
-    advance(worker, slot, Rewritten::Partly, Rewritten::Not).map(|()| true)
+    advance(worker, staging_file, Rewritten::Partly, Rewritten::Not).map(|()| true)
 }
 
 /// Waits for writers to leave, and takes back a mode of the commit's that forbids writing.
@@ -206,7 +210,7 @@ fn prepare(worker: &Worker, target: &Key) -> Result<bool> {
     let Some(Open { file, stat }) = worker.open(target)? else { return Ok(false) };
     let start = Instant::now();
     while worker.has_writer(target, &file)? {
-        if start.elapsed() > PATIENCE {
+        if start.elapsed() > WRITER_TIMEOUT {
             return Ok(false);
         }
         std::thread::sleep(Duration::from_millis(5));

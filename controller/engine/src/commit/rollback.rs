@@ -10,17 +10,17 @@ use super::recover::abandon;
 use super::rewrite::{self, Condition};
 use crate::error::Result;
 use crate::fault::Step;
-use crate::file::state::{Kind, Seen, State};
+use crate::file::state::{Kind, ObservedFile, State};
 use crate::key::Key;
 use crate::notice::{NoticeKind, Phase};
-use crate::store::crew::{Open, Worker};
 use crate::store::db::Durability;
-use crate::store::layout::{REGISTRY, Token};
+use crate::store::layout::{OperationId, REGISTRY};
 use crate::store::operation::Operation;
 use crate::store::record::{
     Action, CommitRecord, CommitState, Entry, Fingerprint, Retention, Staged, VersionRecord,
 };
-use crate::store::slot::Rewritten;
+use crate::store::staging::Rewritten;
+use crate::store::workers::{Open, Worker};
 use crate::store::{Store, exchange};
 use crate::sys::dir::{Access, Dir};
 use crate::sys::{Errno, stat};
@@ -28,39 +28,40 @@ use crate::sys::{Errno, stat};
 /// Reads from the disk how far a commit got.
 #[derive(Clone, Copy)]
 pub struct Evidence {
-    token: Token,
+    operation_id: OperationId,
     /// False in a copy of the store, where only content can tell files apart.
     identities_hold: bool,
 }
 
 impl Evidence {
     pub fn of(store: &Store, commit: &CommitRecord) -> Self {
-        Self { token: commit.token, identities_hold: commit.home == store.home }
+        Self { operation_id: commit.operation_id, identities_hold: commit.home == store.home }
     }
 
-    /// Asks the slot and not the target: nobody else touches the slot, whatever has become of the
-    /// target since. A rewrite leaves no such trace, and counts as applied only once it has ended.
+    /// Asks the staging file and not the target: nobody else touches the staging file, whatever has
+    /// become of the target since. A rewrite leaves no such trace, and counts as applied only once
+    /// it has ended.
     pub fn is_applied(self, worker: &Worker, index: usize, entry: &Entry) -> Result<bool> {
-        let slot = entry.slot(self.token, index);
+        let staging_file = entry.staging_file(self.operation_id, index);
         Ok(match &entry.action {
             Action::Nothing | Action::Git(..) | Action::Tree(_) => true,
-            Action::Rewrite { .. } | Action::Redress { .. } => false,
+            Action::Rewrite { .. } | Action::SetMetadata { .. } => false,
             action if action.leaves_no_evidence() => false,
-            Action::Add { .. } => !worker.exists(&slot)?,
-            Action::Remove { .. } => worker.exists(&slot)?,
+            Action::Add { .. } => !worker.exists(&staging_file)?,
+            Action::Remove { .. } => worker.exists(&staging_file)?,
             Action::Replace { after, .. } if self.identities_hold => {
-                worker.identity(&slot)?.is_some_and(|found| found != after.identity)
+                worker.identity(&staging_file)?.is_some_and(|found| found != after.identity)
             }
-            Action::Replace { before, after } => {
-                worker.look_any(&slot, None)?.is_some_and(|Seen { state, .. }| {
+            Action::Replace { before, after } => worker.look_any(&staging_file, None)?.is_some_and(
+                |ObservedFile { state, .. }| {
                     let content_tells = before.state.digest != after.state.digest;
                     if content_tells {
                         state.digest != after.state.digest
                     } else {
                         state.meta == before.state.meta
                     }
-                })
-            }
+                },
+            ),
         })
     }
 
@@ -117,19 +118,22 @@ pub fn roll_back(store: &Store, commit: &CommitRecord, entries: &[Entry]) -> Res
         };
         store.each(Phase::RollBack, entries, move_chosen).map(|all| all.into_iter().flatten())
     };
-    let (site, directories) = (store.site(), Directories::of(commit.token, entries));
-    directories.open_up_again(&site)?;
+    let (resolver, directories) = (store.resolver(), Directories::of(commit.operation_id, entries));
+    directories.open_up_again(&resolver)?;
     let mut left: Vec<LeftAlone> = pass(|action| action.after().is_some())?.collect();
-    directories.unmake_and_restore(&site, evidence.identities_hold)?;
+    directories.unmake_and_restore(&resolver, evidence.identities_hold)?;
     if entries.iter().any(|entry| matches!(entry.action, Action::Remove { .. })) {
         left.extend(pass(|action| action.after().is_none())?);
     }
-    directories.undress(&site)?;
+    directories.restore_metadata(&resolver)?;
     left.extend(revert_rewrites(store, commit, entries, &in_use)?);
-    finish::flush_dirs(store, Step::RollbackFlush, commit.token, entries)?;
+    finish::flush_dirs(store, Step::RollbackFlush, commit.operation_id, entries)?;
 
-    // Durable, because the slots will be deleted, and recovery reads a missing slot as evidence.
-    Step::RollbackFinish.pass().map_err(store.site().cannot("write to", &Key::new(REGISTRY)))?;
+    // Durable, because the staging files will be deleted, and recovery reads a missing staging file
+    // as evidence.
+    Step::RollbackFinish
+        .pass()
+        .map_err(store.resolver().cannot("write to", &Key::new(REGISTRY)))?;
     store.db.write_urgently(Durability::Now, |tables| {
         for LeftAlone { index, kept } in &left {
             if let Some((file, before)) = kept.as_ref().zip(entries[*index].action.before()) {
@@ -159,7 +163,7 @@ pub fn version(
     index: usize,
     entry: &Entry,
     file: &Key,
-    seen: &Seen,
+    seen: &ObservedFile,
     retention: Retention,
 ) -> VersionRecord {
     VersionRecord {
@@ -183,8 +187,8 @@ fn move_back(
     if !entry.action.moves_a_file() {
         return Ok(Vec::new());
     }
-    let (slot, target) = (entry.slot(evidence.token, index), &entry.target);
-    let left_over = exchange::mend(worker, &slot, target)?;
+    let (staging_file, target) = (entry.staging_file(evidence.operation_id, index), &entry.target);
+    let left_over = exchange::mend(worker, &staging_file, target)?;
     let mut left: Vec<_> =
         left_over.into_iter().map(|file| LeftAlone { index, kept: Some(file) }).collect();
     if !evidence.is_applied(worker, index, entry)? {
@@ -195,38 +199,38 @@ fn move_back(
     let back = match &entry.action {
         _ if must_stay => false,
         Action::Replace { after, .. } | Action::Add { after } => {
-            worker.gate_all(&[(target, &slot)]);
+            worker.gate_all(&[(target, &staging_file)]);
             match evidence.claim_if_ours(worker, target, after)? {
-                Some(claimed) => take_back(worker, entry, &slot, &claimed)?,
+                Some(claimed) => take_back(worker, entry, &staging_file, &claimed)?,
                 None => false,
             }
         }
-        _ => exchange::put_back(worker, &slot, target)?,
+        _ => exchange::put_back(worker, &staging_file, target)?,
     };
     if !back {
-        left.push(LeftAlone { index, kept: entry.action.before().map(|_| slot) });
+        left.push(LeftAlone { index, kept: entry.action.before().map(|_| staging_file) });
     }
     Ok(left)
 }
 
 /// False if an editor's rename got in first. Its file then stays at the target.
-fn take_back(worker: &Worker, entry: &Entry, slot: &Key, claimed: &Open) -> Result<bool> {
+fn take_back(worker: &Worker, entry: &Entry, staging_file: &Key, claimed: &Open) -> Result<bool> {
     let (target, failed) = (&entry.target, worker.cannot("put back", &entry.target));
     let replacing = entry.action.before().is_some();
     let moved = if replacing {
-        exchange::swap(worker, slot, target)
+        exchange::swap(worker, staging_file, target)
     } else {
-        worker.between(target, slot, Dir::take_away)
+        worker.between(target, staging_file, Dir::take_away)
     };
     moved.map_err(&failed)?;
     let claimed = claimed.file.stat().map_err(&failed)?;
-    if worker.stat(slot)?.is_some_and(|taken| taken.same_inode(&claimed)) {
+    if worker.stat(staging_file)?.is_some_and(|taken| taken.same_inode(&claimed)) {
         return Ok(true);
     }
     if replacing {
-        exchange::swap(worker, slot, target).map_err(&failed)?;
+        exchange::swap(worker, staging_file, target).map_err(&failed)?;
     } else {
-        exchange::put_back(worker, slot, target)?;
+        exchange::put_back(worker, staging_file, target)?;
     }
     Ok(false)
 }
@@ -247,15 +251,15 @@ fn revert_rewrites(
     if rewrites.is_empty() {
         return Ok(Vec::new());
     }
-    let (token, saving) = (commit.token, store.begin()?);
+    let (operation_id, saving) = (commit.operation_id, store.begin()?);
     let examined = examine_rewrites(store, commit, entries, &rewrites, &saving);
-    store.tolerate(if examined.is_ok() { saving.unmark() } else { abandon(store, &saving) });
+    store.warn_on_error(if examined.is_ok() { saving.unmark() } else { abandon(store, &saving) });
     let found: Vec<_> = rewrites.into_iter().zip(examined?).collect();
     let left = store.each(
         Phase::RollBack,
         &found,
         |worker, _, &((index, target, before, _), ref condition)| {
-            let slot = entries[index].slot(token, index);
+            let staging_file = entries[index].staging_file(operation_id, index);
             let expected = match condition {
                 Condition::Untouched => return Ok(None),
                 _ if must_stay.contains(target) => None,
@@ -266,10 +270,10 @@ fn revert_rewrites(
                 Condition::Foreign => None,
             };
             Step::RollbackPath.pass().map_err(worker.cannot("put back", target))?;
-            let reverted =
-                expected.map(|expected| rewrite::revert(worker, target, &slot, before, expected));
+            let reverted = expected
+                .map(|expected| rewrite::revert(worker, target, &staging_file, before, expected));
             Ok((reverted.transpose()? != Some(true))
-                .then_some(LeftAlone { index, kept: Some(slot) }))
+                .then_some(LeftAlone { index, kept: Some(staging_file) }))
         },
     )?;
     Ok(left.into_iter().flatten().collect())
@@ -279,20 +283,20 @@ fn examine_rewrites(
     store: &Store,
     commit: &CommitRecord,
     entries: &[Entry],
-    rewrites: &[(usize, &Key, &Seen, &State)],
+    rewrites: &[(usize, &Key, &ObservedFile, &State)],
     saving: &Operation,
 ) -> Result<Vec<Condition>> {
-    let (token, copies) = (commit.token, saving.token);
+    let (operation_id, copies) = (commit.operation_id, saving.id);
     saving.mark()?;
     let conditions =
         store.each(Phase::RollBack, rewrites, |worker, _, &(index, target, before, after)| {
             rewrite::examine(
                 worker,
                 target,
-                &entries[index].slot(token, index),
+                &entries[index].staging_file(operation_id, index),
                 before,
                 after,
-                &copies.slot(index, target),
+                &copies.staging_file(index, target),
             )
         })?;
     let torn = rewrites.iter().zip(&conditions).filter_map(|(&(index, target, ..), condition)| {
@@ -301,7 +305,7 @@ fn examine_rewrites(
             commit,
             index,
             &entries[index],
-            &copies.slot(index, target),
+            &copies.staging_file(index, target),
             saved,
             Retention::Window,
         ))

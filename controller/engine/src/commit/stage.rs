@@ -1,4 +1,4 @@
-//! Step 2: copy the new content into the commit's slots, and make it durable.
+//! Step 2: copy the new content into the commit's staging files, and make it durable.
 //!
 //! The fork is copied and not moved, so it stays whole and isolated until the commit has ended,
 //! whatever happens on the way.
@@ -16,17 +16,17 @@ use crate::error::{BusyReason, ConflictReason, Result};
 use crate::fault::Step;
 use crate::file::content::{self, BLOCK, Digest};
 use crate::file::flags;
-use crate::file::state::{ALWAYS_READ, Kind, Seen, Stamp, State};
+use crate::file::state::{ALWAYS_READ, Kind, ObservedFile, StatSignature, State};
 use crate::git;
 use crate::key::Key;
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
-use crate::store::crew::{Open, Worker};
-use crate::store::layout::Token;
+use crate::store::layout::OperationId;
 use crate::store::operation::Operation;
 use crate::store::pack::PackWriter;
 use crate::store::record::{Action, Entry, ForkRecord, Retired, Staged, TreeEnd};
-use crate::store::slot::{Rewritten, new_content, retired_fork, shelf_of, shelved};
+use crate::store::staging::{Rewritten, in_fork, new_content, retired_fork, staging_dir_of};
+use crate::store::workers::{Open, Worker};
 use crate::sys::fd::Fd;
 use crate::sys::identity::Identity;
 use crate::sys::stat::{self, Nanos};
@@ -55,18 +55,26 @@ impl Changeset {
     ) -> Result<StagedChangeset<'s>, Refusal> {
         let operation = store.begin()?;
         operation.mark()?;
-        let shelves: Vec<_> = self.items.iter().map(|item| shelf_for(item, rules)).collect();
-        let token = operation.token;
-        let slot = |index: usize| {
-            shelved(token.slot(index, &self.items[index].target), shelves[index].as_ref())
+        let staging_dirs: Vec<_> =
+            self.items.iter().map(|item| staging_dir_for(item, rules)).collect();
+        let operation_id = operation.id;
+        let staging_file = |index: usize| {
+            in_fork(
+                operation_id.staging_file(index, &self.items[index].target),
+                staging_dirs[index].as_ref(),
+            )
         };
-        let filled = make_shelves(store, &shelves)
+        let filled = make_staging_dirs(store, &staging_dirs)
             .map_err(Refusal::from)
-            .and_then(|()| self.fill_slots(store, operation.token, &slot, rules));
+            .and_then(|()| self.write_staging_files(store, operation.id, &staging_file, rules));
         let actions = match filled {
             Ok(actions) => actions,
             Err(refusal) => {
-                store.tolerate(clear_slots(store, &operation, (0..self.items.len()).map(slot)));
+                store.warn_on_error(remove_staging_files(
+                    store,
+                    &operation,
+                    (0..self.items.len()).map(staging_file),
+                ));
                 return Err(refusal);
             }
         };
@@ -80,19 +88,20 @@ impl Changeset {
         });
         let tree_targets = trees.collect();
         let (rebased, mut notices) = (rebased.collect(), Vec::new());
-        let entry = |((item, shelf), (action, notice)): ((Item, _), (Action, Option<Notice>))| {
-            notices.extend(item.notices.into_iter().chain(notice));
-            Entry { target: item.target, action, fork: item.fork, shelf }
-        };
-        let entries = self.items.into_iter().zip(shelves).zip(actions).map(entry).collect();
+        let entry =
+            |((item, staging_dir), (action, notice)): ((Item, _), (Action, Option<Notice>))| {
+                notices.extend(item.notices.into_iter().chain(notice));
+                Entry { target: item.target, action, fork: item.fork, staging_dir }
+            };
+        let entries = self.items.into_iter().zip(staging_dirs).zip(actions).map(entry).collect();
         Ok(StagedChangeset { store, operation, entries, notices, rebased, tree_targets })
     }
 
-    fn fill_slots(
+    fn write_staging_files(
         &self,
         store: &Store,
-        token: Token,
-        slot: &(impl Fn(usize) -> Key + Sync),
+        operation_id: OperationId,
+        staging_file: &(impl Fn(usize) -> Key + Sync),
         rules: &Rules,
     ) -> Result<Vec<(Action, Option<Notice>)>, Refusal> {
         let start = stat::now();
@@ -104,7 +113,7 @@ impl Changeset {
             |order| start + STAMP_STEP * orders.partition_point(|&other| other <= order) as Nanos;
         let flushes_each = store.must_flush_each()?;
         let mut actions =
-            store.spread(Some(Phase::Stage), &self.items, |worker, first, wave| {
+            store.spread(Some(Phase::Stage), &self.items, |worker, first, batch| {
                 let mut unflushed = Unflushed::new(worker);
                 let mut written = |key, file| match flushes_each {
                     true => unflushed.add(key, file),
@@ -114,33 +123,41 @@ impl Changeset {
                     let mtime = item.after.as_ref().map_or(start, |content| {
                         content.dated.unwrap_or_else(|| mtime(content.order))
                     });
-                    stage(worker, item, &slot(index), mtime, rules.options.in_place, &mut written)
+                    stage(
+                        worker,
+                        item,
+                        &staging_file(index),
+                        mtime,
+                        rules.options.in_place,
+                        &mut written,
+                    )
                 };
                 let actions =
-                    wave.iter().zip(first..).map(stage).collect::<Result<_, Refusal>>()?;
+                    batch.iter().zip(first..).map(stage).collect::<Result<_, Refusal>>()?;
                 Ok::<Vec<_>, Refusal>(unflushed.flush().map(|()| actions)?)
             })?;
-        let mut files = self.stage_specials(store, token, &mut actions)?;
+        let mut files = self.stage_specials(store, operation_id, &mut actions)?;
         let mut dirs = BTreeSet::new();
         for (index, (action, _)) in actions.iter().enumerate() {
             let Some(after) = action.after() else { continue };
-            let slot = slot(index);
+            let staging_file = staging_file(index);
             if flushes_each && after.kind == Kind::File {
-                dirs.insert(slot.parent());
+                dirs.insert(staging_file.parent());
                 continue;
             }
             files.extend(
                 matches!(action, Action::Rewrite { .. })
-                    .then(|| new_content(&slot, Rewritten::Not)),
+                    .then(|| new_content(&staging_file, Rewritten::Not)),
             );
-            files.push(slot);
+            files.push(staging_file);
         }
         // A fork whose edit the base already has is about to go, so the base's copy must last.
         files.extend(
             self.items.iter().filter(|item| item.relied_on).map(|item| item.target.clone()),
         );
         store.progress(Phase::Flush, 0, files.len());
-        // Recovery reads a missing slot as "not staged" or "moved", so the names must be durable too.
+        // Recovery reads a missing staging file as "not staged" or "moved", so the names must be
+        // durable too.
         dirs.extend(files.iter().map(Key::parent));
         match self
             .items
@@ -159,24 +176,27 @@ impl Changeset {
     fn stage_specials(
         &self,
         store: &Store,
-        token: Token,
+        operation_id: OperationId,
         actions: &mut [(Action, Option<Notice>)],
     ) -> Result<Vec<Key>> {
-        let (site, key, writer) = (store.site(), token.draft_pack(), PackWriter::default());
+        let (resolver, key, writer) =
+            (store.resolver(), operation_id.draft_pack(), PackWriter::default());
         let (mut pack, mut records) = (None, Vec::new());
         for (index, item) in self.items.iter().enumerate() {
             actions[index].0 = match item.special.as_deref() {
                 None => continue,
                 Some(Special::Git { update, from, .. }) => {
-                    let base = site.path(&item.target.parent());
+                    let base = resolver.path(&item.target.parent());
                     from.iter().try_for_each(|fork| {
-                        git::transfer(&base, &site.path(fork), update, store.layout.durable)
+                        git::transfer(&base, &resolver.path(fork), update, store.layout.durable)
                     })?;
                     Action::Git(update.clone(), from.clone())
                 }
                 Some(Special::Tree { record, target, scanned, set_aside, next: None }) => {
-                    let (dir, target) =
-                        (retired_fork(&token.slot(index, &item.target)), target.clone());
+                    let (dir, target) = (
+                        retired_fork(&operation_id.staging_file(index, &item.target)),
+                        target.clone(),
+                    );
                     Action::Tree(Box::new(TreeEnd::Goes(Retired {
                         dir,
                         target,
@@ -184,16 +204,19 @@ impl Changeset {
                         set_aside: set_aside.clone(),
                         searched: false,
                         backing: record.backing.clone(),
-                        shelved: Vec::new(),
+                        in_fork: Vec::new(),
                     })))
                 }
                 Some(Special::Tree { record, next: Some(manifest), .. }) => {
-                    let pack =
-                        if let Some(pack) = &pack { pack } else { pack.insert(site.create(&key)?) };
-                    let mut record = ForkRecord { pack: token, ..(**record).clone() };
+                    let pack = if let Some(pack) = &pack {
+                        pack
+                    } else {
+                        pack.insert(resolver.create(&key)?)
+                    };
+                    let mut record = ForkRecord { pack: operation_id, ..(**record).clone() };
                     let offset =
-                        writer.add_bytes(pack, manifest).map_err(site.cannot("write", &key))?;
-                    record.origin.vouch_for(manifest, offset);
+                        writer.add_bytes(pack, manifest).map_err(resolver.cannot("write", &key))?;
+                    record.origin.record_manifest(manifest, offset);
                     records.push(record.clone());
                     Action::Tree(Box::new(TreeEnd::Stays(Box::new(record))))
                 }
@@ -202,42 +225,45 @@ impl Changeset {
         let written = pack
             .map(|pack| writer.finish(&pack, &records))
             .transpose()
-            .map_err(site.cannot("write", &key))?;
+            .map_err(resolver.cannot("write", &key))?;
         // After the end record, only the marker says that git has yet to be updated, or a tree moved.
         let lasts = actions.iter().any(|it| matches!(it.0, Action::Git(..) | Action::Tree(_)));
-        Ok(written.map(|()| key).into_iter().chain(lasts.then(|| token.marker())).collect())
+        Ok(written.map(|()| key).into_iter().chain(lasts.then(|| operation_id.marker())).collect())
     }
 }
 
-fn shelf_for(item: &Item, rules: &Rules) -> Option<Key> {
-    let has_slot = item.before.is_some() || item.after.is_some();
-    rules.shelf_root(&item.target).filter(|_| has_slot).map(shelf_of)
+fn staging_dir_for(item: &Item, rules: &Rules) -> Option<Key> {
+    let has_staging_file = item.before.is_some() || item.after.is_some();
+    rules.staging_root(&item.target).filter(|_| has_staging_file).map(staging_dir_of)
 }
 
-fn make_shelves(store: &Store, shelves: &[Option<Key>]) -> Result<()> {
-    let site = store.site();
-    for shelf in shelves.iter().flatten().collect::<BTreeSet<_>>() {
-        site.make_dirs(shelf)?;
-        let ignore = shelf.parent().join(".gitignore");
-        if !site.exists(&ignore)? {
-            site.create(&ignore)?.write_all_at(b"*\n", 0).map_err(site.cannot("write", &ignore))?;
+fn make_staging_dirs(store: &Store, staging_dirs: &[Option<Key>]) -> Result<()> {
+    let resolver = store.resolver();
+    for staging_dir in staging_dirs.iter().flatten().collect::<BTreeSet<_>>() {
+        resolver.make_dirs(staging_dir)?;
+        let ignore = staging_dir.parent().join(".gitignore");
+        if !resolver.exists(&ignore)? {
+            resolver
+                .create(&ignore)?
+                .write_all_at(b"*\n", 0)
+                .map_err(resolver.cannot("write", &ignore))?;
         }
     }
     Ok(())
 }
 
 /// Ends an operation whose intent is known not to be in the journal.
-pub fn clear_slots(
+pub fn remove_staging_files(
     store: &Store,
     operation: &Operation,
-    slots: impl Iterator<Item = Key>,
+    staging_files: impl Iterator<Item = Key>,
 ) -> Result<()> {
-    let site = store.site();
-    for slot in slots {
-        site.remove(&new_content(&slot, Rewritten::Not))?;
-        site.remove(&slot)?;
+    let resolver = store.resolver();
+    for staging_file in staging_files {
+        resolver.remove(&new_content(&staging_file, Rewritten::Not))?;
+        resolver.remove(&staging_file)?;
     }
-    site.remove(&operation.token.draft_pack())?;
+    resolver.remove(&operation.id.draft_pack())?;
     operation.unmark()
 }
 
@@ -245,7 +271,7 @@ pub fn clear_slots(
 fn stage(
     worker: &Worker,
     item: &Item,
-    slot: &Key,
+    staging_file: &Key,
     mtime: Nanos,
     in_place: bool,
     written: &mut impl FnMut(Key, Fd) -> Result<()>,
@@ -259,7 +285,7 @@ fn stage(
     };
     Step::Stage.pass().map_err(&failed)?;
     if content.state.kind != Kind::File {
-        let action = stage_node(worker, item, content, slot)?;
+        let action = stage_node(worker, item, content, staging_file)?;
         let lost = action.after().and_then(|after| content.state.meta.lost_flags(&after.meta));
         let notice = lost.map(|lost| {
             let predicate = format!("could not be given its {lost}");
@@ -270,12 +296,12 @@ fn stage(
     if let Some(before) =
         item.before.clone().filter(|before| in_place && are_files(Some(before), Some(content)))
     {
-        let new = new_content(slot, Rewritten::Not);
+        let new = new_content(staging_file, Rewritten::Not);
         written(new.clone(), fill(worker, target, content, &new)?)?;
-        written(slot.clone(), back_up(worker, target, &before, slot)?)?;
+        written(staging_file.clone(), back_up(worker, target, &before, staging_file)?)?;
         return Ok((Action::Rewrite { before, after: content.state.clone(), mtime }, None));
     }
-    let file = fill(worker, target, content, slot)?;
+    let file = fill(worker, target, content, staging_file)?;
     let meta = content.state.meta.apply(&file).map_err(&failed)?;
     file.set_mtime(mtime, None).map_err(&failed)?;
     let identity = file.stat().and_then(|stat| Identity::of(&file, &stat)).map_err(&failed)?;
@@ -284,7 +310,7 @@ fn stage(
             format!("could not keep its {lost}; --in-place keeps the inode and all that it has");
         Notice::about(NoticeKind::Metadata, worker.path(target), predicate)
     });
-    written(slot.clone(), file)?;
+    written(staging_file.clone(), file)?;
     let after = Staged { identity, state: State { meta, ..content.state } };
     Ok(match item.before.clone() {
         Some(before) => (Action::Replace { before, after }, notice),
@@ -296,15 +322,15 @@ fn stage_node(
     worker: &Worker,
     item: &Item,
     content: &Content,
-    slot: &Key,
+    staging_file: &Key,
 ) -> Result<Action, Refusal> {
     let (target, before) = (&item.target, item.before.clone());
     if let Some(before) = before.clone().filter(|_| content.state.kind == Kind::Directory) {
-        return Ok(Action::Redress { before, after: content.state.clone() });
+        return Ok(Action::SetMetadata { before, after: content.state.clone() });
     }
     let source = if let Source::File(source, _) = &content.source { source } else { target };
-    let state = worker.make_node(slot, source, &content.state)?;
-    let identity = worker.identity(slot)?.filter(|_| state.digest == content.state.digest);
+    let state = worker.make_node(staging_file, source, &content.state)?;
+    let identity = worker.identity(staging_file)?.filter(|_| state.digest == content.state.digest);
     let after = Staged {
         identity: identity.ok_or_else(|| Refusal::busy(target, source, BusyReason::Changing))?,
         state,
@@ -315,8 +341,13 @@ fn stage_node(
     })
 }
 
-fn fill(worker: &Worker, target: &Key, content: &Content, slot: &Key) -> Result<Fd, Refusal> {
-    let file = worker.create(slot)?;
+fn fill(
+    worker: &Worker,
+    target: &Key,
+    content: &Content,
+    staging_file: &Key,
+) -> Result<Fd, Refusal> {
+    let file = worker.create(staging_file)?;
     flags::prepare(&content.state.meta.xattrs, &file).map_err(worker.cannot("stage", target))?;
     match &content.source {
         Source::Bytes(bytes) => {
@@ -330,22 +361,27 @@ fn fill(worker: &Worker, target: &Key, content: &Content, slot: &Key) -> Result<
 }
 
 /// The copy from which a rewrite is rolled back, and which then serves as the version.
-fn back_up(worker: &Worker, target: &Key, before: &Seen, slot: &Key) -> Result<Fd, Refusal> {
-    let file = worker.create(slot)?;
+fn back_up(
+    worker: &Worker,
+    target: &Key,
+    before: &ObservedFile,
+    staging_file: &Key,
+) -> Result<Fd, Refusal> {
+    let file = worker.create(staging_file)?;
     flags::prepare(&before.state.meta.xattrs, &file).map_err(worker.cannot("copy", target))?;
     if !copy_exactly(worker, target, &before.stamp, &before.state, &file)? {
         return Err(Refusal::conflict(worker, target, ConflictReason::Changed));
     }
-    let dressed =
+    let applied =
         before.state.meta.apply(&file).and_then(|_| file.set_mtime(before.stamp.mtime, None));
-    Ok(dressed.map(|()| file).map_err(worker.cannot("copy", target))?)
+    Ok(applied.map(|()| file).map_err(worker.cannot("copy", target))?)
 }
 
 /// False if `source` no longer has the content that was planned for.
 fn copy_exactly(
     worker: &Worker,
     source: &Key,
-    stamp: &Stamp,
+    stamp: &StatSignature,
     state: &State,
     to: &Fd,
 ) -> Result<bool> {
@@ -361,7 +397,7 @@ fn copy_exactly(
             to.set_len(0)?;
             content::duplicate(file, stat, to, false)?;
         }
-        Ok(stat.size > ALWAYS_READ && stamp.vouches_for(&file.stat()?)
+        Ok(stat.size > ALWAYS_READ && stamp.proves_unchanged(&file.stat()?)
             || Digest::of_range(to, 0..stat.size)? == state.digest)
     })();
     let failed = worker.cannot("copy", source);

@@ -6,7 +6,7 @@ use super::{Logs, companions_beside, has_magic};
 use crate::error::Result;
 use crate::fault::Step;
 use crate::key::Key;
-use crate::store::crew::{Found, Worker};
+use crate::store::workers::{Found, Worker};
 use crate::sys::dir::{Access, Dir};
 use crate::sys::{ABSENT, Errno, lock, unless};
 

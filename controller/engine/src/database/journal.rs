@@ -12,7 +12,7 @@ use std::path::Path;
 
 use super::logs::{Pages, is_page_size, word};
 use crate::file::content;
-use crate::store::crew::Open;
+use crate::store::workers::Open;
 
 pub(super) const MAGIC: [u8; 8] = [0xd9, 0xd5, 0x05, 0xf9, 0x20, 0xa1, 0x63, 0xd7];
 const HEADER: u64 = 28;

@@ -11,7 +11,7 @@ use super::{has_magic, journal, logs_of, may_have_size, wal};
 use crate::error::{Error, Problem, Result};
 use crate::file::content::{self, Digest};
 use crate::key::Key;
-use crate::store::crew::{Open, Worker};
+use crate::store::workers::{Open, Worker};
 use crate::sys::fd::Fd;
 
 /// The pages that one log has for its database.

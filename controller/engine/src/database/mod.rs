@@ -24,10 +24,10 @@ pub use self::logs::{Logs, is_wrong_log};
 pub use self::reader::{copy_consistently, copy_content};
 use crate::error::Result;
 use crate::file::content;
-use crate::file::state::{Kind, Seen, Stamp, State};
+use crate::file::state::{Kind, ObservedFile, StatSignature, State};
 use crate::key::Key;
-use crate::store::crew::{Open, Worker};
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
+use crate::store::workers::{Open, Worker};
 
 const MAGIC: &[u8] = b"SQLite format 3\0";
 const SMALLEST_PAGE: u64 = 512;
@@ -103,8 +103,8 @@ pub fn names_a_companion(worker: &Worker, key: &Key) -> Result<bool> {
 }
 
 /// Whether anything has the name of a companion of `database`. It needs no worker.
-pub fn may_have_companions(site: &Site, database: &Key) -> Result<bool> {
-    let found = companions_of(database).map(|name| site.exists(&name));
+pub fn may_have_companions(resolver: &PathResolver, database: &Key) -> Result<bool> {
+    let found = companions_of(database).map(|name| resolver.exists(&name));
     Ok(found.into_iter().collect::<Result<Vec<_>>>()?.contains(&true))
 }
 
@@ -132,19 +132,25 @@ pub fn written_logs(worker: &Worker, database: &Key) -> Result<Vec<Key>> {
 
 /// `file`, which is how `open` was seen, with the database's content in place of the file's own.
 /// `None` if `key` is no database, or has no log that adds to it.
-pub fn content_of(worker: &Worker, key: &Key, open: &Open, file: &Seen) -> Result<Option<Seen>> {
+pub fn content_of(
+    worker: &Worker,
+    key: &Key,
+    open: &Open,
+    file: &ObservedFile,
+) -> Result<Option<ObservedFile>> {
     let Some(logs) = Logs::beside(worker, key, open)? else { return Ok(None) };
     let digest = logs.digest(open).map_err(worker.cannot("read", key))?;
     let state = State { size: logs.size(), digest, ..file.state.clone() };
     // The file's stamp says nothing of its logs.
-    let mut stamp = Stamp::default();
+    let mut stamp = StatSignature::default();
     stamp.mtime = file.stamp.mtime;
-    Ok(Some(Seen { stamp, state }))
+    Ok(Some(ObservedFile { stamp, state }))
 }
 
 /// The state of whatever is at `key`; of a database, with its content.
-pub fn look(worker: &Worker, key: &Key) -> Result<Option<Seen>> {
+pub fn look(worker: &Worker, key: &Key) -> Result<Option<ObservedFile>> {
     let Some(open) = worker.open(key)? else { return worker.look_any(key, None) };
-    let file = Seen::of(&open.file, &open.stat, None).map_err(worker.cannot("read", key))?;
+    let file =
+        ObservedFile::of(&open.file, &open.stat, None).map_err(worker.cannot("read", key))?;
     Ok(Some(content_of(worker, key, &open, &file)?.unwrap_or(file)))
 }

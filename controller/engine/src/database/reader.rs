@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use super::{Logs, SHARED_MEMORY, logs_of, members_of, wal};
 use crate::error::{Error, Problem, Result};
 use crate::file::content;
-use crate::file::state::Stamp;
+use crate::file::state::StatSignature;
 use crate::key::Key;
-use crate::store::crew::Worker;
 use crate::store::mounted;
+use crate::store::workers::Worker;
 use crate::sys::dir::{Access, Dir};
 use crate::sys::fd::Fd;
 use crate::sys::lock;
@@ -140,7 +140,7 @@ fn written_files(worker: &Worker, database: &Key) -> Result<Vec<Option<Stat>>> {
 /// Files that nobody wrote to are as a crash would have left them, which SQLite can recover.
 fn stood_still(before: &[Option<Stat>], after: &[Option<Stat>]) -> bool {
     before.iter().zip(after).all(|pair| match pair {
-        (Some(before), Some(after)) => Stamp::of(before).vouches_for(after),
+        (Some(before), Some(after)) => StatSignature::of(before).proves_unchanged(after),
         (before, after) => before.is_none() && after.is_none(),
     })
 }

@@ -8,7 +8,7 @@ use std::io;
 
 use super::logs::{Pages, is_page_size, word};
 use crate::file::content;
-use crate::store::crew::Open;
+use crate::store::workers::Open;
 
 /// Its lowest bit is set if the checksums read words as big-endian.
 pub(super) const MAGIC: u32 = 0x377f_0682;

@@ -15,13 +15,13 @@ use crate::file::state::{Kind, State};
 use crate::fork::ancestor;
 use crate::fork::edit::Edit;
 use crate::fork::select::Selected;
-use crate::fork::tree::scan::{Scan, Suspect};
+use crate::fork::tree::scan::{ChangeCandidate, Scan};
 use crate::git::{self, ObjectFormat};
 use crate::key::{Key, anchor_of};
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
-use crate::store::crew::Worker;
 use crate::store::record::VersionRecord;
+use crate::store::workers::Worker;
 
 const BATCH_BYTES: u64 = 12 << 20;
 
@@ -82,20 +82,20 @@ pub fn diff(
     for tree in forks.iter().filter(|it| it.fork.is_tree()) {
         let scan = Scan::of(store, &tree.fork)?;
         let format = git::object_format(&store.layout.path(&tree.target));
-        let both_sides = |it: &Suspect| {
+        let both_sides = |it: &ChangeCandidate| {
             it.origin.as_ref().map_or(0, |origin| origin.ancestor.state.size)
                 + it.stat.map_or(0, |stat| stat.size)
         };
-        for batch in batches(&scan.suspects, both_sides) {
+        for batch in batches(&scan.candidates, both_sides) {
             let versions = store.db.read(|tables| {
-                let of = |it: &Suspect| match it.origin {
+                let of = |it: &ChangeCandidate| match it.origin {
                     Some(_) => tables.versions_of(&tree.target.down(&it.path)),
                     None => Ok(Vec::new()),
                 };
                 batch.iter().map(of).collect::<Result<Vec<_>, _>>()
             })?;
-            let found = store.each(Phase::Compare, batch, |worker, index, suspect| {
-                diff_in_tree(worker, tree, &scan, suspect, &versions[index], format)
+            let found = store.each(Phase::Compare, batch, |worker, index, candidate| {
+                diff_in_tree(worker, tree, &scan, candidate, &versions[index], format)
             })?;
             scan.confirm(store, &tree.fork)?;
             for (diff, notice) in found {
@@ -173,28 +173,28 @@ fn diff_in_tree(
     worker: &Worker,
     tree: &Selected,
     scan: &Scan,
-    suspect: &Suspect,
+    candidate: &ChangeCandidate,
     versions: &[VersionRecord],
     format: ObjectFormat,
 ) -> Result<(Option<FileDiff>, Option<Notice>)> {
-    let (edit, target) = (scan.edit(worker, suspect)?, tree.target.down(&suspect.path));
+    let (edit, target) = (scan.edit(worker, candidate)?, tree.target.down(&candidate.path));
     let stood_in = Cell::new(false);
     let read_old = || {
-        let ancestor = scan.ancestor(worker, tree, suspect, versions)?;
+        let ancestor = scan.ancestor(worker, tree, candidate, versions)?;
         stood_in.set(ancestor.is_none());
         ancestor.map_or_else(|| read(worker, &target), Ok)
     };
-    let source = scan.source(worker, &suspect.path)?;
+    let source = scan.source(worker, &candidate.path)?;
     let read_new =
         || edit.as_ref().map_or(Ok(Vec::new()), |it| read_as(worker, &source, &it.state));
     let has_content = |side: &Side| matches!(side.state.kind, Kind::File | Kind::Symlink);
-    let old = suspect
+    let old = candidate
         .origin
         .as_ref()
         .map(|origin| Side { state: &origin.ancestor.state, read: &read_old });
     let new = edit.as_ref().map(|edit| Side { state: &edit.state, read: &read_new });
     let (old, new) = (old.filter(has_content), new.filter(has_content));
-    let diff = describe(worker.path(&target), suspect.path.as_bytes(), old, new, format)?;
+    let diff = describe(worker.path(&target), candidate.path.as_bytes(), old, new, format)?;
     let predicate = "is compared with the base as it is now: no copy of it from fork time is left";
     let notice = || Notice::about(NoticeKind::NoAncestor, worker.path(&target), predicate);
     Ok((diff, stood_in.get().then(notice)))

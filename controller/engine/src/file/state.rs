@@ -1,7 +1,7 @@
 //! Telling whether a file has changed.
 //!
-//! A [`State`] is the truth, and costs a read of the file. A [`Stamp`] is a shortcut that can only
-//! ever say "unchanged".
+//! A [`State`] is the truth, and costs a read of the file. A [`StatSignature`] is a shortcut that
+//! can only ever say "unchanged".
 
 use std::io;
 
@@ -61,7 +61,7 @@ impl State {
 
 /// The default stamp vouches for nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Stamp {
+pub struct StatSignature {
     pub ino: u64,
     size: u64,
     pub mtime: Nanos,
@@ -69,7 +69,7 @@ pub struct Stamp {
     settled: bool,
 }
 
-impl Stamp {
+impl StatSignature {
     pub fn of(stat: &Stat) -> Self {
         let Stat { ino, size, mtime, ctime, settled, .. } = *stat;
         Self { ino, size, mtime, ctime, settled }
@@ -90,32 +90,32 @@ impl Stamp {
     }
 
     /// No system call has changed the file since this was taken.
-    pub fn vouches_for(&self, now: &Stat) -> bool {
+    pub fn proves_unchanged(&self, now: &Stat) -> bool {
         self.settled && self.matches(now)
     }
 }
 
 /// A state, with the stamp that was taken just before it was read.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Seen {
-    pub stamp: Stamp,
+pub struct ObservedFile {
+    pub stamp: StatSignature,
     pub state: State,
 }
 
-impl Seen {
+impl ObservedFile {
     /// Reads `file`, unless it is large and an `earlier` look still holds.
     pub fn of(file: &Fd, stat: &Stat, earlier: Option<&Self>) -> io::Result<Self> {
         match earlier {
-            Some(seen) if stat.size > ALWAYS_READ && seen.stamp.vouches_for(stat) => {
+            Some(seen) if stat.size > ALWAYS_READ && seen.stamp.proves_unchanged(stat) => {
                 Ok(seen.clone())
             }
-            _ => Ok(Self { stamp: Stamp::of(stat), state: State::of(file, stat)? }),
+            _ => Ok(Self { stamp: StatSignature::of(stat), state: State::of(file, stat)? }),
         }
     }
 
     /// Whether `file` is still in this state.
     pub fn still_holds(&self, file: &Fd, stat: &Stat) -> io::Result<bool> {
-        Ok(self.stamp.vouches_for(stat)
+        Ok(self.stamp.proves_unchanged(stat)
             || stat.size == self.state.size && State::of(file, stat)? == self.state)
     }
 }
@@ -133,7 +133,7 @@ mod tests {
         let file = Dir::open(folder.path()).unwrap().create_file(b"a").unwrap();
         file.write_all_at(b"old", 0).unwrap();
         let stat = Stat { settled: false, ..file.stat().unwrap() };
-        let seen = Seen::of(&file, &stat, None).unwrap();
+        let seen = ObservedFile::of(&file, &stat, None).unwrap();
         assert!(seen.still_holds(&file, &stat).unwrap());
         file.write_all_at(b"new", 0).unwrap();
         assert!(!seen.still_holds(&file, &stat).unwrap());

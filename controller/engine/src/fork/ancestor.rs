@@ -12,11 +12,11 @@ use crate::file::state::{Kind, State};
 use crate::key::Key;
 use crate::notice::Phase;
 use crate::store::Store;
-use crate::store::crew::{Open, Worker};
 use crate::store::db::Durability;
-use crate::store::layout::{Token, WORK};
+use crate::store::layout::{OperationId, WORK};
 use crate::store::pack::PackWriter;
 use crate::store::record::ForkRecord;
+use crate::store::workers::{Open, Worker};
 use crate::sys::dir::Access;
 
 /// The file that has the ancestor, and where in it. Nothing is trusted without its digest.
@@ -61,10 +61,11 @@ pub fn read(worker: &Worker, Selected { fork, target, .. }: &Selected) -> Result
 }
 
 /// Saves the new ancestors of forks that outlived their commit, from whichever side still has them.
-pub fn save(store: &Store, token: Token, forks: &[Selected]) -> Result<()> {
-    let (site, key, writer) = (store.site(), token.draft_pack(), PackWriter::default());
-    site.remove(&key)?;
-    let pack = site.create(&key)?;
+pub fn save(store: &Store, operation_id: OperationId, forks: &[Selected]) -> Result<()> {
+    let (resolver, key, writer) =
+        (store.resolver(), operation_id.draft_pack(), PackWriter::default());
+    resolver.remove(&key)?;
+    let pack = resolver.create(&key)?;
     let saved = store.each(Phase::Upkeep, forks, |worker, _, Selected { fork, target, .. }| {
         let mut fork = fork.clone();
         if let Some((mut open, _)) = find_in(worker, &fork, &[(target, 0), (&fork.file, 0)])? {
@@ -76,19 +77,19 @@ pub fn save(store: &Store, token: Token, forks: &[Selected]) -> Result<()> {
         }
         Ok(fork)
     })?;
-    writer.finish(&pack, &saved).map_err(site.cannot("write", &key))?;
+    writer.finish(&pack, &saved).map_err(resolver.cannot("write", &key))?;
     // Either side may have been written to while it was copied.
     let intact = store.each(Phase::Upkeep, &saved, |worker, _, fork| is_intact(worker, fork))?;
     store.flush(Step::ForkFlush, std::slice::from_ref(&key), &BTreeSet::from([Key::new(WORK)]))?;
     store.db.write(Durability::Eventually, |tables| {
         for (fork, intact) in saved.iter().zip(intact) {
-            if intact && tables.pack_of(&fork.name, &fork.base)? == Some(token) {
+            if intact && tables.pack_of(&fork.name, &fork.base)? == Some(operation_id) {
                 tables.update_fork(fork)?;
             }
         }
         Ok(())
     })?;
-    publish_pack(store, token)
+    publish_pack(store, operation_id)
 }
 
 /// What the pack has for a fork. For a tree, that is its manifest.

@@ -102,13 +102,13 @@ impl Attempt<'_> {
     /// The commits that have ended, and may still be moving git's refs.
     fn cleaning_up(&self) -> Result<Vec<CommitRecord>> {
         let mut commits = Vec::new();
-        for token in self.store.marked()? {
-            if !self.store.site().exists(&token.marker())? {
+        for operation_id in self.store.marked()? {
+            if !self.store.resolver().exists(&operation_id.marker())? {
                 continue;
             }
-            let commit = self.store.db.read(|tables| tables.commit_of(token))?;
+            let commit = self.store.db.read(|tables| tables.commit_of(operation_id))?;
             if let Some(commit) = commit.filter(|commit| commit.state == CommitState::Done)
-                && self.store.adopt(token)?.is_none()
+                && self.store.adopt(operation_id)?.is_none()
             {
                 commits.push(commit);
             }
@@ -120,7 +120,7 @@ impl Attempt<'_> {
     fn are_stuck(&self, commits: &[CommitRecord]) -> Result<bool> {
         let mut dead = Vec::new();
         for commit in commits {
-            dead.extend(self.store.adopt(commit.token)?.map(|_| commit.id));
+            dead.extend(self.store.adopt(commit.operation_id)?.map(|_| commit.id));
         }
         if dead.is_empty() {
             return Ok(false);
@@ -128,7 +128,8 @@ impl Attempt<'_> {
         (self.recover)(self.store)?;
         let left = self.store.db.read(|tables| tables.unfinished_commits())?;
         for commit in commits {
-            if left.iter().all(|it| it.id != commit.id) || self.store.adopt(commit.token)?.is_none()
+            if left.iter().all(|it| it.id != commit.id)
+                || self.store.adopt(commit.operation_id)?.is_none()
             {
                 return Ok(false);
             }

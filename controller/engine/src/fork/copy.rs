@@ -7,22 +7,22 @@ use std::path::Path;
 
 use super::lazy::listing::View;
 use super::method::{self, Draft};
-use super::tree::copy::Recipe;
+use super::tree::copy::TreeOptions;
 use crate::database::{self, Logs};
 use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
 use crate::file::content::{self, Digest};
 use crate::file::flags;
 use crate::file::meta::Meta;
-use crate::file::state::{Kind, Seen, Stamp, State};
+use crate::file::state::{Kind, ObservedFile, StatSignature, State};
 use crate::key::Key;
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
-use crate::store::crew::{Open, Worker};
-use crate::store::layout::Token;
+use crate::store::layout::OperationId;
+use crate::store::normalize::invisible_flaw;
 use crate::store::pack::PackWriter;
 use crate::store::record::{ForkRecord, Method, Origin};
-use crate::store::resolve::invisible_flaw;
+use crate::store::workers::{Open, Worker};
 use crate::sys::dir::Access;
 use crate::sys::fd::Fd;
 use crate::sys::stat::Stat;
@@ -31,7 +31,7 @@ use crate::sys::stat::Stat;
 const ATTEMPTS: usize = 3;
 
 /// A fork that is yet to be copied.
-pub struct Order {
+pub struct ForkRequest {
     pub base: Key,
     pub parent: Option<String>,
     /// The base, or the parent's file.
@@ -39,7 +39,7 @@ pub struct Order {
     pub draft: Key,
     /// Where the draft will be published.
     pub file: Key,
-    pub recipe: Recipe,
+    pub tree_options: TreeOptions,
     pub is_tree: bool,
     /// The parent, if it is a template.
     pub template: Option<Box<ForkRecord>>,
@@ -50,16 +50,17 @@ pub struct Drafts {
     pub notices: Vec<Notice>,
 }
 
-/// Fills the drafts, whose directories exist, and the token's draft pack, which is open as `pack`.
+/// Fills the drafts, whose directories exist, and the operation id's draft pack, which is open as
+/// `pack`.
 pub fn copy(
     store: &Store,
-    token: Token,
+    operation_id: OperationId,
     pack: &Fd,
     name: &str,
-    orders: &[Order],
+    requests: &[ForkRequest],
 ) -> Result<Drafts> {
-    let (writer, key) = (PackWriter::default(), token.draft_pack());
-    let record = |Order { base, file, parent, .. }: &Order, origin| {
+    let (writer, key) = (PackWriter::default(), operation_id.draft_pack());
+    let record = |ForkRequest { base, file, parent, .. }: &ForkRequest, origin| {
         let (name, base, file, parent) =
             (name.to_owned(), base.clone(), file.clone(), parent.clone());
         ForkRecord {
@@ -67,36 +68,37 @@ pub fn copy(
             base,
             file,
             parent,
-            pack: token,
+            pack: operation_id,
             origin,
             template: false,
             why: None,
             backing: None,
         }
     };
-    let (site, mut records, mut notices) = (store.site(), Vec::new(), Vec::new());
-    if orders.iter().any(|order| order.is_tree) {
-        for (index, order) in orders.iter().enumerate() {
-            if let Some(stat) = site.stat_dir(&order.source)? {
-                site.check_base(&order.source, &stat, &store.mount)?;
-                base::refuse_other_spelling(store, &order.source)?;
+    let (resolver, mut records, mut notices) = (store.resolver(), Vec::new(), Vec::new());
+    if requests.iter().any(|request| request.is_tree) {
+        for (index, request) in requests.iter().enumerate() {
+            if let Some(stat) = resolver.stat_dir(&request.source)? {
+                resolver.check_base(&request.source, &stat, &store.mount)?;
+                base::refuse_other_spelling(store, &request.source)?;
             }
             let Draft { mut origin, copied, why, backing } =
-                View::while_mounted(store, &order.source, || {
-                    method::draft(store, token, order, &token.overlay(index))
+                View::while_mounted(store, &request.source, || {
+                    method::draft(store, operation_id, request, &operation_id.overlay(index))
                 })?;
             let offset =
-                writer.add_bytes(pack, &copied.manifest).map_err(site.cannot("write", &key))?;
-            origin.vouch_for(&copied.manifest, offset);
-            records.push(ForkRecord { why: Some(why), backing, ..record(order, origin) });
+                writer.add_bytes(pack, &copied.manifest).map_err(resolver.cannot("write", &key))?;
+            origin.record_manifest(&copied.manifest, offset);
+            records.push(ForkRecord { why: Some(why), backing, ..record(request, origin) });
             notices.extend(copied.notices);
         }
     } else {
-        let (origins, all) = copy_files(store, &key, &writer, orders)?;
-        records.extend(orders.iter().zip(origins).map(|(order, origin)| record(order, origin)));
+        let (origins, all) = copy_files(store, &key, &writer, requests)?;
+        records
+            .extend(requests.iter().zip(origins).map(|(request, origin)| record(request, origin)));
         notices = all;
     }
-    writer.finish(pack, &records).map_err(site.cannot("write", &key))?;
+    writer.finish(pack, &records).map_err(resolver.cannot("write", &key))?;
     Ok(Drafts { records, notices })
 }
 
@@ -104,21 +106,21 @@ fn copy_files(
     store: &Store,
     key: &Key,
     writer: &PackWriter,
-    orders: &[Order],
+    requests: &[ForkRequest],
 ) -> Result<(Vec<Origin>, Vec<Notice>)> {
     let own = store.mount;
-    let copied = store.spread(Some(Phase::Fork), orders, |worker, _, wave| {
+    let copied = store.spread(Some(Phase::Fork), requests, |worker, _, batch| {
         let pack = worker.at(key, |dir, name| dir.open_file(name, Access::ReadWrite));
         let pack = pack.map_err(worker.cannot("open", key))?;
-        let copy_one = |Order { source, draft, recipe, .. }: &Order| {
+        let copy_one = |ForkRequest { source, draft, tree_options, .. }: &ForkRequest| {
             let open = open_source(worker, source, &own)?;
             let keep = |draft: &Fd, stat: &Stat| writer.add(&pack, draft, stat).map(Some);
             match database::has_magic(&open).map_err(worker.cannot("read", source))? {
-                true => twin_of_database(worker, source, draft, recipe.method, keep),
-                false => twin(worker, source, open, draft, recipe.method, keep),
+                true => twin_of_database(worker, source, draft, tree_options.method, keep),
+                false => twin(worker, source, open, draft, tree_options.method, keep),
             }
         };
-        wave.iter().map(copy_one).collect::<Result<Vec<_>>>()
+        batch.iter().map(copy_one).collect::<Result<Vec<_>>>()
     })?;
     let mut notices = Vec::new();
     let origins = copied.into_iter().map(|(origin, notice)| {
@@ -216,7 +218,7 @@ pub fn twin_with_logs(
         let digest = logs.apply(&draft).and_then(|()| Digest::of_range(&draft, 0..logs.size()));
         (ancestor.state.size, ancestor.state.digest) = (logs.size(), digest.map_err(&failed)?);
         // The stamp of the database's file does not vouch for its logs.
-        ancestor.stamp = Stamp::default();
+        ancestor.stamp = StatSignature::default();
     }
     let origin =
         keep(&draft, &Stat { size: ancestor.state.size, ..source.stat }).and_then(|offset| {
@@ -243,18 +245,18 @@ fn copy_until_stable(
     source: &mut Open,
     draft: &Fd,
     try_reflink: bool,
-) -> io::Result<(Method, Seen, bool)> {
+) -> io::Result<(Method, ObservedFile, bool)> {
     let mut attempt = 1;
     loop {
         let Open { file, stat } = &*source;
         let (shared, mut digest) = content::duplicate_hashed(file, stat, draft, try_reflink)?;
-        let (meta, stamp, now) = (Meta::of(file, stat)?, Stamp::of(stat), file.stat()?);
-        if shared && !stamp.vouches_for(&now) {
+        let (meta, stamp, now) = (Meta::of(file, stat)?, StatSignature::of(stat), file.stat()?);
+        if shared && !stamp.proves_unchanged(&now) {
             digest = Digest::of_range(draft, 0..stat.size)?;
         }
         let state = State { kind: Kind::File, size: stat.size, digest, meta };
 
-        let stable = stamp.vouches_for(&now)
+        let stable = stamp.proves_unchanged(&now)
             || stamp.matches(&now) && Digest::of_range(file, 0..stat.size)? == digest;
         if stable || attempt == ATTEMPTS {
             let method = if shared { Method::Reflink } else { Method::Copy };
@@ -262,8 +264,8 @@ fn copy_until_stable(
             if !stable {
                 draft.set_len(stat.size)?;
             }
-            let stamp = if stable { stamp } else { Stamp::default() };
-            return Ok((method, Seen { stamp, state }, stable));
+            let stamp = if stable { stamp } else { StatSignature::default() };
+            return Ok((method, ObservedFile { stamp, state }, stable));
         }
         draft.set_len(0)?;
         source.stat = now;

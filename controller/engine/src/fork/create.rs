@@ -8,9 +8,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::between_commits::Attempt;
-use super::copy::{self, Drafts, Order};
+use super::copy::{self, Drafts, ForkRequest};
 use super::select::{Selected, check_count, check_name, no_such_fork};
-use super::tree::copy::Recipe;
+use super::tree::copy::TreeOptions;
 use super::{discard, lazy};
 use crate::database;
 use crate::error::{Error, Problem, Result};
@@ -19,11 +19,11 @@ use crate::key::Key;
 use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::db::{Durability, Sql, Tables};
-use crate::store::layout::{FORKS, Layout, OVERLAYS, Token};
+use crate::store::layout::{FORKS, Layout, OVERLAYS, OperationId};
+use crate::store::normalize::{PathNormalizer, common_dir};
 use crate::store::pack::read_index;
 use crate::store::record::{ForkRecord, Method};
-use crate::store::resolve::{Resolver, common_dir};
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
 use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
 use crate::sys::{ABSENT, btrfs, unless};
@@ -51,7 +51,7 @@ const PATH_MAX: usize = libc::PATH_MAX as usize;
 
 /// Refuses what can't be forked, before a store is made for it.
 pub fn check_forkable(path: &Path) -> Result<()> {
-    let (given, path) = (path, Resolver::default().followed(path)?);
+    let (given, path) = (path, PathNormalizer::default().followed(path)?);
     match unless(ABSENT, Stat::of_path(&path))
         .map_err(|cause| Error::io("look at", &path, cause))?
     {
@@ -78,8 +78,8 @@ pub fn fork(
     check_name(name)?;
     from.map(check_name).transpose()?;
     check_count(paths.len())?;
-    let mut resolver = Resolver::default();
-    let keys = paths.iter().map(|path| Ok(store.layout.key(&resolver.followed(path)?)));
+    let mut normalizer = PathNormalizer::default();
+    let keys = paths.iter().map(|path| Ok(store.layout.key(&normalizer.followed(path)?)));
     let keys = keys.map(|key: Result<Key>| database_for_companion(store, key?));
     let keys = keys.collect::<Result<Vec<_>>>()?;
     let mut sources =
@@ -87,7 +87,7 @@ pub fn fork(
     if sources.is_empty() {
         return Ok(Vec::new());
     }
-    lazy::reach_around(
+    lazy::ensure_accessible_around(
         store,
         sources.iter().map(|it| it.parent.as_ref().map_or(&it.base, |it| &it.file)),
     )?;
@@ -100,17 +100,21 @@ pub fn fork(
     }
 
     let operation = store.begin()?;
-    let token = operation.token;
-    let mut orders = place(&store.layout, token, name, sources)?;
-    shape(store, &mut orders, options)?;
-    let layers = orders[0].is_tree.then(|| store.keep_layers()).transpose()?;
-    let made = make(store, token, name, &orders, attempt);
-    store.tolerate(if made.is_ok() { publish_pack(store, token) } else { resume(store, token) });
+    let operation_id = operation.id;
+    let mut requests = place(&store.layout, operation_id, name, sources)?;
+    shape(store, &mut requests, options)?;
+    let layers = requests[0].is_tree.then(|| store.keep_layers()).transpose()?;
+    let made = make(store, operation_id, name, &requests, attempt);
+    store.warn_on_error(if made.is_ok() {
+        publish_pack(store, operation_id)
+    } else {
+        resume(store, operation_id)
+    });
     drop((layers, operation));
     let Drafts { mut records, notices } = made?;
     notices.into_iter().for_each(|notice| store.post(notice));
     let mounted = records.iter_mut().try_for_each(|fork| mount(store, fork, options));
-    mounted.inspect_err(|_| store.tolerate(take_back(store, &records)))?;
+    mounted.inspect_err(|_| store.warn_on_error(take_back(store, &records)))?;
     Ok(records)
 }
 
@@ -124,22 +128,24 @@ fn database_for_companion(store: &Store, key: Key) -> Result<Key> {
 /// No link leads out of a snapshot or an overlay, so a template that shares files is a copy.
 fn make_linkable(store: &Store, template: &ForkRecord) -> Result<ForkRecord> {
     match store.db.read(|tables| tables.fork_at(&template.file))? {
-        Some(now) if now.backing.is_some() => {
-            lazy::fill::fill(store, &now, "its forks link its files, with --share".to_owned())
-        }
+        Some(now) if now.backing.is_some() => lazy::convert::convert_to_copy(
+            store,
+            &now,
+            "its forks link its files, with --share".to_owned(),
+        ),
         now => Ok(now.unwrap_or_else(|| template.clone())),
     }
 }
 
 /// A fork is mounted only once it is recorded, so that a crash leaves no mount that nothing knows.
 fn mount(store: &Store, fork: &mut ForkRecord, options: &ForkOptions) -> Result<()> {
-    match lazy::mount::wake(store, fork)? {
+    match lazy::mount::ensure_mounted(store, fork)? {
         Ok(()) => {}
         Err(_) if options.private && fork.overlay().is_some_and(|it| !it.trusted) => {}
-        Err(obstacle) if options.method.is_some() => {
-            return Err(obstacle.refusal(&store.layout.path(&fork.base), Method::Lazy));
+        Err(unavailable) if options.method.is_some() => {
+            return Err(unavailable.refusal(&store.layout.path(&fork.base), Method::Lazy));
         }
-        Err(obstacle) => *fork = lazy::fill::instead_of_mounting(store, fork, &obstacle)?,
+        Err(unavailable) => *fork = lazy::convert::instead_of_mounting(store, fork, &unavailable)?,
     }
     Ok(())
 }
@@ -201,16 +207,16 @@ fn is_in_a_tree(tables: &Tables, key: &Key) -> Sql<bool> {
 }
 
 /// Tells files from trees, and checks that the options suit them.
-fn shape(store: &Store, orders: &mut [Order], options: &ForkOptions) -> Result<()> {
+fn shape(store: &Store, requests: &mut [ForkRequest], options: &ForkOptions) -> Result<()> {
     let ForkOptions { at, exclude, share, method, private, .. } = options;
-    let site = store.site();
+    let resolver = store.resolver();
     // The others are looked at when they are opened, and refused then if they are not files.
-    let is_tree = site.stat_dir(&orders[0].source)?.is_some();
+    let is_tree = resolver.stat_dir(&requests[0].source)?.is_some();
     let mut refusal = None;
-    for order in orders.iter_mut() {
-        (order.is_tree, order.recipe) = (
+    for request in requests.iter_mut() {
+        (request.is_tree, request.tree_options) = (
             is_tree,
-            Recipe {
+            TreeOptions {
                 exclude: exclude.clone(),
                 share: share.clone(),
                 method: *method,
@@ -218,21 +224,24 @@ fn shape(store: &Store, orders: &mut [Order], options: &ForkOptions) -> Result<(
                 private: *private,
             },
         );
-        if is_tree && site.stat_dir(&order.source)?.is_none() {
-            return Err(copy::not_forkable(&site.path(&order.source), site.stat(&order.source)?));
+        if is_tree && resolver.stat_dir(&request.source)?.is_none() {
+            return Err(copy::not_forkable(
+                &resolver.path(&request.source),
+                resolver.stat(&request.source)?,
+            ));
         }
-        let base = store.layout.path(&order.base);
+        let base = store.layout.path(&request.base);
         exclude.iter().chain(share).try_for_each(|glob| refuse_absolute(glob, &base))?;
-        if !share.is_empty() && order.template.is_none() {
+        if !share.is_empty() && request.template.is_none() {
             refusal = Some((
                 "--share works only from a template",
                 "promote a fork with `forkfs template promote`, and name it with --from",
             ));
         }
     }
-    let nested = |order: &Order| {
-        orders.iter().any(|other| {
-            order.base.beneath(other.base.as_bytes()).is_some() && other.base != order.base
+    let nested = |request: &ForkRequest| {
+        requests.iter().any(|other| {
+            request.base.beneath(other.base.as_bytes()).is_some() && other.base != request.base
         })
     };
     if !is_tree && (at.is_some() || !exclude.is_empty()) {
@@ -242,13 +251,13 @@ fn shape(store: &Store, orders: &mut [Order], options: &ForkOptions) -> Result<(
             "--method snapshot and --method lazy are for directories",
             "fork files with --method auto",
         ));
-    } else if is_tree && (at.is_some() && orders.len() > 1 || orders.iter().any(nested)) {
+    } else if is_tree && (at.is_some() && requests.len() > 1 || requests.iter().any(nested)) {
         refusal =
             Some(("these directories can't be forked in one call", "fork them one at a time"));
     }
     match (refusal, at) {
         (Some((message, hint)), _) => Err(Error::Usage(Problem::new(message).with_hint(hint))),
-        (None, Some(at)) => place_at(store, &mut orders[0], at),
+        (None, Some(at)) => place_at(store, &mut requests[0], at),
         (None, None) => Ok(()),
     }
 }
@@ -267,17 +276,19 @@ fn refuse_absolute(glob: &str, tree: &Path) -> Result<()> {
     }
 }
 
-fn place_at(store: &Store, order: &mut Order, at: &Path) -> Result<()> {
-    let (site, path) = (store.site(), Resolver::default().followed(at)?);
+fn place_at(store: &Store, request: &mut ForkRequest, at: &Path) -> Result<()> {
+    let (resolver, path) = (store.resolver(), PathNormalizer::default().followed(at)?);
     let key = store.layout.key(&path);
     let refuse = |kind: fn(Problem) -> Error, predicate, hint| {
         Err(kind(Problem::about(&path, predicate).with_hint(hint)))
     };
     let taken = store.db.read(|tables| is_in_a_tree(tables, &key))?
-        || key == order.base
+        || key == request.base
         || key.as_bytes().is_empty()
         || key.is_in_store();
-    if taken || site.stat(&key)?.is_some_and(|stat| !stat.is_dir()) || !site.list(&key)?.is_empty()
+    if taken
+        || resolver.stat(&key)?.is_some_and(|stat| !stat.is_dir())
+        || !resolver.list(&key)?.is_empty()
     {
         return refuse(
             Error::Exists,
@@ -285,7 +296,7 @@ fn place_at(store: &Store, order: &mut Order, at: &Path) -> Result<()> {
             "name a new or empty directory that is neither the base nor in a fork or the store",
         );
     }
-    match site.stat_dir(&key.parent())? {
+    match resolver.stat_dir(&key.parent())? {
         None => {
             return refuse(
                 Error::NotFound,
@@ -297,9 +308,9 @@ fn place_at(store: &Store, order: &mut Order, at: &Path) -> Result<()> {
         Some(dir)
             if !dir.same_mount(&store.mount)
                 && dir.mount == store.mount.mount
-                && is_snapshot(&site, order)? =>
+                && is_snapshot(&resolver, request)? =>
         {
-            (order.file, order.recipe.method) = (key, Some(Method::Snapshot));
+            (request.file, request.tree_options.method) = (key, Some(Method::Snapshot));
         }
         Some(dir) if !dir.same_mount(&store.mount) => {
             return refuse(
@@ -308,15 +319,18 @@ fn place_at(store: &Store, order: &mut Order, at: &Path) -> Result<()> {
                 "choose a place on the same mount",
             );
         }
-        Some(_) => order.file = key,
+        Some(_) => request.file = key,
     }
     Ok(())
 }
 
-fn is_snapshot(site: &Site, Order { source, recipe, .. }: &Order) -> Result<bool> {
-    let is_subvolume = |stat| btrfs::is_subvolume(&site.path(source), &stat);
-    Ok(matches!(recipe.method, None | Some(Method::Snapshot))
-        && site.stat_dir(source)?.is_some_and(is_subvolume))
+fn is_snapshot(
+    resolver: &PathResolver,
+    ForkRequest { source, tree_options, .. }: &ForkRequest,
+) -> Result<bool> {
+    let is_subvolume = |stat| btrfs::is_subvolume(&resolver.path(source), &stat);
+    Ok(matches!(tree_options.method, None | Some(Method::Snapshot))
+        && resolver.stat_dir(source)?.is_some_and(is_subvolume))
 }
 
 fn exists(base: &Path, name: &str) -> Error {
@@ -326,13 +340,18 @@ fn exists(base: &Path, name: &str) -> Error {
 
 /// Forks keep their file names and lie to one another as their bases do, so that editors know their
 /// types and relative includes work.
-fn place(layout: &Layout, token: Token, name: &str, sources: Vec<Source>) -> Result<Vec<Order>> {
+fn place(
+    layout: &Layout,
+    operation_id: OperationId,
+    name: &str,
+    sources: Vec<Source>,
+) -> Result<Vec<ForkRequest>> {
     let paths: Vec<PathBuf> = sources.iter().map(|source| layout.path(&source.base)).collect();
     let common =
         common_dir(paths.iter().filter_map(|path| path.parent())).unwrap_or(Path::new("/"));
-    let (drafts, files) = (token.draft_forks(), token.forks_dir(name));
+    let (drafts, files) = (operation_id.draft_forks(), operation_id.forks_dir(name));
     let room = PATH_MAX.saturating_sub(layout.path(&files).as_os_str().len() + 1);
-    let order = |(Source { base, parent }, path): (Source, &PathBuf)| {
+    let request = |(Source { base, parent }, path): (Source, &PathBuf)| {
         let relative = path.strip_prefix(common).unwrap_or(path).as_os_str().as_bytes();
         if relative.len() >= room {
             let problem = Problem::about(path, "would have a fork whose path is too long to open");
@@ -340,56 +359,57 @@ fn place(layout: &Layout, token: Token, name: &str, sources: Vec<Source>) -> Res
         }
         let template = parent.clone().filter(|parent| parent.template);
         let (parent, source) = parent.map_or((None, base.clone()), |it| (Some(it.name), it.file));
-        Ok(Order {
+        Ok(ForkRequest {
             base,
             parent,
             source,
             draft: drafts.join(relative),
             file: files.join(relative),
-            recipe: Recipe::default(),
+            tree_options: TreeOptions::default(),
             is_tree: false,
             template,
         })
     };
-    let mut orders = Vec::with_capacity(paths.len());
+    let mut requests = Vec::with_capacity(paths.len());
     for source in sources.into_iter().zip(&paths) {
-        orders.push(order(source)?);
+        requests.push(request(source)?);
     }
-    Ok(orders)
+    Ok(requests)
 }
 
 fn make(
     store: &Store,
-    token: Token,
+    operation_id: OperationId,
     name: &str,
-    orders: &[Order],
+    requests: &[ForkRequest],
     attempt: &Attempt,
 ) -> Result<Drafts> {
-    let (site, dir) = (store.site(), token.forks_dir(name));
-    let pack = site.create(&token.draft_pack())?;
-    let parents: BTreeSet<_> = orders.iter().map(|order| order.draft.parent()).collect();
-    parents.iter().try_for_each(|parent| site.make_dirs(parent))?;
-    let sources = orders.iter().map(|order| &order.source);
-    let drafts = attempt.copy(sources, || copy::copy(store, token, &pack, name, orders))?;
+    let (resolver, dir) = (store.resolver(), operation_id.forks_dir(name));
+    let pack = resolver.create(&operation_id.draft_pack())?;
+    let parents: BTreeSet<_> = requests.iter().map(|request| request.draft.parent()).collect();
+    parents.iter().try_for_each(|parent| resolver.make_dirs(parent))?;
+    let sources = requests.iter().map(|request| &request.source);
+    let drafts =
+        attempt.copy(sources, || copy::copy(store, operation_id, &pack, name, requests))?;
 
-    Step::ForkPublish.pass().map_err(site.cannot("make", &dir))?;
-    store.progress(Phase::Flush, 0, orders.len());
-    let outside = orders.first().filter(|order| !order.file.is_in_store());
+    Step::ForkPublish.pass().map_err(resolver.cannot("make", &dir))?;
+    store.progress(Phase::Flush, 0, requests.len());
+    let outside = requests.first().filter(|request| !request.file.is_in_store());
     let published = match outside {
-        Some(order) => publish_outside(store, token, order, &drafts.records),
-        None => site
-            .rename(&token.draft_forks(), &dir)
-            .and_then(|()| flush(store, token, &drafts.records, orders.iter().map(|it| &it.file))),
+        Some(request) => publish_outside(store, operation_id, request, &drafts.records),
+        None => resolver.rename(&operation_id.draft_forks(), &dir).and_then(|()| {
+            flush(store, operation_id, &drafts.records, requests.iter().map(|it| &it.file))
+        }),
     };
     let recorded = published.and_then(|()| {
-        Step::ForkRecord.pass().map_err(site.cannot("record", &dir))?;
+        Step::ForkRecord.pass().map_err(resolver.cannot("record", &dir))?;
         store.db.write(Durability::Now, |tables| record(tables, &store.layout, &drafts.records))?
     });
-    if let Some(Order { draft, file, .. }) = outside.filter(|_| recorded.is_err())
-        && !site.exists(draft)?
+    if let Some(ForkRequest { draft, file, .. }) = outside.filter(|_| recorded.is_err())
+        && !resolver.exists(draft)?
     {
         store.db.overrule_failed_write()?;
-        site.rename(file, draft)?;
+        resolver.rename(file, draft)?;
     }
     recorded.map(|()| drafts)
 }
@@ -397,33 +417,34 @@ fn make(
 /// Anyone may enter it at once, so it is whole before it has its name, and a crash does not undo it.
 fn publish_outside(
     store: &Store,
-    token: Token,
-    Order { draft, file, .. }: &Order,
+    operation_id: OperationId,
+    ForkRequest { draft, file, .. }: &ForkRequest,
     forks: &[ForkRecord],
 ) -> Result<()> {
-    let site = store.site();
-    flush(store, token, forks, [draft].into_iter())?;
+    let resolver = store.resolver();
+    flush(store, operation_id, forks, [draft].into_iter())?;
     // A subvolume replaces nothing, not even an empty directory.
     if forks.iter().any(|fork| fork.origin.method == Method::Snapshot) {
-        unless(ABSENT, site.at(file, Dir::remove_dir)).map_err(site.cannot("make", file))?;
+        unless(ABSENT, resolver.at(file, Dir::remove_dir))
+            .map_err(resolver.cannot("make", file))?;
     }
-    site.between(draft, file, Dir::rename).map_err(site.cannot("make", file))?;
+    resolver.between(draft, file, Dir::rename).map_err(resolver.cannot("make", file))?;
     store.flush(Step::ForkFlush, &[], &BTreeSet::from([file.parent(), draft.parent()]))
 }
 
 /// Makes new forks durable, which are at `places` for now. A layer has been flushed already.
 pub fn flush<'k>(
     store: &Store,
-    token: Token,
+    operation_id: OperationId,
     forks: &[ForkRecord],
     places: impl Iterator<Item = &'k Key>,
 ) -> Result<()> {
     if forks.iter().any(|fork| fork.is_tree() && fork.overlay().is_none()) {
         let overlays = forks.iter().filter_map(|fork| Some(fork.overlay()?.dir.clone()));
-        let roots = places.cloned().chain(overlays).chain([token.draft_pack()]);
+        let roots = places.cloned().chain(overlays).chain([operation_id.draft_pack()]);
         return store.flush_trees(Step::ForkFlush, &Vec::from_iter(roots));
     }
-    let files: Vec<_> = places.cloned().chain([token.draft_pack()]).collect();
+    let files: Vec<_> = places.cloned().chain([operation_id.draft_pack()]).collect();
     let parents: BTreeSet<_> = files.iter().map(Key::parent).collect();
     let mut dirs: BTreeSet<_> = parents.iter().flat_map(Key::ancestors).collect();
     dirs.remove(&Key::new("."));
@@ -447,34 +468,37 @@ fn record(tables: &Tables, layout: &Layout, forks: &[ForkRecord]) -> Sql<Result<
     forks.iter().try_for_each(|fork| tables.add_fork(fork)).map(Ok)
 }
 
-pub fn publish_pack(store: &Store, token: Token) -> Result<()> {
-    store.site().rename(&token.draft_pack(), &token.pack())
+pub fn publish_pack(store: &Store, operation_id: OperationId) -> Result<()> {
+    store.resolver().rename(&operation_id.draft_pack(), &operation_id.pack())
 }
 
 /// Ends an operation that made a pack, and failed or died. What the registry knows stays.
-pub fn resume(store: &Store, token: Token) -> Result<()> {
-    let site = store.site();
-    for draft in site.list(&token.draft_forks())? {
-        site.throw_away(&draft)?;
+pub fn resume(store: &Store, operation_id: OperationId) -> Result<()> {
+    let resolver = store.resolver();
+    for draft in resolver.list(&operation_id.draft_forks())? {
+        resolver.throw_away(&draft)?;
     }
-    site.remove(&token.draft_forks()).and_then(|()| site.remove(&token.trial()))?;
-    if !site.exists(&token.draft_pack())? {
+    resolver
+        .remove(&operation_id.draft_forks())
+        .and_then(|()| resolver.remove(&operation_id.trial()))?;
+    if !resolver.exists(&operation_id.draft_pack())? {
         return Ok(());
     }
-    for fork in store.on_worker(|worker| read_index(worker, &token.draft_pack()))? {
+    for fork in store.on_worker(|worker| read_index(worker, &operation_id.draft_pack()))? {
         if !fork.file.is_in_store()
-            && site.identity(&fork.file)?.as_ref() == Some(&fork.origin.identity)
+            && resolver.identity(&fork.file)?.as_ref() == Some(&fork.origin.identity)
         {
             // It is refused if the fork is already recorded, as one that was reset is.
             store.db.write(Durability::Now, |tables| record(tables, &store.layout, &[fork]))?.ok();
         }
     }
-    if store.db.read(|tables| tables.uses_pack(token))? {
+    if store.db.read(|tables| tables.uses_pack(operation_id))? {
         // After a power cut on btrfs a file can have both names, and then a rename does nothing.
-        return publish_pack(store, token).and_then(|()| site.remove(&token.draft_pack()));
+        return publish_pack(store, operation_id)
+            .and_then(|()| resolver.remove(&operation_id.draft_pack()));
     }
-    for dir in [site.list(&Key::new(FORKS))?, site.list(&Key::new(OVERLAYS))?].concat() {
-        if Token::of_name(dir.split().1) == Some(token) {
+    for dir in [resolver.list(&Key::new(FORKS))?, resolver.list(&Key::new(OVERLAYS))?].concat() {
+        if OperationId::of_name(dir.split().1) == Some(operation_id) {
             // Forks that were reset since use another pack. For the rest, the write also
             // overrules a record whose flush failed, and which a crash could bring back.
             if store.db.read(|tables| {
@@ -483,8 +507,8 @@ pub fn resume(store: &Store, token: Token) -> Result<()> {
                 continue;
             }
             store.db.write_urgently(Durability::Now, |tables| tables.add_garbage(&dir))?;
-            store.tolerate(store.empty_garbage().map(drop));
+            store.warn_on_error(store.empty_garbage().map(drop));
         }
     }
-    site.remove(&token.draft_pack())
+    resolver.remove(&operation_id.draft_pack())
 }

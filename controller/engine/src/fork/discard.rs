@@ -13,21 +13,23 @@ use crate::store::Store;
 use crate::store::db::{Durability, Sql, Tables};
 use crate::store::layout::{FORKS, Layout};
 use crate::store::record::ForkRecord;
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
 use crate::sys::Errno;
 
 pub fn discard(store: &Store, forks: &[Selected], force: bool) -> Result<()> {
     refuse_if_busy(store, forks, force)?;
-    Step::DiscardRecord.pass().map_err(store.site().cannot("discard from", &Key::new(FORKS)))?;
-    forget_parked(store, forks, force).inspect_err(|_| lazy::wake_again(store, forks))?;
-    store.tolerate(note_locks_passed(store, forks, force));
+    Step::DiscardRecord
+        .pass()
+        .map_err(store.resolver().cannot("discard from", &Key::new(FORKS)))?;
+    forget_parked(store, forks, force).inspect_err(|_| lazy::mount_again(store, forks))?;
+    store.warn_on_error(note_locks_passed(store, forks, force));
 
     let outside = forks.iter().map(|it| &it.fork.file).filter(|file| !file.is_in_store());
     let left: BTreeSet<_> = outside.map(Key::parent).collect();
     if !left.is_empty() {
-        store.tolerate(store.flush(Step::CollectRemove, &[], &left));
+        store.warn_on_error(store.flush(Step::CollectRemove, &[], &left));
     }
-    store.tolerate(store.empty_garbage().map(drop));
+    store.warn_on_error(store.empty_garbage().map(drop));
     Ok(())
 }
 
@@ -46,18 +48,20 @@ pub fn note_locks_passed(store: &Store, forks: &[Selected], force: bool) -> Resu
 }
 
 fn forget_parked(store: &Store, forks: &[Selected], force: bool) -> Result<()> {
-    let (_turns, site) = (lazy::park_all(store, forks)?, store.site());
+    let (_turns, resolver) = (lazy::park_all(store, forks)?, store.resolver());
     let forget = || {
-        store.db.write_urgently(Durability::Now, |tables| forget(tables, &site, forks, force))?
+        store
+            .db
+            .write_urgently(Durability::Now, |tables| forget(tables, &resolver, forks, force))?
     };
     let busy = match forget() {
         // With no room even for the record, the data has to go first.
         Err(error) if error.has_errno(&[Errno::NOSPC]) => {
             for Selected { fork, .. } in forks {
-                if !place::is_taken(&site, fork)? {
-                    site.remove(&fork.file)?;
+                if !place::is_taken(&resolver, fork)? {
+                    resolver.remove(&fork.file)?;
                 }
-                fork.overlay().map(|overlay| site.remove(&overlay.upper())).transpose()?;
+                fork.overlay().map(|overlay| resolver.remove(&overlay.upper())).transpose()?;
             }
             forget()?
         }
@@ -104,15 +108,21 @@ fn needed(tables: &Tables, layout: &Layout, forks: &[Selected], force: bool) -> 
     Ok(busy)
 }
 
-fn forget(tables: &Tables, site: &Site, forks: &[Selected], force: bool) -> Sql<Result<Vec<Busy>>> {
-    let busy = needed(tables, site.layout, forks, force)?;
+fn forget(
+    tables: &Tables,
+    resolver: &PathResolver,
+    forks: &[Selected],
+    force: bool,
+) -> Sql<Result<Vec<Busy>>> {
+    let busy = needed(tables, resolver.layout, forks, force)?;
     if !busy.is_empty() {
         return Ok(Ok(busy));
     }
     for Selected { fork, .. } in forks {
         // It may have been reset or filled in since it was selected.
         if let Some(now) = tables.fork_at(&fork.file)?.filter(|now| now.backing != fork.backing) {
-            let problem = Problem::about(&site.path(&now.file), "was changed by another command");
+            let problem =
+                Problem::about(&resolver.path(&now.file), "was changed by another command");
             return Ok(Err(Error::NotFound(problem.with_hint("look at the fork, and try again"))));
         }
     }
@@ -120,7 +130,7 @@ fn forget(tables: &Tables, site: &Site, forks: &[Selected], force: bool) -> Sql<
     // under the write lock, or a commit could take the missing files for deletions.
     for Selected { fork, .. } in forks.iter().filter(|it| !it.fork.file.is_in_store()) {
         if let Some(fork) = tables.fork_at(&fork.file)?
-            && let Err(error) = throw_away_if_own(site, &fork)
+            && let Err(error) = throw_away_if_own(resolver, &fork)
         {
             return Ok(Err(error));
         }
@@ -138,8 +148,8 @@ fn forget(tables: &Tables, site: &Site, forks: &[Selected], force: bool) -> Sql<
     release_packs(tables, forks).map(|()| Ok(busy))
 }
 
-fn throw_away_if_own(site: &Site, fork: &ForkRecord) -> Result<()> {
-    if place::is_taken(site, fork)? { Ok(()) } else { site.throw_away(&fork.file) }
+fn throw_away_if_own(resolver: &PathResolver, fork: &ForkRecord) -> Result<()> {
+    if place::is_taken(resolver, fork)? { Ok(()) } else { resolver.throw_away(&fork.file) }
 }
 
 /// Makes garbage of the packs that only `forks` used.
@@ -155,7 +165,7 @@ pub fn release_packs(tables: &Tables, forks: &[Selected]) -> Sql<()> {
 /// Lets go of what a snapshot or a lazy fork has besides its path. Its layers are collected later.
 pub fn release_backing(tables: &Tables, fork: &ForkRecord) -> Sql<()> {
     if fork.backing.is_some() {
-        tables.take_shelved(&fork.file)?;
+        tables.take_versions_in_fork(&fork.file)?;
     }
     fork.overlay().map_or(Ok(()), |overlay| tables.add_garbage(&overlay.dir))
 }

@@ -6,10 +6,10 @@
 use crate::database;
 use crate::error::Result;
 use crate::file::meta::{Meta, SET_ID};
-use crate::file::state::{Kind, Seen, Stamp, State};
+use crate::file::state::{Kind, ObservedFile, StatSignature, State};
 use crate::key::Key;
-use crate::store::crew::{Open, Worker};
 use crate::store::record::{ForkRecord, Origin};
+use crate::store::workers::{Open, Worker};
 use crate::sys::identity::Identity;
 use crate::sys::xattr::{ACCESS_ACL, CAPABILITIES, SELINUX_LABEL, Xattrs};
 use crate::sys::{process, rights};
@@ -18,7 +18,7 @@ const EXECUTE: u32 = 0o111;
 
 pub struct Edit {
     /// The fork's file as it is.
-    pub seen: Seen,
+    pub seen: ObservedFile,
     /// The ancestor with the edit applied. A database has its content here, logs included.
     pub state: State,
     /// Whether a difference in the mode was taken for an accident.
@@ -31,7 +31,7 @@ impl Edit {
     }
 
     /// For what is not a regular file, or was none at fork time.
-    pub fn of_node(seen: Seen, origin: Option<&Origin>) -> Self {
+    pub fn of_node(seen: ObservedFile, origin: Option<&Origin>) -> Self {
         let mut state = seen.state.clone();
         if let Some(origin) = origin.filter(|origin| origin.ancestor.state.kind == state.kind) {
             let circumstances = Circumstances {
@@ -54,9 +54,9 @@ impl Edit {
     ) -> Result<Self> {
         let failed = worker.cannot("read", key);
         let Some(origin) = origin.filter(|origin| origin.ancestor.state.kind == Kind::File) else {
-            return Ok(Self::of_node(Seen::of(file, stat, None).map_err(&failed)?, None));
+            return Ok(Self::of_node(ObservedFile::of(file, stat, None).map_err(&failed)?, None));
         };
-        let seen = Seen::of(file, stat, Some(&origin.pristine())).map_err(&failed)?;
+        let seen = ObservedFile::of(file, stat, Some(&origin.pristine())).map_err(&failed)?;
         let content = database::content_of(worker, key, open, &seen)?;
         let content = &content.as_ref().unwrap_or(&seen).state;
         let mut state = State { meta: origin.ancestor.state.meta.clone(), ..*content };
@@ -87,11 +87,14 @@ impl Edit {
     }
 
     /// How the fork's file was seen, with a database's content in place of its file's.
-    pub fn into_content(self) -> Seen {
+    pub fn into_content(self) -> ObservedFile {
         if self.state.digest == self.seen.state.digest {
             return self.seen;
         }
-        Seen { stamp: Stamp::default(), state: State { meta: self.seen.state.meta, ..self.state } }
+        ObservedFile {
+            stamp: StatSignature::default(),
+            state: State { meta: self.seen.state.meta, ..self.state },
+        }
     }
 
     pub fn is_untouched(&self, origin: &Origin) -> bool {

@@ -20,9 +20,9 @@ pub mod tree;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use crate::store::layout::{Layout, Token};
+use crate::store::layout::{Layout, OperationId};
 use crate::store::record::{ForkRecord, Method};
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
 use crate::sys::stat::{NANOS, Nanos};
 
 /// A named, private twin of a base.
@@ -71,8 +71,10 @@ impl Fork {
 
 fn unmounted(layout: &Layout, record: &ForkRecord) -> Option<Vec<PathBuf>> {
     let (backing, overlay) = (record.backing.as_ref()?, record.overlay().filter(|it| !it.trusted)?);
-    let dirs = [overlay.dir.clone()].into_iter().chain(backing.frozen.all().map(Token::layer_tree));
-    let is_mounted = overlay.is_mounted_at(&Site::new(layout), &record.file).unwrap_or(false);
+    let dirs =
+        [overlay.dir.clone()].into_iter().chain(backing.frozen.all().map(OperationId::layer_tree));
+    let is_mounted =
+        overlay.is_mounted_at(&PathResolver::new(layout), &record.file).unwrap_or(false);
     (!is_mounted).then(|| dirs.map(|dir| layout.path(&dir)).collect())
 }
 

@@ -14,12 +14,12 @@ use crate::error::{Busy, BusyReason, Result};
 use crate::fault::Step;
 use crate::file::state::State;
 use crate::key::Key;
-use crate::store::crew::{Found, Worker};
 use crate::store::db::{Durability, Sql, Tables};
-use crate::store::layout::Token;
+use crate::store::layout::OperationId;
 use crate::store::pack::read_index;
 use crate::store::record::{ForkRecord, Frozen, Retired};
-use crate::store::slot::retired_fork;
+use crate::store::staging::retired_fork;
+use crate::store::workers::{Found, Worker};
 use crate::store::{Store, exchange};
 use crate::sys::dir::Access;
 use crate::sys::stat::Nanos;
@@ -34,15 +34,15 @@ pub enum Former {
     },
 }
 
-pub fn draft(token: Token, index: usize) -> Key {
-    token.draft_resets().join(index.to_string())
+pub fn draft(operation_id: OperationId, index: usize) -> Key {
+    operation_id.draft_resets().join(index.to_string())
 }
 
 /// Keeps commits, discards and other resets away from the forks, if they are still as selected.
 pub fn hold<'f>(
     store: &Store,
     tables: &Tables,
-    token: Token,
+    operation_id: OperationId,
     forks: impl IntoIterator<Item = &'f ForkRecord, IntoIter: Clone>,
 ) -> Sql<Result<()>> {
     let (claims, mut forks) = (tables.claims()?, forks.into_iter());
@@ -54,42 +54,54 @@ pub fn hold<'f>(
             return Ok(Err(store.refuse(vec![busy])));
         }
     }
-    forks.try_for_each(|fork| tables.add_hold(token, &fork.file, false)).map(Ok)
+    forks.try_for_each(|fork| tables.add_hold(operation_id, &fork.file, false)).map(Ok)
 }
 
 /// The drafts are durable, and no overlay is mounted on a fork that they replace.
-pub fn swap_in(store: &Store, token: Token, fresh: &[ForkRecord], former: Former) -> Result<()> {
-    let site = store.site();
+pub fn swap_in(
+    store: &Store,
+    operation_id: OperationId,
+    fresh: &[ForkRecord],
+    former: Former,
+) -> Result<()> {
+    let resolver = store.resolver();
     // The user may have deleted a fork, directory and all.
     let parents: BTreeSet<_> = fresh.iter().map(|fork| fork.file.parent()).collect();
     parents
         .iter()
         .filter(|parent| parent.is_in_store())
-        .try_for_each(|parent| site.make_dirs(parent))?;
+        .try_for_each(|parent| resolver.make_dirs(parent))?;
     for (index, ForkRecord { file, .. }) in fresh.iter().enumerate() {
-        let draft = draft(token, index);
-        Step::ResetExchange.pass().map_err(site.cannot("reset", file))?;
-        site.make_writable(file)?;
-        match site.exists(file)? {
-            true => exchange::swap(&site, &draft, file).map_err(site.cannot("reset", file))?,
-            false => site.rename(&draft, file)?,
+        let draft = draft(operation_id, index);
+        Step::ResetExchange.pass().map_err(resolver.cannot("reset", file))?;
+        resolver.make_writable(file)?;
+        match resolver.exists(file)? {
+            true => {
+                exchange::swap(&resolver, &draft, file).map_err(resolver.cannot("reset", file))?
+            }
+            false => resolver.rename(&draft, file)?,
         }
     }
-    flush_dirs(store, token, fresh)?;
-    record(store, token, &Vec::from_iter(fresh.iter().enumerate()), former)
+    flush_dirs(store, operation_id, fresh)?;
+    record(store, operation_id, &Vec::from_iter(fresh.iter().enumerate()), former)
 }
 
-fn flush_dirs(store: &Store, token: Token, forks: &[ForkRecord]) -> Result<()> {
+fn flush_dirs(store: &Store, operation_id: OperationId, forks: &[ForkRecord]) -> Result<()> {
     let dirs = forks.iter().flat_map(|fork| fork.file.parent().ancestors());
-    store.flush(Step::ResetRecord, &[], &dirs.chain([token.draft_resets()]).collect())
+    store.flush(Step::ResetRecord, &[], &dirs.chain([operation_id.draft_resets()]).collect())
 }
 
-fn retired_place(token: Token, index: usize) -> Key {
-    retired_fork(&token.slot(index, &Key::new("")))
+fn retired_place(operation_id: OperationId, index: usize) -> Key {
+    retired_fork(&operation_id.staging_file(index, &Key::new("")))
 }
 
 /// Each fork comes with the index of its draft.
-fn record(store: &Store, token: Token, fresh: &[(usize, &ForkRecord)], fate: Former) -> Result<()> {
+fn record(
+    store: &Store,
+    operation_id: OperationId,
+    fresh: &[(usize, &ForkRecord)],
+    fate: Former,
+) -> Result<()> {
     store.db.write_urgently(Durability::Now, |tables| {
         let mut former = Vec::new();
         for &(index, fork) in fresh {
@@ -105,13 +117,13 @@ fn record(store: &Store, token: Token, fresh: &[(usize, &ForkRecord)], fate: For
                     tables
                         .update_fork(&ForkRecord { parent: old.parent.clone(), ..fork.clone() })?;
                     let retired = Retired {
-                        dir: retired_place(token, index),
+                        dir: retired_place(operation_id, index),
                         target: fork.file.clone(),
                         scanned,
                         set_aside: Vec::new(),
                         searched: false,
                         backing: old.backing.clone(),
-                        shelved: Vec::new(),
+                        in_fork: Vec::new(),
                     };
                     old.backing.is_some().then(|| tables.add_retired(&retired)).transpose()?;
                 }
@@ -123,56 +135,64 @@ fn record(store: &Store, token: Token, fresh: &[(usize, &ForkRecord)], fate: For
 }
 
 /// Ends an operation that made a pack, however far it got.
-pub fn resume(store: &Store, token: Token) -> Result<()> {
-    let site = store.site();
-    if site.exists(&token.draft_resets())? && !store.db.read(|tables| tables.uses_pack(token))? {
+pub fn resume(store: &Store, operation_id: OperationId) -> Result<()> {
+    let resolver = store.resolver();
+    if resolver.exists(&operation_id.draft_resets())?
+        && !store.db.read(|tables| tables.uses_pack(operation_id))?
+    {
         store.db.overrule_failed_write()?;
-        let forks = store.on_worker(|worker| exchange_back(worker, token))?;
-        flush_dirs(store, token, &forks)?;
-        record_those_in_use(store, token, &forks)?;
+        let forks = store.on_worker(|worker| exchange_back(worker, operation_id))?;
+        flush_dirs(store, operation_id, &forks)?;
+        record_those_in_use(store, operation_id, &forks)?;
     }
-    let drafts = site.list(&token.draft_resets())?;
+    let drafts = resolver.list(&operation_id.draft_resets())?;
     let retired =
         if drafts.is_empty() { Vec::new() } else { store.db.read(|tables| tables.retired())? };
     for draft in drafts {
         let index = str::from_utf8(draft.split().1).ok().and_then(|name| name.parse().ok());
-        let place = index.map(|index| retired_place(token, index));
+        let place = index.map(|index| retired_place(operation_id, index));
         match place.filter(|place| retired.iter().any(|tree| tree.dir == *place)) {
-            Some(place) => site.rename(&draft, &place)?,
-            None => site.throw_away(&draft)?,
+            Some(place) => resolver.rename(&draft, &place)?,
+            None => resolver.throw_away(&draft)?,
         }
     }
-    site.remove(&token.draft_resets())?;
-    create::resume(store, token)?;
-    if store.db.read(|tables| tables.holding_tokens(false))?.contains(&token) {
-        store.db.write_urgently(Durability::Eventually, |tables| tables.remove_holds(token))?;
+    resolver.remove(&operation_id.draft_resets())?;
+    create::resume(store, operation_id)?;
+    if store.db.read(|tables| tables.holding_operations(false))?.contains(&operation_id) {
+        store
+            .db
+            .write_urgently(Durability::Eventually, |tables| tables.remove_holds(operation_id))?;
     }
     Ok(())
 }
 
 /// An old record says nothing true of a fresh fork if either rests on a frozen tree.
-fn record_those_in_use(store: &Store, token: Token, forks: &[ForkRecord]) -> Result<()> {
-    let (site, mut fresh) = (store.site(), Vec::new());
+fn record_those_in_use(
+    store: &Store,
+    operation_id: OperationId,
+    forks: &[ForkRecord],
+) -> Result<()> {
+    let (resolver, mut fresh) = (store.resolver(), Vec::new());
     for (index, fork) in forks.iter().enumerate() {
         let old = store.db.read(|tables| tables.fork_at(&fork.file))?;
         let backed = old.is_some_and(|old| old.backing.is_some() || fork.backing.is_some());
-        if backed && site.identity(&fork.file)?.as_ref() == Some(&fork.origin.identity) {
+        if backed && resolver.identity(&fork.file)?.as_ref() == Some(&fork.origin.identity) {
             fresh.push((index, fork));
         }
     }
     if fresh.is_empty() {
         Ok(())
     } else {
-        record(store, token, &fresh, Former::Retired { scanned: 0 })
+        record(store, operation_id, &fresh, Former::Retired { scanned: 0 })
     }
 }
 
 /// Returns the forks of the reset. A fresh file that someone has opened or changed stays, under its
 /// old ancestor.
-fn exchange_back(worker: &Worker, token: Token) -> Result<Vec<ForkRecord>> {
-    let forks = read_index(worker, &token.draft_pack())?;
+fn exchange_back(worker: &Worker, operation_id: OperationId) -> Result<Vec<ForkRecord>> {
+    let forks = read_index(worker, &operation_id.draft_pack())?;
     for (index, fork @ ForkRecord { file, origin, .. }) in forks.iter().enumerate() {
-        let draft = draft(token, index);
+        let draft = draft(operation_id, index);
         exchange::mend(worker, &draft, file)?;
         if worker.identity(file)?.as_ref() != Some(&origin.identity) {
             continue;

@@ -9,8 +9,8 @@ use crate::key::Key;
 use crate::store::Store;
 use crate::store::db::{Sql, Tables};
 use crate::store::layout::Layout;
+use crate::store::normalize::{PathNormalizer, invisible_flaw};
 use crate::store::record::ForkRecord;
-use crate::store::resolve::{Resolver, invisible_flaw};
 
 /// The most paths that one call takes.
 pub const MAX_PATHS: usize = 1_000_000;
@@ -116,12 +116,12 @@ fn find_each(
     paths: &[&Path],
     name: &str,
 ) -> Sql<Result<Vec<ForkRecord>>> {
-    let mut resolver = Resolver::default();
+    let mut normalizer = PathNormalizer::default();
     let (mut forks, mut seen) = (Vec::with_capacity(paths.len()), HashSet::new());
     for path in paths {
         let mut found = None;
-        for spell in [Resolver::literal, Resolver::followed, Resolver::lexical] {
-            match spell(&mut resolver, path) {
+        for spell in [PathNormalizer::literal, PathNormalizer::followed, PathNormalizer::lexical] {
+            match spell(&mut normalizer, path) {
                 Ok(place) => found = find(tables, &layout.key(&place), name)?,
                 Err(error) => return Ok(Err(error)),
             }
@@ -140,7 +140,7 @@ fn find_each(
 
 /// The error for a path without a fork, which people also give for a part of a tree that has one.
 fn missed(tables: &Tables, layout: &Layout, path: &Path, name: &str) -> Sql<Error> {
-    let place = Resolver::default().literal(path).unwrap_or_default();
+    let place = PathNormalizer::default().literal(path).unwrap_or_default();
     for above in place.ancestors().skip(1).filter(|above| above.is_absolute()) {
         if let Some(tree) = find(tables, &layout.key(above), name)? {
             let base = layout.path(&tree.base);

@@ -9,26 +9,26 @@ use std::rc::Rc;
 
 use super::frozen::Source;
 use super::frozen::signature::holds_objects;
-use super::method::{Attempt, Obstacle};
+use super::method::{Attempt, Unavailable};
 use super::tree::copy::{Copied, detach_repositories};
 use super::tree::entry::{Job, Product};
 use super::tree::manifest::{Line, Scope};
 use super::tree::survey::Survey;
 use super::tree::walk::{is_store, walk, walk_all};
-use super::tree::{Relative, is_within};
+use super::tree::{TreePath, is_within};
 use crate::database;
 use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
 use crate::file::content::Digest;
 use crate::file::meta::Meta;
-use crate::file::state::{Kind, Seen, Stamp, State};
+use crate::file::state::{Kind, ObservedFile, StatSignature, State};
 use crate::globs::Globs;
 use crate::key::Key;
 use crate::notice::{Notice, Phase};
 use crate::store::Store;
-use crate::store::layout::Token;
+use crate::store::layout::OperationId;
 use crate::store::record::{Frozen, Method, Origin};
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
 use crate::sys::dir::Dir;
 use crate::sys::fd::Fd;
 use crate::sys::identity::Identity;
@@ -39,9 +39,8 @@ use crate::sys::{Errno, btrfs, process};
 const TICK: Nanos = NANOS / 50;
 
 /// Whether the tree at `root` can be snapshot into `place`.
-pub fn check(root: &Path, stat: &Stat, place: &Stat) -> Result<(), Obstacle> {
-    let refuse =
-        |cause, way_out| Err(Obstacle::new(format!("{} {cause}", root.display()), way_out));
+pub fn check(root: &Path, stat: &Stat, place: &Stat) -> Result<(), Unavailable> {
+    let refuse = |cause, hint| Err(Unavailable::new(format!("{} {cause}", root.display()), hint));
     if !btrfs::is_subvolume(root, stat) {
         refuse(
             "is not a btrfs subvolume",
@@ -57,7 +56,8 @@ pub fn check(root: &Path, stat: &Stat, place: &Stat) -> Result<(), Obstacle> {
 }
 
 pub fn freeze(store: &Store, source: &Source, survey: &Survey) -> Attempt<(Frozen, Vec<Notice>)> {
-    let (site, user, bound) = (store.site(), process::user_id(), !process::overrides_permissions());
+    let (resolver, user, bound) =
+        (store.resolver(), process::user_id(), !process::overrides_permissions());
     let left_out = survey.left_out.iter().filter(|(_, stat)| stat.uid != user && bound);
     for (path, stat) in survey.entries.iter().chain(left_out) {
         let cause = match stat {
@@ -66,18 +66,18 @@ pub fn freeze(store: &Store, source: &Source, survey: &Survey) -> Attempt<(Froze
             _ if bound && stat.mode & 0o400 == 0 => "can't be read",
             _ => continue,
         };
-        let cause = format!("{} {cause}", site.path(&source.root.down(path)).display());
-        return Ok(Err(Obstacle::new(cause, "move it out of the tree")));
+        let cause = format!("{} {cause}", resolver.path(&source.root.down(path)).display());
+        return Ok(Err(Unavailable::new(cause, "move it out of the tree")));
     }
 
-    let layer = Token::fresh();
+    let layer = OperationId::fresh();
     let tree = layer.layer_tree();
-    site.make_dirs(&layer.layer())?;
-    if let Err(error) = take(&site, source.root, &tree) {
-        return Ok(Err(Obstacle::of(&error)));
+    resolver.make_dirs(&layer.layer())?;
+    if let Err(error) = take(&resolver, source.root, &tree) {
+        return Ok(Err(Unavailable::of(&error)));
     }
     for (path, _) in &survey.left_out {
-        leave_out(&site, &tree.down(path))?;
+        leave_out(&resolver, &tree.down(path))?;
     }
     let mut notices = copy_busy_files(store, source, survey, layer)?;
     notices.extend(detach_repositories(
@@ -98,14 +98,16 @@ pub fn check_newcomers(
     survey: &Survey,
     frozen: &Frozen,
 ) -> Result<bool> {
-    let (site, exclude) = (store.site(), Globs::new(source.exclude)?);
+    let (resolver, exclude) = (store.resolver(), Globs::new(source.exclude)?);
     let top = survey.entries.iter().map(|it| it.0.as_bytes()).take_while(|it| !it.contains(&b'/'));
     let (known, mut found): (HashSet<_>, _) = (top.collect(), false);
     for layer in frozen.all() {
-        for key in site.list(&layer.layer_tree())?.iter().filter(|it| !known.contains(it.split().1))
+        for key in
+            resolver.list(&layer.layer_tree())?.iter().filter(|it| !known.contains(it.split().1))
         {
-            match exclude.matches(&Relative::new(key.split().1), site.stat_dir(key)?.is_some()) {
-                true => leave_out(&site, key)?,
+            match exclude.matches(&TreePath::new(key.split().1), resolver.stat_dir(key)?.is_some())
+            {
+                true => leave_out(&resolver, key)?,
                 false => found = true,
             }
         }
@@ -113,10 +115,10 @@ pub fn check_newcomers(
     Ok(found)
 }
 
-pub fn take(site: &Site, source: &Key, snapshot: &Key) -> Result<()> {
-    let take = |from: Rc<Dir>| site.at(snapshot, |dir, name| btrfs::snapshot(&from, dir, name));
-    let taken = Step::ForkCopy.pass().and_then(|()| site.dir(source.as_bytes())).and_then(take);
-    taken.map_err(site.cannot("take a snapshot of", source))
+pub fn take(resolver: &PathResolver, source: &Key, snapshot: &Key) -> Result<()> {
+    let take = |from: Rc<Dir>| resolver.at(snapshot, |dir, name| btrfs::snapshot(&from, dir, name));
+    let taken = Step::ForkCopy.pass().and_then(|()| resolver.dir(source.as_bytes())).and_then(take);
+    taken.map_err(resolver.cannot("take a snapshot of", source))
 }
 
 /// A snapshot has what was written before it began. Of later writes it has whichever pages reached the
@@ -125,24 +127,25 @@ fn copy_busy_files(
     store: &Store,
     source: &Source,
     survey: &Survey,
-    layer: Token,
+    layer: OperationId,
 ) -> Result<Vec<Notice>> {
-    let (site, tree, exclude) = (store.site(), layer.layer_tree(), Globs::new(source.exclude)?);
+    let (resolver, tree, exclude) =
+        (store.resolver(), layer.layer_tree(), Globs::new(source.exclude)?);
     let is_recent = |stat: &Stat| stat.ctime >= layer.time() - TICK;
     let own = store.mount;
     // The survey has decided for the companions of databases.
-    let is_excluded = |path: &Relative, is_dir: bool| match database::database_of(path) {
+    let is_excluded = |path: &TreePath, is_dir: bool| match database::database_of(path) {
         Some(_) if !is_dir => survey.left_out.iter().any(|(other, _)| other == path),
         _ => exclude.matches(path, is_dir),
     };
-    let wanted = |path: &Relative, stat: &Stat| {
+    let wanted = |path: &TreePath, stat: &Stat| {
         (stat.is_dir() || is_recent(stat))
             && !is_store(path, stat, &own)
             && !is_excluded(path, stat.is_dir())
     };
-    let is_quiet = |path: &Relative| {
+    let is_quiet = |path: &TreePath| {
         holds_objects(path)
-            && site
+            && resolver
                 .stat(&source.root.down(path))
                 .is_ok_and(|it| it.is_some_and(|it| !is_recent(&it)))
     };
@@ -155,33 +158,33 @@ fn copy_busy_files(
     let (mut dirs, mut entries) = (BTreeMap::new(), Vec::new());
     for path in busy.into_iter().filter(|path| !is_excluded(path, false)) {
         let (key, dir) = (tree.down(&path), tree.down(&path.parent()));
-        let Some(stat) = site.stat_dir(&dir)? else { continue };
-        let (there, now) = (site.stat(&key)?, site.stat(&source.root.down(&path))?);
+        let Some(stat) = resolver.stat_dir(&dir)? else { continue };
+        let (there, now) = (resolver.stat(&key)?, resolver.stat(&source.root.down(&path))?);
         if there.iter().chain(&now).all(Stat::is_file) && there.or(now).is_some() {
-            site.make_writable(&dir).and_then(|()| site.remove(&key))?;
+            resolver.make_writable(&dir).and_then(|()| resolver.remove(&key))?;
             dirs.entry(dir).or_insert(stat);
             entries.extend(now.map(|stat| (path, stat)));
         }
     }
-    let (find, mut copied) = (|path: &Relative| source.root.down(path), Copied::default());
+    let (find, mut copied) = (|path: &TreePath| source.root.down(path), Copied::default());
     Job::new(&find, &tree, Product::Layer)?.copy_entries(store, entries, &mut copied)?;
-    dirs.iter().try_for_each(|(dir, before)| restore(&site, dir, before))?;
+    dirs.iter().try_for_each(|(dir, before)| restore(&resolver, dir, before))?;
     Ok(copied.notices)
 }
 
 /// Removes `key`, and leaves its directory as it was otherwise.
-fn leave_out(site: &Site, key: &Key) -> Result<()> {
+fn leave_out(resolver: &PathResolver, key: &Key) -> Result<()> {
     let dir = key.parent();
-    let Some(before) = site.stat_dir(&dir)? else { return Ok(()) };
-    site.make_writable(&dir).and_then(|()| site.remove(key))?;
-    restore(site, &dir, &before)
+    let Some(before) = resolver.stat_dir(&dir)? else { return Ok(()) };
+    resolver.make_writable(&dir).and_then(|()| resolver.remove(key))?;
+    restore(resolver, &dir, &before)
 }
 
-fn restore(site: &Site, dir: &Key, before: &Stat) -> Result<()> {
+fn restore(resolver: &PathResolver, dir: &Key, before: &Stat) -> Result<()> {
     let restore = |dir: Fd| {
         dir.set_mtime(before.mtime, Some(before.atime)).and_then(|()| dir.set_mode(before.mode))
     };
-    site.open_dir(dir).and_then(restore).map_err(site.cannot("set the mode of", dir))
+    resolver.open_dir(dir).and_then(restore).map_err(resolver.cannot("set the mode of", dir))
 }
 
 /// [`Manifest::sift`](super::tree::manifest::Manifest::sift) for a frozen snapshot.
@@ -193,14 +196,14 @@ pub fn sift(
 ) -> Result<Vec<Line>> {
     let Some(layer) = frozen.layers.first() else { return Ok(Vec::new()) };
     let tree = layer.layer_tree();
-    if store.site().stat_dir(&tree)?.is_none() {
+    if store.resolver().stat_dir(&tree)?.is_none() {
         let problem =
             Problem::about(&store.layout.path(&tree), "is missing, and says what snapshots held");
         return Err(Error::Store(
             problem.with_hint("copy out what you need, and discard those forks"),
         ));
     }
-    let leads_in = |dir: &Relative| {
+    let leads_in = |dir: &TreePath| {
         scope.is_in_trees(dir)
             || scope.trees.iter().chain(&scope.paths).any(|it| is_within(it, dir))
     };
@@ -216,7 +219,7 @@ pub fn sift(
 }
 
 /// A line with all that `stat` tells.
-fn sketch(layer: Token, path: &Relative, stat: &Stat) -> Line {
+fn sketch(layer: OperationId, path: &TreePath, stat: &Stat) -> Line {
     let meta = Meta { mode: stat.mode, uid: stat.uid, gid: stat.gid, xattrs: Default::default() };
     let state = State {
         kind: Kind::of(stat),
@@ -225,12 +228,12 @@ fn sketch(layer: Token, path: &Relative, stat: &Stat) -> Line {
         meta: meta.clone(),
     };
     // The source may have changed again in the tick in which the snapshot was taken.
-    let stamp = Stamp::of(&Stat { settled: stat.ctime < layer.time() - TICK, ..*stat });
+    let stamp = StatSignature::of(&Stat { settled: stat.ctime < layer.time() - TICK, ..*stat });
     let origin = Origin {
         method: Method::Snapshot,
-        ancestor: Seen { stamp, state },
+        ancestor: ObservedFile { stamp, state },
         offset: None,
-        stamp: Stamp::of(stat),
+        stamp: StatSignature::of(stat),
         meta,
         identity: Identity::of_number(stat.ino),
         merged: false,

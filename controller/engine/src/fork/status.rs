@@ -4,17 +4,17 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::edit::Edit;
 use super::select::Selected;
-use super::tree::scan::{Scan, Suspect};
+use super::tree::scan::{ChangeCandidate, Scan};
 use super::{Fork, lazy};
 use crate::database;
 use crate::error::{Error, Result};
-use crate::file::state::{Kind, Seen};
+use crate::file::state::{Kind, ObservedFile};
 use crate::git;
 use crate::key::Key;
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
-use crate::store::crew::Worker;
 use crate::store::record::ForkRecord;
+use crate::store::workers::Worker;
 use crate::sys::Errno;
 use crate::sys::stat::Stat;
 
@@ -71,7 +71,7 @@ pub fn status(store: &Store, forks: &[Selected], others: &[Selected]) -> Result<
 
 /// A file that is open here is busy for a commit, so it opens only what `stat` can't settle.
 fn survey(store: &Store, forks: &[Selected]) -> Result<Vec<Survey>> {
-    lazy::reach_around(store, forks.iter().map(|it| &it.target))?;
+    lazy::ensure_accessible_around(store, forks.iter().map(|it| &it.target))?;
     let mut surveys =
         store.each(Phase::Compare, forks, |worker, _, Selected { fork, target, .. }| {
             let mut status = ForkStatus {
@@ -114,13 +114,13 @@ fn survey_tree(
     Selected { fork, target, .. }: &Selected,
     (status, paths): &mut Survey,
 ) -> Result<()> {
-    if fork.overlay().is_none() && store.site().stat_dir(&fork.file)?.is_none() {
+    if fork.overlay().is_none() && store.resolver().stat_dir(&fork.file)?.is_none() {
         status.changes.deleted = 1;
         return Ok(());
     }
     let scan = Scan::of(store, fork)?;
     let mut changed = scan.changed(store)?;
-    let is_dir = |it: &Suspect| {
+    let is_dir = |it: &ChangeCandidate| {
         it.stat.is_none_or(|stat| stat.is_dir())
             && it.origin.as_ref().is_none_or(|origin| origin.ancestor.state.kind == Kind::Directory)
     };
@@ -129,18 +129,20 @@ fn survey_tree(
     changed.retain(|it| {
         !(is_dir(it) && parents.contains(&it.path) && it.origin.is_some() != it.stat.is_some())
     });
-    for suspect in &changed {
-        *match (&suspect.origin, suspect.stat) {
+    for candidate in &changed {
+        *match (&candidate.origin, candidate.stat) {
             (None, _) => &mut status.changes.added,
             (_, None) => &mut status.changes.deleted,
             _ => &mut status.changes.modified,
         } += 1;
-        paths.push(target.down(&suspect.path));
+        paths.push(target.down(&candidate.path));
     }
     let differs =
-        store.each(Phase::Compare, &changed, |worker, index, suspect| match &suspect.origin {
-            Some(origin) => content_changed(worker, &paths[index], &origin.ancestor),
-            None => worker.exists(&paths[index]),
+        store.each(Phase::Compare, &changed, |worker, index, candidate| {
+            match &candidate.origin {
+                Some(origin) => content_changed(worker, &paths[index], &origin.ancestor),
+                None => worker.exists(&paths[index]),
+            }
         })?;
     // Work that is only in git, such as a stash, counts as one change. Work that can't be read may be
     // some too, and the commit will say what is wrong.
@@ -160,7 +162,7 @@ fn changes(worker: &Worker, fork: &ForkRecord) -> Result<Changes> {
             content_changed(worker, &fork.file, &fork.origin.ancestor)?
                 || stat.mode != fork.origin.meta.mode
         }
-        Some(stat) if fork.origin.stamp.vouches_for(&stat) => false,
+        Some(stat) if fork.origin.stamp.proves_unchanged(&stat) => false,
         Some(stat) if stat.size != fork.origin.ancestor.state.size => true,
         Some(_) => match if_readable(worker.open(&fork.file))? {
             Some(open) => !Edit::of(worker, fork, &open)?.is_untouched(&fork.origin),
@@ -182,11 +184,11 @@ fn if_readable<T>(outcome: Result<Option<T>>) -> Result<Option<T>> {
     outcome.or_else(|error| if error.has_errno(&[Errno::ACCESS]) { Ok(None) } else { Err(error) })
 }
 
-pub fn content_changed(worker: &Worker, key: &Key, ancestor: &Seen) -> Result<bool> {
+pub fn content_changed(worker: &Worker, key: &Key, ancestor: &ObservedFile) -> Result<bool> {
     Ok(match worker.stat(key)? {
         Some(stat) if has_log(worker, key, &stat)? => if_readable(database::look(worker, key))?
             .is_none_or(|now| now.state.digest != ancestor.state.digest),
-        Some(stat) if ancestor.stamp.vouches_for(&stat) => false,
+        Some(stat) if ancestor.stamp.proves_unchanged(&stat) => false,
         Some(stat) if !stat.is_file() || stat.size == ancestor.state.size => {
             if_readable(worker.look_any(key, None))?
                 .is_none_or(|now| now.state.digest != ancestor.state.digest)

@@ -15,7 +15,7 @@ use super::repository::Repository;
 use crate::error::{Context, Error, Problem, Result};
 
 /// Long enough for the `git status` of an editor or a prompt.
-pub const PATIENCE: Duration = Duration::from_secs(1);
+pub const GIT_LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Draft {
     target: PathBuf,
@@ -50,7 +50,7 @@ impl Draft {
     }
 
     fn patiently(&self, attempt: impl FnMut() -> Result<bool>) -> Result<()> {
-        if retry(PATIENCE, attempt)? {
+        if retry(GIT_LOCK_TIMEOUT, attempt)? {
             return Ok(());
         }
         let name = self.target.file_name().unwrap_or_default().display();
@@ -116,7 +116,7 @@ pub fn exclude_others(base: &Repository) -> Result<File> {
         Err(TryLockError::WouldBlock) => Ok(false),
         Err(TryLockError::Error(cause)) => Err(Error::io("lock", &base.common, cause)),
     };
-    if retry(PATIENCE * 10, try_lock)? {
+    if retry(GIT_LOCK_TIMEOUT * 10, try_lock)? {
         return Ok(dir);
     }
     let problem = Problem::about(&base.common, "is being updated by another commit");

@@ -157,8 +157,8 @@ impl Index {
     fn mark_intended(&mut self, repository: &Repository, file: &Path) -> Result<()> {
         let format = repository.format()?;
         let empty = format.id_of("blob", b"");
-        let is_suspect = |entry: &Entry| entry.stage == 0 && entry.id() == empty;
-        if !self.entries.iter().any(is_suspect) {
+        let is_candidate = |entry: &Entry| entry.stage == 0 && entry.id() == empty;
+        if !self.entries.iter().any(is_candidate) {
             return Ok(());
         }
         let git = repository.git("diff-index --cached --name-only -z --ita-invisible-in-index");
@@ -166,7 +166,7 @@ impl Index {
             git.arg(format.id_of("tree", b"")).arg("--").on_index(file).expanding().run()?;
         let added = BTreeSet::from_iter(fields(&listing, 0));
         for (path, entry) in self.paths.iter().zip(&mut self.entries) {
-            entry.intent_to_add = !added.contains(&**path) && is_suspect(entry);
+            entry.intent_to_add = !added.contains(&**path) && is_candidate(entry);
         }
         Ok(())
     }

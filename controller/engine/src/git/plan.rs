@@ -85,7 +85,7 @@ impl<'a> Planner<'a> {
                 update.extension.modules.extend(self.module(&base, &fork, dir, scope)?);
             }
         }
-        Ok((!update.is_empty() || restamp::vouches_for_any(&fork, written)?).then_some(update))
+        Ok((!update.is_empty() || restamp::proves_any_unchanged(&fork, written)?).then_some(update))
     }
 
     fn update(&mut self, sides: Sides, scope: Scope) -> Result<Update> {

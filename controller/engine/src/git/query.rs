@@ -45,12 +45,12 @@ pub fn ignored(repo: &Path, dirs: &[&[u8]]) -> Result<Vec<bool>> {
     let is_matched = |question: &Option<Vec<u8>>| {
         question.as_ref().is_some_and(|path| matched.contains(&path[..]))
     };
-    let suspects: Vec<_> =
+    let candidates: Vec<_> =
         dirs.iter().zip(&questions).filter(|it| is_matched(it.1)).map(|it| *it.0).collect();
-    if suspects.is_empty() {
+    if candidates.is_empty() {
         return Ok(none);
     }
-    let tracked = Index::tracked(&repository, &suspects)?;
+    let tracked = Index::tracked(&repository, &candidates)?;
     Ok(dirs
         .iter()
         .zip(&questions)

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use super::command::fields;
-use super::draft::{PATIENCE, retry};
+use super::draft::{GIT_LOCK_TIMEOUT, retry};
 use super::files;
 use super::repository::Repository;
 use crate::error::{Context, Result};
@@ -46,7 +46,7 @@ pub fn clear_stale(base: &Repository, durable: bool) -> Result<()> {
     for name in fields(&names, b'\n').chain(SHARED) {
         for dir in [&base.dir, &base.common] {
             let lock = lock_of(dir, name);
-            if !retry(PATIENCE, || Ok(!was_made_soon_after(&lock, listed)?))? {
+            if !retry(GIT_LOCK_TIMEOUT, || Ok(!was_made_soon_after(&lock, listed)?))? {
                 files::remove(&lock)?;
                 lock.parent().filter(|_| durable).map_or(Ok(()), files::flush)?;
             }

@@ -17,7 +17,7 @@ use crate::error::{Context, Result};
 use crate::sys::stat::{NANOS, Nanos};
 
 /// ctime and mtime (seconds, nanoseconds), device, inode, mode, user, group and size.
-type Stamp = [u32; 10];
+type StatSignature = [u32; 10];
 const DEVICE: usize = 4;
 const MODE: usize = 6;
 const MTIME_AND_SIZE: [usize; 3] = [2, 3, 9];
@@ -62,7 +62,7 @@ pub struct Written<'a> {
 
 /// Whether git in the fork has found one of the files to be what is staged, as after `git restore`.
 /// The base's index is then to learn the same. They are sorted by path.
-pub fn vouches_for_any(fork: &Repository, written: &[Written]) -> Result<bool> {
+pub fn proves_any_unchanged(fork: &Repository, written: &[Written]) -> Result<bool> {
     if written.is_empty() || note::has_index_of(fork)? {
         return Ok(false);
     }
@@ -76,7 +76,7 @@ pub fn vouches_for_any(fork: &Repository, written: &[Written]) -> Result<bool> {
     Ok(found || form == Some(Form::Split))
 }
 
-fn noted(index: &[u8], offset: usize) -> Option<Stamp> {
+fn noted(index: &[u8], offset: usize) -> Option<StatSignature> {
     let (fields, _) = index.get(offset..)?.as_chunks::<4>();
     Some(fields.first_chunk()?.map(u32::from_be_bytes))
 }
@@ -88,7 +88,7 @@ struct Trees<'a> {
 }
 
 impl Trees<'_> {
-    fn all_stamps(&self, places: &[Place]) -> std::io::Result<Vec<(usize, Stamp)>> {
+    fn all_stamps(&self, places: &[Place]) -> std::io::Result<Vec<(usize, StatSignature)>> {
         let threads = thread::available_parallelism().map_or(1, usize::from);
         let mut batches = places.chunks(places.len().div_ceil(threads).max(BATCH));
         let own = batches.next().unwrap_or_default();
@@ -104,13 +104,13 @@ impl Trees<'_> {
         })
     }
 
-    fn stamps(&self, places: &[Place]) -> Vec<(usize, Stamp)> {
+    fn stamps(&self, places: &[Place]) -> Vec<(usize, StatSignature)> {
         places.iter().filter_map(|(at, path)| Some((*at, self.stamp(*at, path)?))).collect()
     }
 
     /// The copy's stamp, if the entry vouches for the base's file and the copy is of that file.
     /// An entry whose file can't be examined stays stale, and git looks for itself.
-    fn stamp(&self, offset: usize, path: &[u8]) -> Option<Stamp> {
+    fn stamp(&self, offset: usize, path: &[u8]) -> Option<StatSignature> {
         let noted = noted(self.index, offset)?;
         let look = |tree: &Path| fs::symlink_metadata(tree.join(OsStr::from_bytes(path))).ok();
         let mut original = stamp_of(&look(self.base)?, noted[MODE]);
@@ -123,7 +123,7 @@ impl Trees<'_> {
 }
 
 /// Git keeps the low 32 bits of each field, and a mode of its own.
-fn stamp_of(stat: &Metadata, mode: u32) -> Stamp {
+fn stamp_of(stat: &Metadata, mode: u32) -> StatSignature {
     [
         stat.ctime() as u32,
         stat.ctime_nsec() as u32,

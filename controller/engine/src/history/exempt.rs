@@ -36,16 +36,18 @@ impl Exempt {
         paths: impl Iterator<Item = &'k Key>,
         commit: &CommitRecord,
     ) -> Result<Self> {
-        let (site, mut left) = (store.site(), Self::default());
+        let (resolver, mut left) = (store.resolver(), Self::default());
         for dir in paths.filter_map(vcs_dir_of).collect::<BTreeSet<_>>() {
             // Later commits that have been undone, and their undos, have left it as it was.
             let mut later = store.db.read(|tables| tables.commits_after(commit.id))?;
             later.retain(|it| it.undone_by.is_some() || it.purpose.undoes.is_some());
             let is_work = |time: Nanos| {
                 time > commit.time
-                    && later.iter().all(|it| !(it.token.time() - TICK..=it.time).contains(&time))
+                    && later
+                        .iter()
+                        .all(|it| !(it.operation_id.time() - TICK..=it.time).contains(&time))
             };
-            let mut files = site.entries_beneath(&dir)?.into_iter();
+            let mut files = resolver.entries_beneath(&dir)?.into_iter();
             if files.any(|(key, stat)| !stat.is_dir() && !is_vcs_cache(&key) && is_work(stat.ctime))
             {
                 left.repositories.insert(dir);
@@ -92,7 +94,7 @@ impl Exempt {
         let known = self.ignored.len() + self.occupied.len();
         self.ignored.extend(topmost_ignored(store, &paths)?);
         for dir in full_dirs {
-            let mut others = store.site().list(&dir)?;
+            let mut others = store.resolver().list(&dir)?;
             others.retain(|entry| !removes(entry) && !self.has(entry));
             let ignored = topmost_ignored(store, &others)?;
             if !self.has(&dir) && others.iter().all(|entry| ignored.contains(entry)) {
@@ -113,11 +115,11 @@ impl Exempt {
 
 /// For each of `paths` that git ignores, the topmost ignored path at or above it.
 fn topmost_ignored(store: &Store, paths: &[Key]) -> Result<BTreeSet<Key>> {
-    let (site, mut questions) = (store.site(), BTreeMap::<Key, BTreeSet<Key>>::new());
+    let (resolver, mut questions) = (store.resolver(), BTreeMap::<Key, BTreeSet<Key>>::new());
     for path in paths {
         let mut below = Vec::new();
         for above in path.ancestors() {
-            if !below.is_empty() && site.exists(&above.join(".git"))? {
+            if !below.is_empty() && resolver.exists(&above.join(".git"))? {
                 questions.entry(above).or_default().extend(below);
                 break;
             }
@@ -128,7 +130,7 @@ fn topmost_ignored(store: &Store, paths: &[Key]) -> Result<BTreeSet<Key>> {
     for (repository, paths) in questions {
         let names: Vec<_> =
             paths.iter().filter_map(|it| it.beneath(repository.as_bytes())).collect();
-        let answers = git::ignored(&site.path(&repository), &names)?;
+        let answers = git::ignored(&resolver.path(&repository), &names)?;
         ignored.extend(paths.iter().zip(answers).filter(|it| it.1).map(|it| it.0.clone()));
     }
     let is_topmost = |path: &&Key| !path.ancestors().skip(1).any(|it| ignored.contains(&it));

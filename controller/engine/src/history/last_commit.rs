@@ -10,8 +10,8 @@ use crate::key::Key;
 use crate::store::Store;
 use crate::store::db::{Sql, Tables};
 use crate::store::layout::STORE_NAME;
+use crate::store::normalize::PathNormalizer;
 use crate::store::record::{Action, CommitRecord, ForkRecord, Retired, TreeEnd};
-use crate::store::resolve::Resolver;
 
 /// Where a commit went.
 struct Destination {
@@ -82,7 +82,7 @@ pub fn candidates(store: &Store, dir: &Path) -> Result<Vec<u64>> {
 impl Position {
     fn current(store: &Store) -> Result<Self> {
         // A directory that has been deleted is in no tree.
-        let dir = Resolver::default().followed(Path::new(".")).unwrap_or_else(|_| "/".into());
+        let dir = PathNormalizer::default().followed(Path::new(".")).unwrap_or_else(|_| "/".into());
         let work_tree = dir.ancestors().find(|above| above.join(".git").exists());
         let work_tree = work_tree.map(|root| store.layout.key(root));
         let dir = store.layout.key(&dir);

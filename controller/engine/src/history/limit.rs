@@ -10,9 +10,9 @@ use crate::store::db::Db;
 use crate::store::db::Durability;
 use crate::store::layout::Layout;
 use crate::store::locate::{self, Seeker};
+use crate::store::normalize::PathNormalizer;
 use crate::store::record::VersionRecord;
-use crate::store::resolve::Resolver;
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
 use crate::store::{create, mounted};
 use crate::sys::process;
 
@@ -32,7 +32,7 @@ pub fn account_of(owner: u32) -> u32 {
 
 /// Splits one path's versions by [`account_of`] their files, and keeps their order.
 pub fn by_account(
-    site: &Site,
+    resolver: &PathResolver,
     versions: Vec<VersionRecord>,
 ) -> Result<BTreeMap<u32, Vec<VersionRecord>>> {
     if process::user_id() != 0 {
@@ -40,7 +40,7 @@ pub fn by_account(
     }
     let mut accounts = BTreeMap::<_, Vec<_>>::new();
     for version in versions {
-        let owner = site.stat(&version.file)?.map_or(0, |stat| stat.uid);
+        let owner = resolver.stat(&version.file)?.map_or(0, |stat| stat.uid);
         accounts.entry(owner).or_default().push(version);
     }
     Ok(accounts)
@@ -84,8 +84,8 @@ pub fn set(store: &Store, dir: &Path, limit: u32) -> Result<()> {
 }
 
 fn directory(store: &Store, dir: &Path) -> Result<Key> {
-    let key = store.layout.key(&Resolver::default().followed(dir)?);
-    if store.site().stat_dir(&key)?.is_some() {
+    let key = store.layout.key(&PathNormalizer::default().followed(dir)?);
+    if store.resolver().stat_dir(&key)?.is_some() {
         return Ok(key);
     }
     Err(Error::NotFound(Problem::about(dir, "is not a directory").with_hint("check the path")))

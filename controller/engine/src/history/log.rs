@@ -37,10 +37,10 @@ pub struct Commit {
 
 pub fn log(store: &Store, most: usize) -> Result<Vec<Commit>> {
     let commits = store.db.read(|tables| tables.log(most))?;
-    let waves = store.db.read(|tables| {
-        commits.iter().map(|it| tables.watched_waves(it.id)).collect::<Result<Vec<_>, _>>()
+    let batches = store.db.read(|tables| {
+        commits.iter().map(|it| tables.watched_batches(it.id)).collect::<Result<Vec<_>, _>>()
     })?;
-    late::inspect(store, &late::watched_in(store, &waves.concat())?, Care::Quick)?;
+    late::inspect(store, &late::watched_in(store, &batches.concat())?, Care::Quick)?;
     store.db.read(|tables| {
         let late = tables.late_versions()?;
         let describe = |CommitRecord { id, purpose, time, changes, undone_by, .. }| {

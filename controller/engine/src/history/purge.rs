@@ -46,7 +46,7 @@ pub fn purge(store: &Store, path: &Path, which: Purge) -> Result<usize> {
             format!("no longer has its late version {}", late.number),
         );
     }
-    store.tolerate(store.empty_garbage().map(drop));
+    store.warn_on_error(store.empty_garbage().map(drop));
     Ok(removed.len())
 }
 

@@ -4,14 +4,14 @@ use std::path::Path;
 
 use super::versions::History;
 use crate::commit::changeset::{Content, Item, Refusal, Request, Rules, Target};
-use crate::commit::{self, CommitOptions, CommitReport, Patience};
+use crate::commit::{self, BusyPolicy, CommitOptions, CommitReport};
 use crate::database;
 use crate::error::{Error, Problem, Result};
 use crate::fault::Step;
 use crate::key::Key;
 use crate::store::Store;
-use crate::store::crew::Worker;
 use crate::store::record::{CommitKind, Purpose, VersionRecord};
+use crate::store::workers::Worker;
 use crate::sys::dir::Dir;
 use crate::sys::{Errno, unless};
 
@@ -26,7 +26,7 @@ pub fn restore(
     path: &Path,
     number: u64,
     options: &CommitOptions,
-    patience: Patience,
+    busy_policy: BusyPolicy,
 ) -> Result<CommitReport> {
     let history = History::of(store, path)?;
     let version = history.former.iter().find(|version| version.number == number);
@@ -48,8 +48,8 @@ pub fn restore(
     };
     let purpose =
         Purpose { kind: CommitKind::Restore, name: None, keeps_forks: false, undoes: None };
-    let outcome = commit::run(store, &purpose, &restorations, options, patience, false);
-    outcome.inspect_err(|_| store.tolerate(remove_directories(store, &made)))
+    let outcome = commit::run(store, &purpose, &restorations, options, busy_policy, false);
+    outcome.inspect_err(|_| store.warn_on_error(remove_directories(store, &made)))
 }
 
 fn refuse_companion(store: &Store, version: &VersionRecord) -> Result<()> {
@@ -73,9 +73,9 @@ fn refuse_companion(store: &Store, version: &VersionRecord) -> Result<()> {
 
 /// A restore that fails leaves no directory behind, unless someone has put something in it.
 fn remove_directories(store: &Store, dirs: &[Key]) -> Result<()> {
-    let (site, stays) = (store.site(), &[Errno::NOTEMPTY, Errno::EXIST, Errno::NOENT]);
+    let (resolver, stays) = (store.resolver(), &[Errno::NOTEMPTY, Errno::EXIST, Errno::NOENT]);
     for dir in dirs {
-        unless(stays, site.at(dir, Dir::remove_dir)).map_err(site.cannot("remove", dir))?;
+        unless(stays, resolver.at(dir, Dir::remove_dir)).map_err(resolver.cannot("remove", dir))?;
     }
     Ok(())
 }
@@ -83,17 +83,17 @@ fn remove_directories(store: &Store, dirs: &[Key]) -> Result<()> {
 /// Brings back the directories of a file that was deleted with them. Anything else in their place is left
 /// for the commit to refuse. Returns those that it made, the deepest first.
 fn make_directories(store: &Store, file: &Key) -> Result<Vec<Key>> {
-    let (site, mut missing) = (store.site(), Vec::new());
+    let (resolver, mut missing) = (store.resolver(), Vec::new());
     for dir in file.ancestors().skip(1) {
-        match site.stat(&dir)? {
+        match resolver.stat(&dir)? {
             None if !dir.is_in_store() => missing.push(dir),
             Some(stat) if stat.is_dir() => break,
             _ => return Ok(Vec::new()),
         }
     }
     for dir in missing.iter().rev() {
-        unless(&[Errno::EXIST], site.at(dir, Dir::make_usual_dir))
-            .map_err(site.cannot("make", dir))?;
+        unless(&[Errno::EXIST], resolver.at(dir, Dir::make_usual_dir))
+            .map_err(resolver.cannot("make", dir))?;
     }
     if !missing.is_empty() {
         store.flush(Step::FlushDirs, &[], &missing.iter().map(Key::parent).collect())?;

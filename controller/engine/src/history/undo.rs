@@ -7,39 +7,39 @@ use super::last_commit;
 use crate::commit::changeset::{
     Changeset, Content, Item, Refusal, Request, Rules, Special, Target,
 };
-use crate::commit::{Attempts, CommitOptions, CommitReport, Patience, merge_meta};
+use crate::commit::{Attempts, BusyPolicy, CommitOptions, CommitReport, merge_meta};
 use crate::database;
 use crate::error::{Busy, BusyReason, ConflictReason, Error, Problem, Result};
-use crate::file::state::{Kind, Seen, State};
+use crate::file::state::{Kind, ObservedFile, State};
 use crate::fork::tree::is_vcs_cache;
 use crate::git::Update;
 use crate::key::Key;
 use crate::notice::{Notice, NoticeKind};
 use crate::store::Store;
-use crate::store::crew::Worker;
-use crate::store::layout::Token;
+use crate::store::layout::OperationId;
 use crate::store::record::{Action, CommitKind, CommitRecord, CommitState, Entry, Purpose};
-use crate::store::slot::shelved;
+use crate::store::staging::in_fork;
+use crate::store::workers::Worker;
 
 /// What a commit did to one path. A change of type took it two entries.
 struct Reversal {
     target: Key,
-    /// What was there, and the slot that has it now.
-    before: Option<(Seen, Key)>,
+    /// What was there, and the staging file that has it now.
+    before: Option<(ObservedFile, Key)>,
     after: Option<State>,
     git: Option<Update>,
     /// The files of its database that the commit changed too, by their names.
     members: Vec<Key>,
 }
 
-fn reversals(token: Token, entries: Vec<Entry>) -> Vec<Reversal> {
+fn reversals(operation_id: OperationId, entries: Vec<Entry>) -> Vec<Reversal> {
     let mut by_path = BTreeMap::new();
-    for (index, Entry { target, action, shelf, .. }) in
+    for (index, Entry { target, action, staging_dir, .. }) in
         entries.into_iter().enumerate().filter(|it| it.1.action.changes_anything())
     {
-        let before = action
-            .before()
-            .map(|seen| (seen.clone(), shelved(token.slot(index, &target), shelf.as_ref())));
+        let before = action.before().map(|seen| {
+            (seen.clone(), in_fork(operation_id.staging_file(index, &target), staging_dir.as_ref()))
+        });
         let reversal = by_path.entry(target.clone()).or_insert(Reversal {
             target,
             before: None,
@@ -71,13 +71,13 @@ pub fn undo(
     store: &Store,
     id: Option<u64>,
     options: &CommitOptions,
-    patience: Patience,
+    busy_policy: BusyPolicy,
 ) -> Result<CommitReport> {
     let commit = id.map_or_else(|| last_commit::find(store), |id| find(store, id))?;
     let entries = store.db.read(|tables| tables.entries(commit.id))?;
     // Refs move after the commit's end, and would do so after its undo.
     if let Some(git) = entries.iter().find(|entry| matches!(entry.action, Action::Git(..)))
-        && store.site().exists(&commit.token.marker())?
+        && store.resolver().exists(&commit.operation_id.marker())?
     {
         let path = store.layout.path(&git.target);
         return Err(store.refuse(vec![Busy::new(path, BusyReason::Claimed)]));
@@ -94,14 +94,14 @@ pub fn undo(
             || matches!(entry.action, Action::Tree(_) | Action::Git(..))
     };
     let trees = entries.iter().any(of_a_tree);
-    let reversals = reversals(commit.token, entries);
+    let reversals = reversals(commit.operation_id, entries);
     let purpose =
         Purpose { kind: CommitKind::Undo, name: None, keeps_forks: false, undoes: Some(commit.id) };
     let targets = reversals.iter().map(|it| &it.target);
-    let mut attempts = Attempts::new(store, &purpose, &options, patience, targets)?;
-    (attempts.rules.trees, attempts.owners) = (trees, [commit.token].into());
+    let mut attempts = Attempts::new(store, &purpose, &options, busy_policy, targets)?;
+    (attempts.rules.trees, attempts.owners) = (trees, [commit.operation_id].into());
     let mut left = Exempt::new(store, reversals.iter().map(|it| &it.target), &commit)?;
-    let report = attempts.persist(|rules, _| plan(store, &reversals, rules, &mut left))?;
+    let report = attempts.retry_while_busy(|rules, _| plan(store, &reversals, rules, &mut left))?;
     left.announce(store);
     Ok(report)
 }
@@ -162,7 +162,7 @@ impl Request for Reversal {
         let target = Target::look(worker, &self.target, None, true, rules)?;
         let after = self.after.as_ref();
         self.refuse_if_changed(worker, &target, rules)?;
-        let Some((before, slot)) = &self.before else {
+        let Some((before, staging_file)) = &self.before else {
             return target.change_to(worker, None, rules);
         };
         let meta = match target
@@ -182,11 +182,11 @@ impl Request for Reversal {
         let kept = if before.state.kind == Kind::Directory {
             before.clone()
         } else {
-            self.displaced(worker, slot)?
+            self.displaced(worker, staging_file)?
         };
         let mut item = target.change_to(
             worker,
-            Some(Content::of_file(slot, &kept, State { meta, ..kept.state })),
+            Some(Content::of_file(staging_file, &kept, State { meta, ..kept.state })),
             rules,
         )?;
         if kept.state.digest != before.state.digest {
@@ -248,8 +248,8 @@ impl Reversal {
         Err(target.conflict(worker, reason))
     }
 
-    fn displaced(&self, worker: &Worker, slot: &Key) -> Result<Seen> {
-        worker.look_any(slot, None)?.ok_or_else(|| {
+    fn displaced(&self, worker: &Worker, staging_file: &Key) -> Result<ObservedFile> {
+        worker.look_any(staging_file, None)?.ok_or_else(|| {
             let predicate = "can't be put back: that version was purged, or has expired";
             let hint =
                 "`forkfs restore` works on single files, and `forkfs undo ID` on earlier commits";

@@ -9,10 +9,10 @@ use crate::error::{Context, Error, Problem, Result};
 use crate::fork::{lazy, system_time};
 use crate::key::Key;
 use crate::store::Store;
-use crate::store::crew::Worker;
-use crate::store::layout::Token;
+use crate::store::layout::OperationId;
+use crate::store::normalize::PathNormalizer;
 use crate::store::record::{Retention, VersionRecord};
-use crate::store::resolve::Resolver;
+use crate::store::workers::Worker;
 use crate::sys::stat::{Nanos, Stat};
 use crate::sys::{ABSENT, unless};
 
@@ -39,7 +39,7 @@ pub struct Version {
 impl Version {
     /// The one version of a file that no store serves.
     pub fn sole(file: impl AsRef<Path>) -> Result<Self> {
-        let path = Resolver::default().followed(file.as_ref())?;
+        let path = PathNormalizer::default().followed(file.as_ref())?;
         let found = unless(ABSENT, Stat::of_path(&path)).cannot("look at", &path)?;
         let stat = found.filter(Stat::is_file).ok_or_else(|| no_history(&path, found))?;
         Ok(Self { live: true, ..Self::new(0, path, stat.size, stat.mtime) })
@@ -78,10 +78,10 @@ pub struct History {
 
 impl History {
     pub fn of(store: &Store, path: &Path) -> Result<Self> {
-        let key = store.layout.key(&Resolver::default().followed(path)?);
-        lazy::reach_around(store, [&key])?;
+        let key = store.layout.key(&PathNormalizer::default().followed(path)?);
+        lazy::ensure_accessible_around(store, [&key])?;
         let former = store.db.read(|tables| tables.versions_of(&key))?;
-        let found = store.site().stat(&key)?;
+        let found = store.resolver().stat(&key)?;
         let live = found.filter(Stat::is_file);
         if live.is_none() && former.is_empty() {
             return Err(no_history(path, found));
@@ -94,7 +94,7 @@ impl History {
         if !database::may_have_size(version.fingerprint.size) {
             return Ok(Vec::new());
         }
-        let operation = |it: &VersionRecord| Token::of_name(it.file.split().1);
+        let operation = |it: &VersionRecord| OperationId::of_name(it.file.split().1);
         let mut companions = Vec::new();
         for companion in database::companions_of(&self.key) {
             let versions = store.db.read(|tables| tables.versions_of(&companion))?;
@@ -116,13 +116,13 @@ impl History {
     pub fn inspected(store: &Store, path: &Path) -> Result<Self> {
         let history = Self::of(store, path)?;
         let sources = history.former.iter().filter_map(|version| version.source);
-        let waves = store.db.read(|tables| {
+        let batches = store.db.read(|tables| {
             let narrowed = sources.map(|(commit, index)| {
-                Ok(tables.watched_wave(commit, index)?.and_then(|wave| wave.only(index)))
+                Ok(tables.watched_batch(commit, index)?.and_then(|batch| batch.only(index)))
             });
             narrowed.filter_map(Result::transpose).collect::<Result<Vec<_>, _>>()
         })?;
-        let mut files = late::watched_in(store, &waves)?;
+        let mut files = late::watched_in(store, &batches)?;
         files.retain(|file| file.spent);
         let doubtful =
             history.former.into_iter().filter(|version| version.retention != Retention::Late);
@@ -139,12 +139,12 @@ impl History {
 }
 
 pub fn versions(store: &Store, path: &Path) -> Result<Vec<Version>> {
-    let (history, site) = (History::inspected(store, path)?, store.site());
+    let (history, resolver) = (History::inspected(store, path)?, store.resolver());
     let describe =
-        |number, file: &Key, size, mtime| Version::new(number, site.path(file), size, mtime);
+        |number, file: &Key, size, mtime| Version::new(number, resolver.path(file), size, mtime);
     let mut versions = Vec::new();
     for VersionRecord { number, file, source, retention, fingerprint, .. } in &history.former {
-        let (size, mtime) = site
+        let (size, mtime) = resolver
             .stat(file)?
             .map_or((fingerprint.size, fingerprint.mtime), |it| (it.size, it.mtime));
         let (commit, late) = (source.map(|(commit, _)| commit), *retention == Retention::Late);

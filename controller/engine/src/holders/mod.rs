@@ -9,7 +9,7 @@ use std::time::Duration;
 use crate::error::Result;
 use crate::holder::{Holder, named};
 use crate::store::mounted;
-use crate::store::resolve::Resolver;
+use crate::store::normalize::PathNormalizer;
 use crate::store::service::Service;
 use crate::sys::fd::Fd;
 
@@ -37,11 +37,12 @@ fn has_kernel_mount() -> bool {
 
 /// `None` unless it has the whole answer.
 fn ask<P: AsRef<Path>>(service: &Service, paths: &[P]) -> Option<Vec<Holder>> {
-    let (mut line, mut resolver, mut all) = (service.line(), Resolver::default(), Vec::new());
+    let (mut line, mut normalizer, mut all) =
+        (service.line(), PathNormalizer::default(), Vec::new());
     // One that is stalled must not get the longer wait.
     line.ask(|service| service.status()).filter(|status| status.holders.available)?;
     for path in paths {
-        let path = resolver.followed(path.as_ref()).ok()?;
+        let path = normalizer.followed(path.as_ref()).ok()?;
         let file = Fd::handle(&path).ok()?;
         let mut answers = line.ask(|service| {
             service.set_timeout(FIRST_ANSWER);

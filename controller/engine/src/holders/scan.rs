@@ -10,21 +10,21 @@ use std::path::{Path, PathBuf};
 use crate::error::{Context, Error, Problem, Result};
 use crate::holder::{Holder, HolderAccess};
 use crate::store::mounted;
-use crate::store::resolve::Resolver;
+use crate::store::normalize::PathNormalizer;
 use crate::sys::stat::Stat;
 use crate::sys::{ABSENT, process, unless};
 
 pub fn holders<P: AsRef<Path>>(paths: &[P]) -> Result<Vec<Holder>> {
-    let mut resolver = Resolver::default();
-    let places = paths.iter().map(|path| resolver.followed(path.as_ref()));
+    let mut normalizer = PathNormalizer::default();
+    let places = paths.iter().map(|path| normalizer.followed(path.as_ref()));
     scan(&Wanted::of(places.collect::<Result<_>>()?)?)
 }
 
 /// Those who hold `paths` through forkfs mounts. The files have their lower paths.
 pub fn holders_in_mounts<P: AsRef<Path>>(paths: &[P]) -> Result<Vec<Holder>> {
-    let (mut resolver, mut places) = (Resolver::default(), Vec::new());
+    let (mut normalizer, mut places) = (PathNormalizer::default(), Vec::new());
     for path in paths {
-        places.extend(mounted::shown(&resolver.followed(path.as_ref())?));
+        places.extend(mounted::shown(&normalizer.followed(path.as_ref())?));
     }
     places.retain(|place| place.exists());
     if places.is_empty() {

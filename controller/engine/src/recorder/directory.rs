@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-use super::{Keeper, users};
+use super::{VersionRecorder, users};
 use crate::error::{Error, Result};
 use crate::fault::Step;
 use crate::key::Key;
@@ -22,7 +22,7 @@ pub struct Moving {
     lent: Vec<Key>,
 }
 
-impl Keeper {
+impl VersionRecorder {
     /// Before a rename by `user`. One that would take a history out of its store, or other users' files
     /// under a lower limit, fails with `EXDEV`, on which `mv` copies and deletes.
     pub fn prepare_move(

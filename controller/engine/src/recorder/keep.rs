@@ -1,7 +1,8 @@
 //! Keeping a file's content before a mount lets it go.
 //!
-//! The slot is filled and flushed, then recorded durably, and only then does the mount change the file.
-//! A crash before the record leaves the operation's marker, by which recovery deletes the slot.
+//! The staging file is filled and flushed, then recorded durably, and only then does the mount
+//! change the file. A crash before the record leaves the operation's marker, by which recovery
+//! deletes the staging file.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -12,14 +13,14 @@ use crate::database::{self, Logs};
 use crate::error::Result;
 use crate::fault::Step;
 use crate::file::content::Digest;
-use crate::file::state::{Seen, Stamp};
+use crate::file::state::{ObservedFile, StatSignature};
 use crate::fork::copy::twin_with_logs;
 use crate::key::Key;
 use crate::store::Store;
-use crate::store::crew::{Open, Worker};
 use crate::store::db::Durability;
 use crate::store::operation::Operation;
 use crate::store::record::{Retention, VersionRecord};
+use crate::store::workers::{Open, Worker};
 use crate::sys::Errno;
 use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
@@ -64,7 +65,7 @@ pub struct Kept {
     /// The version is the file's own inode.
     pub is_moved: bool,
     version: VersionRecord,
-    stamp: Stamp,
+    stamp: StatSignature,
 }
 
 pub fn keep(store: &Store, key: Key, stat: &Stat, fate: Fate) -> Result<Kept> {
@@ -72,12 +73,17 @@ pub fn keep(store: &Store, key: Key, stat: &Stat, fate: Fate) -> Result<Kept> {
         && version.fingerprint.size == stat.size
         && store.on_worker(|worker| is_same(worker, &key, &version))?
     {
-        return Ok(Kept { is_new: false, is_moved: false, version, stamp: Stamp::of(stat) });
+        return Ok(Kept {
+            is_new: false,
+            is_moved: false,
+            version,
+            stamp: StatSignature::of(stat),
+        });
     }
     let operation = store.begin()?;
     operation.mark()?;
     let kept = add(store, &operation, key, fate);
-    store.tolerate(if kept.is_ok() { operation.unmark() } else { abandon(store, &operation) });
+    store.warn_on_error(if kept.is_ok() { operation.unmark() } else { abandon(store, &operation) });
     kept
 }
 
@@ -87,7 +93,7 @@ fn newest_apart_from(store: &Store, key: &Key, live: &Stat) -> Result<Option<Ver
     let Some(newest) = store.db.read(|tables| tables.versions_of(key))?.pop() else {
         return Ok(None);
     };
-    if !store.site().stat(&newest.file)?.is_some_and(|stat| stat.same_inode(live)) {
+    if !store.resolver().stat(&newest.file)?.is_some_and(|stat| stat.same_inode(live)) {
         return Ok(Some(newest));
     }
     if newest.source.is_none() {
@@ -106,7 +112,7 @@ fn is_same(worker: &Worker, key: &Key, version: &VersionRecord) -> Result<bool> 
 }
 
 fn add(store: &Store, operation: &Operation, path: Key, fate: Fate) -> Result<Kept> {
-    let file = operation.token.slot(0, &path);
+    let file = operation.id.staging_file(0, &path);
     let (seen, is_moved) = store.on_worker(|worker| fill(worker, &path, &file, fate))?;
     store.flush(
         Step::FlushContent,
@@ -118,41 +124,56 @@ fn add(store: &Store, operation: &Operation, path: Key, fate: Fate) -> Result<Ke
     Ok(Kept { is_new: true, is_moved, version, stamp: seen.stamp })
 }
 
-/// True if the slot is a link to the file, and not a copy.
-fn fill(worker: &Worker, key: &Key, slot: &Key, fate: Fate) -> Result<(Seen, bool)> {
+/// True if the staging file is a link to the file, and not a copy.
+fn fill(
+    worker: &Worker,
+    key: &Key,
+    staging_file: &Key,
+    fate: Fate,
+) -> Result<(ObservedFile, bool)> {
     let open = worker.open_present(key)?;
     // The version of a database has the rows of its logs too.
-    let (logs, stamp) = (Logs::beside(worker, key, &open)?, Stamp::of(&open.stat));
+    let (logs, stamp) = (Logs::beside(worker, key, &open)?, StatSignature::of(&open.stat));
     let has_logs = logs.is_some();
     if fate.ends_its_use()
         && !has_logs
         && open.stat.links == 1
         && !worker.has_writer(key, &open.file)?
-        && worker.between(key, slot, Dir::link).is_ok()
+        && worker.between(key, staging_file, Dir::link).is_ok()
     {
-        let seen = Seen::of(&open.file, &open.stat, None).map_err(worker.cannot("read", key))?;
+        let seen =
+            ObservedFile::of(&open.file, &open.stat, None).map_err(worker.cannot("read", key))?;
         return Ok((seen, true));
     }
-    let (origin, _) = twin_with_logs(worker, key, open, logs, slot, None, |_, _| Ok(None))?;
-    Ok((if has_logs { Seen { stamp, ..origin.ancestor } } else { origin.ancestor }, false))
+    let (origin, _) = twin_with_logs(worker, key, open, logs, staging_file, None, |_, _| Ok(None))?;
+    Ok((if has_logs { ObservedFile { stamp, ..origin.ancestor } } else { origin.ancestor }, false))
 }
 
 /// Puts a copy in the place of a version that was moved.
 pub fn separate(store: &Store, kept: &Kept) -> Result<()> {
-    let (site, slot) = (store.site(), &kept.version.file);
-    if site.stat(slot)?.is_none_or(|stat| stat.ino != kept.stamp.ino) {
+    let (resolver, staging_file) = (store.resolver(), &kept.version.file);
+    if resolver.stat(staging_file)?.is_none_or(|stat| stat.ino != kept.stamp.ino) {
         return Ok(());
     }
     let operation = store.begin()?;
     operation.mark()?;
-    let draft = operation.token.slot(0, &kept.version.path);
-    let replaced =
-        store.on_worker(|worker| fill(worker, slot, &draft, Fate::Changed)).and_then(|_| {
+    let draft = operation.id.staging_file(0, &kept.version.path);
+    let replaced = store
+        .on_worker(|worker| fill(worker, staging_file, &draft, Fate::Changed))
+        .and_then(|_| {
             store.flush(Step::FlushContent, std::slice::from_ref(&draft), &BTreeSet::new())?;
-            site.rename(&draft, slot)?;
-            store.flush(Step::FlushDirs, &[], &BTreeSet::from([slot.parent(), draft.parent()]))
+            resolver.rename(&draft, staging_file)?;
+            store.flush(
+                Step::FlushDirs,
+                &[],
+                &BTreeSet::from([staging_file.parent(), draft.parent()]),
+            )
         });
-    store.tolerate(if replaced.is_ok() { operation.unmark() } else { abandon(store, &operation) });
+    store.warn_on_error(if replaced.is_ok() {
+        operation.unmark()
+    } else {
+        abandon(store, &operation)
+    });
     replaced
 }
 

@@ -5,23 +5,23 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::OFlags;
 
-use super::{Keeper, store_of};
+use super::{VersionRecorder, store_of};
 use crate::error::{Context, Result};
 use crate::key::Key;
 use crate::store::layout::Layout;
 use crate::store::mounted::MOUNTS;
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
 use crate::store::{create, locate, trust};
 use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
 use crate::sys::{ABSENT, beneath, unless};
 
-impl Keeper {
+impl VersionRecorder {
     /// The log of the mount of `lower`, for appending, with its path.
     pub fn open_log(&self, lower: &Path) -> Result<(File, PathBuf)> {
         let (store, key) = (self.take(&self.home)?, key_of(lower)?);
-        let (site, path) = (store.site(), store.layout.path(&key));
-        if let Some(stat) = unless(ABSENT, site.at(&key, Dir::stat)).cannot("look at", &path)? {
+        let (resolver, path) = (store.resolver(), store.layout.path(&key));
+        if let Some(stat) = unless(ABSENT, resolver.at(&key, Dir::stat)).cannot("look at", &path)? {
             trust::verify_entry(&path, &stat, false)?;
             if stat.links > 1 {
                 let hint = "delete it; the next mount starts a new log";
@@ -29,8 +29,8 @@ impl Keeper {
             }
         }
         let flags = OFlags::WRONLY | OFlags::APPEND | OFlags::CREATE;
-        let file = site.at(&key, |dir, name| beneath::open(dir, name, flags));
-        drop(site);
+        let file = resolver.at(&key, |dir, name| beneath::open(dir, name, flags));
+        drop(resolver);
         self.idle().push(store);
         Ok((file.cannot("open", &path)?, path))
     }
@@ -40,8 +40,8 @@ impl Keeper {
         let named = named.map(locate::named).transpose()?;
         let Some(dir) = store_of(lower, named.as_deref())? else { return Ok(None) };
         let (layout, key) = (create::verified(Layout::new(dir, false))?, key_of(lower)?);
-        let file =
-            Site::new(&layout).at(&key, |dir, name| beneath::open(dir, name, OFlags::RDONLY));
+        let file = PathResolver::new(&layout)
+            .at(&key, |dir, name| beneath::open(dir, name, OFlags::RDONLY));
         unless(ABSENT, file).cannot("open", &layout.path(&key))
     }
 }

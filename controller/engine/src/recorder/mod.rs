@@ -35,7 +35,7 @@ const MOST_IDLE: usize = 8;
 const LONGEST_ROOT: usize = 4000;
 
 /// The stores of one lower directory, for any number of threads.
-pub struct Keeper {
+pub struct VersionRecorder {
     /// The one that the user named.
     named: Option<PathBuf>,
     home: PathBuf,
@@ -64,7 +64,7 @@ pub struct Outlook {
     pub has_no_history: bool,
 }
 
-impl Keeper {
+impl VersionRecorder {
     /// Makes a store in `lower` unless one serves it, or `named` names one.
     pub fn open(lower: &Path, named: Option<&Path>, durable: bool) -> Result<Self> {
         crate::fault::validate()?;
@@ -73,7 +73,7 @@ impl Keeper {
         let keeper = Self { named, home, durable, idle: Mutex::default() };
         let store = keeper.take(&keeper.home)?;
         recover::recover_in_passing(&store)?;
-        store.site().make_dirs(&Key::new(".").join(MOUNTS))?;
+        store.resolver().make_dirs(&Key::new(".").join(MOUNTS))?;
         keeper.idle().push(store);
         Ok(keeper)
     }
@@ -171,7 +171,7 @@ impl Keeper {
             if limit == 0 {
                 return Ok(None);
             }
-            let stat = store.site().stat(&key)?.filter(|stat| stat.ino == ino);
+            let stat = store.resolver().stat(&key)?.filter(|stat| stat.ino == ino);
             let stat = stat.ok_or_else(|| Error::io("keep", file, Errno::STALE.into()))?;
             if limit == 1 && fate.leaves_a_file() {
                 return Ok(None);
@@ -195,7 +195,7 @@ impl Keeper {
                 Some((kept, Outcome::Unchanged)) => keep::take_back(store, kept)?,
                 _ => {}
             }
-            let live = store.site().stat(&key)?.filter(|stat| stat.is_file());
+            let live = store.resolver().stat(&key)?.filter(|stat| stat.is_file());
             match limit_at(store, &key)? {
                 0 => Ok(false),
                 limit => trim::trim(store, &key, limit, live.map(|it| it.uid)).map(|()| false),
@@ -220,7 +220,7 @@ impl Keeper {
                 Some(newest) => number == newest.number + 1,
                 None => number == 0 && limit_at(store, &key)? > 0,
             };
-            let exists = is_live && store.site().stat(&key)?.is_some_and(|stat| stat.is_file());
+            let exists = is_live && store.resolver().stat(&key)?.is_some_and(|stat| stat.is_file());
             Ok(exists.then(|| file.to_owned()))
         })
     }

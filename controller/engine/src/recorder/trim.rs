@@ -17,7 +17,7 @@ pub fn trim(store: &Store, key: &Key, most: u32, live_owner: Option<u32>) -> Res
         return Ok(());
     }
     let mut surplus = Vec::new();
-    for (account, mut versions) in limit::by_account(&store.site(), former)? {
+    for (account, mut versions) in limit::by_account(&store.resolver(), former)? {
         let has_live = live_owner.map(limit::account_of) == Some(account);
         let room = most.saturating_sub(has_live.into());
         versions.truncate(versions.len().saturating_sub(room as usize));
@@ -39,7 +39,7 @@ pub fn remove(store: &Store, versions: &[VersionRecord]) -> Result<()> {
         store.db.write_urgently(Durability::Now, |tables| {
             versions.iter().try_for_each(|version| tables.remove_version(version).map(drop))
         })?;
-        store.tolerate(store.empty_garbage().map(drop));
+        store.warn_on_error(store.empty_garbage().map(drop));
     }
     Ok(())
 }

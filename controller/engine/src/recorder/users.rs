@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::{Keeper, limit_at};
+use super::{VersionRecorder, limit_at};
 use crate::error::{Error, Result};
 use crate::history::limit;
 use crate::key::Key;
@@ -16,7 +16,7 @@ pub fn check_limit(store: &Store, dir: &Key, most: u32, user: u32) -> Result<()>
     if rights::is_trusted(user) {
         return Ok(());
     }
-    let stat = store.site().stat_dir(dir)?;
+    let stat = store.resolver().stat_dir(dir)?;
     let is_barred = stat.is_none_or(|it| it.mode & STICKY != 0 && it.uid != user);
     if is_barred || most < limit_at(store, dir)? && holds_others(store, dir, user)? {
         let verb = format!("let user {user} set the limit for other users' files in");
@@ -43,9 +43,9 @@ pub fn move_lowers_limit(store: &Store, [from, to]: &[Key; 2], user: u32) -> Res
 }
 
 fn has_others_versions(store: &Store, dir: &Key, user: u32) -> Result<bool> {
-    let site = store.site();
+    let resolver = store.resolver();
     for version in store.db.read(|tables| tables.versions_beneath(dir))? {
-        if site.stat(&version.file)?.is_some_and(|stat| stat.uid != user) {
+        if resolver.stat(&version.file)?.is_some_and(|stat| stat.uid != user) {
             return Ok(true);
         }
     }
@@ -54,19 +54,19 @@ fn has_others_versions(store: &Store, dir: &Key, user: u32) -> Result<bool> {
 
 /// Whether any entry or version beneath `dir` is not `user`'s.
 fn holds_others(store: &Store, dir: &Key, user: u32) -> Result<bool> {
-    let site = store.site();
-    let mut pending = site.list(dir)?;
+    let resolver = store.resolver();
+    let mut pending = resolver.list(dir)?;
     while let Some(key) = pending.pop() {
-        match site.stat(&key)? {
+        match resolver.stat(&key)? {
             Some(stat) if stat.uid != user => return Ok(true),
-            Some(stat) if stat.is_dir() => pending.extend(site.list(&key)?),
+            Some(stat) if stat.is_dir() => pending.extend(resolver.list(&key)?),
             _ => {}
         }
     }
     has_others_versions(store, dir, user)
 }
 
-impl Keeper {
+impl VersionRecorder {
     /// After a user's directory has been removed from a shared one. The next to make a directory of
     /// that name must not find it with a lower limit than its neighbours have.
     pub fn forget_lower_limits(&self, dir: &Path) -> Result<()> {

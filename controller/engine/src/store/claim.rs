@@ -2,7 +2,7 @@
 
 use std::sync::MutexGuard;
 
-use super::crew::{Found, Open, Worker};
+use super::workers::{Found, Open, Worker};
 use crate::error::Result;
 use crate::key::Key;
 use crate::sys::dir::Access;

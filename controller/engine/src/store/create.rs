@@ -11,8 +11,8 @@ use rustix::fs::OFlags;
 
 use super::db::Db;
 use super::layout::{self, FORMAT, FORMAT_FILE, Layout};
-use super::site::Site;
-use super::slot;
+use super::resolver::PathResolver;
+use super::staging;
 use super::trust::{self, OVERRIDE_HINT};
 use crate::error::{Context, Error, Problem, Result};
 use crate::file::meta::SETGID;
@@ -29,7 +29,7 @@ const RESERVE_SIZE: u64 = 512 << 10;
 const LONGEST_LOCKS: u64 = 8;
 
 /// How long to wait for another process that is making the same store.
-const PATIENCE: Duration = Duration::from_secs(20);
+const CREATION_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Verifies the store at `dir`, and makes it, or finishes making it, if it is not complete.
 pub fn ensure(dir: PathBuf, durable: bool) -> Result<Layout> {
@@ -50,10 +50,10 @@ pub fn ensure(dir: PathBuf, durable: bool) -> Result<Layout> {
 
 /// Verifies a store that exists, and binds `layout` to its directory. It changes nothing.
 pub fn verified(layout: Layout) -> Result<Layout> {
-    let (site, key) = (Site::new(&layout), absolute_key(&layout));
-    let stat = site.at(&key, Dir::stat).cannot("look at", &layout.dir)?;
+    let (resolver, key) = (PathResolver::new(&layout), absolute_key(&layout));
+    let stat = resolver.at(&key, Dir::stat).cannot("look at", &layout.dir)?;
     trust::refuse_stranger(&layout.dir, &stat)?;
-    drop(site);
+    drop(resolver);
     let layout = layout.bound_to(stat);
     trust::verify(&layout, &layout.open_store().cannot("open", &layout.dir)?).map(|()| layout)
 }
@@ -67,7 +67,7 @@ fn make(layout: &Layout) -> Result<()> {
     let dir = &layout.dir;
     refuse_filesystem(dir.ancestors().find(|above| above.exists()).unwrap_or(dir))?;
     let made = fs::create_dir_all(&layout.root).and_then(|()| {
-        unless(&[Errno::EXIST], Site::new(layout).at(&absolute_key(layout), Dir::make_dir))
+        unless(&[Errno::EXIST], PathResolver::new(layout).at(&absolute_key(layout), Dir::make_dir))
     });
     made.map(drop).cannot("make the store", dir).map_err(|error| error.hinting(OVERRIDE_HINT))
 }
@@ -78,13 +78,13 @@ pub fn refuse_filesystem(path: &Path) -> Result<()> {
         return Ok(());
     }
     let predicate = format!("is on {}, where a commit can't be made safe", filesystem.name());
-    Err(Error::Unsupported(Problem::about(path, predicate).with_hint(filesystem.way_out())))
+    Err(Error::Unsupported(Problem::about(path, predicate).with_hint(filesystem.hint())))
 }
 
 fn is_complete(layout: &Layout) -> Result<bool> {
-    let (key, site) = (Key::new(FORMAT_FILE), Site::new(layout));
+    let (key, resolver) = (Key::new(FORMAT_FILE), PathResolver::new(layout));
     let (path, opened) =
-        (site.path(&key), site.at(&key, |dir, it| dir.open_file(it, Access::Read)));
+        (resolver.path(&key), resolver.at(&key, |dir, it| dir.open_file(it, Access::Read)));
     let Some(file) = unless(ABSENT, opened).cannot("read", &path)? else { return Ok(false) };
     let mut bytes = Vec::new();
     (&*file).take(32).read_to_end(&mut bytes).cannot("read", &path)?;
@@ -111,7 +111,7 @@ pub fn lock(dir: &Path) -> Result<File> {
     loop {
         match file.try_lock() {
             Ok(()) => return Ok(file),
-            Err(fs::TryLockError::WouldBlock) if start.elapsed() < PATIENCE => {
+            Err(fs::TryLockError::WouldBlock) if start.elapsed() < CREATION_TIMEOUT => {
                 std::thread::sleep(Duration::from_millis(2));
             }
             Err(cause) => return Err(Error::io("lock", dir, cause.into())),
@@ -126,22 +126,23 @@ fn furnish(layout: &Layout) -> Result<()> {
             "holds other files than a store's, and another user could have given it that name";
         return Err(trust::refusal(&layout.dir, predicate, OVERRIDE_HINT));
     }
-    let (site, dir) = (Site::new(layout), layout.open_store().cannot("open", &layout.dir)?);
+    let (resolver, dir) =
+        (PathResolver::new(layout), layout.open_store().cannot("open", &layout.dir)?);
     make_private(&dir).cannot("set the mode of", &layout.dir)?;
     // Until this moment, others may have been able to put something in it.
     trust::verify(layout, &dir)?;
     open_locks(layout)?;
     // Anchored, so that tools which read ignore files above a fork do not skip the whole fork.
-    write(&site, "./.gitignore", "/*\n")?;
-    make_dirs(&site)?;
+    write(&resolver, "./.gitignore", "/*\n")?;
+    make_dirs(&resolver)?;
     Db::create(layout)?;
-    refill_reserve(&site)?;
-    write(&site, "./format.new", &format!("{FORMAT}\n"))?;
+    refill_reserve(&resolver)?;
+    write(&resolver, "./format.new", &format!("{FORMAT}\n"))?;
     for dir in [layout::VERSIONS, ".", ""] {
-        flush_dir(&site, &Key::new(dir))?;
+        flush_dir(&resolver, &Key::new(dir))?;
     }
-    site.rename(&Key::new("./format.new"), &Key::new(FORMAT_FILE))?;
-    flush_dir(&site, &Key::new("."))
+    resolver.rename(&Key::new("./format.new"), &Key::new(FORMAT_FILE))?;
+    flush_dir(&resolver, &Key::new("."))
 }
 
 /// An inherited default ACL would put its entries on every file that passes through the store. The
@@ -160,9 +161,9 @@ fn make_private(dir: &Dir) -> io::Result<()> {
 }
 
 /// Tools that copy a project do not all keep empty directories.
-pub fn make_dirs(site: &Site) -> Result<()> {
+pub fn make_dirs(resolver: &PathResolver) -> Result<()> {
     let dirs = [layout::FORKS, layout::ANCESTORS, layout::WORK, layout::TRASH].map(Key::new);
-    dirs.into_iter().chain(slot::shards()).try_for_each(|dir| site.make_dirs(&dir))
+    dirs.into_iter().chain(staging::shards()).try_for_each(|dir| resolver.make_dirs(&dir))
 }
 
 pub fn open_locks(layout: &Layout) -> Result<File> {
@@ -170,56 +171,62 @@ pub fn open_locks(layout: &Layout) -> Result<File> {
 }
 
 /// `locks`, only for reading if the filesystem is read-only: such a store can still be looked at.
-pub fn open_witness(layout: &Layout) -> Result<File> {
-    let witness = match open_locks(layout) {
+pub fn open_sync_fd(layout: &Layout) -> Result<File> {
+    let sync_fd = match open_locks(layout) {
         Err(error) if error.has_errno(&[Errno::ROFS]) => open_locks_with(layout, OFlags::RDONLY),
         opened => opened,
     }?;
     let path = layout.path(&Key::new(layout::LOCKS));
     // Commits write to it. Markers are links to it, so only its size can tell it from another file.
-    if witness.metadata().cannot("look at", &path)?.len() > LONGEST_LOCKS {
+    if sync_fd.metadata().cannot("look at", &path)?.len() > LONGEST_LOCKS {
         let hint = "delete it while no forkfs is running; the next command makes a new one";
         return Err(trust::refusal(&path, "is not the file that forkfs made", hint));
     }
-    Ok(witness)
+    Ok(sync_fd)
 }
 
 fn open_locks_with(layout: &Layout, flags: OFlags) -> Result<File> {
-    let (site, key) = (Site::new(layout), Key::new(layout::LOCKS));
-    site.at(&key, |dir, name| beneath::open(dir, name, flags)).map_err(site.cannot("open", &key))
+    let (resolver, key) = (PathResolver::new(layout), Key::new(layout::LOCKS));
+    resolver
+        .at(&key, |dir, name| beneath::open(dir, name, flags))
+        .map_err(resolver.cannot("open", &key))
 }
 
 /// Makes a new file, since one that is there may have another link.
-fn write(site: &Site, key: &str, text: &str) -> Result<()> {
+fn write(resolver: &PathResolver, key: &str, text: &str) -> Result<()> {
     let key = Key::new(key);
-    site.remove(&key)?;
-    let file = site.create(&key)?;
-    (&*file).write_all(text.as_bytes()).map_err(site.cannot("write", &key))?;
-    if site.layout.durable { file.sync_all().map_err(site.cannot("flush", &key)) } else { Ok(()) }
+    resolver.remove(&key)?;
+    let file = resolver.create(&key)?;
+    (&*file).write_all(text.as_bytes()).map_err(resolver.cannot("write", &key))?;
+    if resolver.layout.durable {
+        file.sync_all().map_err(resolver.cannot("flush", &key))
+    } else {
+        Ok(())
+    }
 }
 
-fn flush_dir(site: &Site, dir: &Key) -> Result<()> {
-    if !site.layout.durable {
+fn flush_dir(resolver: &PathResolver, dir: &Key) -> Result<()> {
+    if !resolver.layout.durable {
         return Ok(());
     }
-    let open = |dir: &[u8]| site.dir(dir)?.reopen();
+    let open = |dir: &[u8]| resolver.dir(dir)?.reopen();
     let opened = unless(&[Errno::ACCESS], open(dir.as_bytes()));
-    let flushed = match opened.map_err(site.cannot("open", dir))? {
+    let flushed = match opened.map_err(resolver.cannot("open", dir))? {
         Some(file) => file.sync_all(),
         None => open(b".").and_then(|store| sync_filesystem(&store)),
     };
-    flushed.map_err(site.cannot("flush", dir))
+    flushed.map_err(resolver.cannot("flush", dir))
 }
 
 /// Sets the reserve aside if it is missing and there is room.
-pub fn refill_reserve(site: &Site) -> Result<()> {
+pub fn refill_reserve(resolver: &PathResolver) -> Result<()> {
     let key = Key::new(layout::RESERVE);
     let no_room = &[Errno::NOSPC, Errno::DQUOT, Errno::EXIST];
-    let created = unless(no_room, site.at(&key, Dir::create_file));
-    let Some(file) = created.map_err(site.cannot("create", &key))? else { return Ok(()) };
+    let created = unless(no_room, resolver.at(&key, Dir::create_file));
+    let Some(file) = created.map_err(resolver.cannot("create", &key))? else { return Ok(()) };
     let allocated = unless(no_room, extent::allocate(&file, RESERVE_SIZE));
-    if allocated.map_err(site.cannot("write", &key))?.is_none() {
-        site.remove(&key)?;
+    if allocated.map_err(resolver.cannot("write", &key))?.is_none() {
+        resolver.remove(&key)?;
     }
     Ok(())
 }

@@ -10,9 +10,9 @@ use std::{io, thread};
 
 use super::Store;
 use super::create::open_locks;
-use super::crew::Worker;
-use super::site::Site;
-use super::slot::is_shelf;
+use super::resolver::PathResolver;
+use super::staging::is_staging_dir;
+use super::workers::Worker;
 use crate::error::{Error, Result};
 use crate::fault::Step;
 use crate::key::Key;
@@ -36,15 +36,15 @@ impl Store {
     /// Makes the content of `files` and the entries of `dirs` durable. A flush that fails is never
     /// tried again: the kernel may have dropped the pages, and would then report success.
     pub fn flush(&self, step: Step, files: &[Key], dirs: &BTreeSet<Key>) -> Result<()> {
-        let site = self.site();
-        step.pass().map_err(site.cannot("flush", &Key::new(".")))?;
+        let resolver = self.resolver();
+        step.pass().map_err(resolver.cannot("flush", &Key::new(".")))?;
         let flushed = if !self.layout.durable {
             true
-        } else if files.len() + dirs.len() > FEW || dirs.iter().any(is_shelf) {
+        } else if files.len() + dirs.len() > FEW || dirs.iter().any(is_staging_dir) {
             // An overlay changes more in its upper directory than the entries that were named.
             false
         } else if files.iter().all(Key::is_in_store) {
-            site.flush_few(files, dirs)?
+            resolver.flush_few(files, dirs)?
         } else {
             self.on_worker(|worker| worker.flush_few(files, dirs))?
         };
@@ -53,16 +53,16 @@ impl Store {
 
     /// The same for entries of any kind. A symlink or a FIFO has no descriptor to flush.
     pub fn flush_any(&self, step: Step, entries: &[Key], dirs: &BTreeSet<Key>) -> Result<()> {
-        step.pass().map_err(self.site().cannot("flush", &Key::new(".")))?;
+        step.pass().map_err(self.resolver().cannot("flush", &Key::new(".")))?;
         if self.layout.durable { self.flush_many(entries.iter().chain(dirs)) } else { Ok(()) }
     }
 
     /// Makes `roots`, which are in the store, durable with their names and all that is beneath them.
     pub fn flush_trees(&self, step: Step, roots: &[Key]) -> Result<()> {
-        let (site, mut entries) = (self.site(), Vec::new());
+        let (resolver, mut entries) = (self.resolver(), Vec::new());
         if self.must_flush_each()? {
             for root in roots {
-                entries.extend(site.entries_beneath(root)?.into_iter().map(|(key, _)| key));
+                entries.extend(resolver.entries_beneath(root)?.into_iter().map(|(key, _)| key));
                 entries.extend(root.ancestors());
             }
         }
@@ -71,19 +71,19 @@ impl Store {
 
     /// Whether there is anything to flush, and `syncfs` won't do for it.
     pub fn must_flush_each(&self) -> Result<bool> {
-        let filesystem = Filesystem::of(&self.witness);
-        let filesystem = filesystem.map_err(self.site().cannot("look at", &Key::new(".")))?;
+        let filesystem = Filesystem::of(&self.sync_fd);
+        let filesystem = filesystem.map_err(self.resolver().cannot("look at", &Key::new(".")))?;
         Ok(self.layout.durable && !filesystem.has_reliable_syncfs())
     }
 
     fn flush_many<'k>(&self, entries: impl Iterator<Item = &'k Key>) -> Result<()> {
         // A descriptor is told only of errors since it was opened, so it is one from before the writes.
         // Where the call is not enough, it still writes in one batch what would take a wait each.
-        sync_filesystem(&self.witness).map_err(self.site().cannot("flush", &Key::new(".")))?;
+        sync_filesystem(&self.sync_fd).map_err(self.resolver().cannot("flush", &Key::new(".")))?;
         let (each, own) = (self.must_flush_each()?, self.mount);
         let doubtful: Vec<_> = entries.filter(|key| each || !key.is_in_store()).collect();
-        let flushed = self.spread(None, &doubtful, |worker, _, wave| {
-            for &key in wave {
+        let flushed = self.spread(None, &doubtful, |worker, _, batch| {
+            for &key in batch {
                 let stat = match worker.stat(key) {
                     Err(error) if error.has_errno(&[Errno::ACCESS]) && !each => None,
                     stat => stat?.filter(|it| each || !it.same_mount(&own)),
@@ -130,7 +130,7 @@ impl Worker<'_> {
     }
 }
 
-impl Site<'_> {
+impl PathResolver<'_> {
     /// False if one of them can't be opened.
     fn flush_few(&self, files: &[Key], dirs: &BTreeSet<Key>) -> Result<bool> {
         let open_file = |key| self.at(key, |dir, name| dir.open_file(name, Access::Read));

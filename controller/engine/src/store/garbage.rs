@@ -30,10 +30,10 @@ impl Store {
         // What can't be deleted stays garbage, and does not hold up the rest.
         let gone = || garbage.iter().zip(&outcomes).filter(|it| it.1.is_ok()).map(|it| it.0);
         // Were a fork to come back with its pack, `recover` would think that the registry had lost it.
-        let (packs, site) = (Key::new(ANCESTORS), self.site());
+        let (packs, resolver) = (Key::new(ANCESTORS), self.resolver());
         let mut dirs = BTreeSet::new();
         for dir in gone().map(Key::parent).collect::<BTreeSet<_>>() {
-            if dir == packs || forks_dir_of(&dir).is_some() && site.exists(&dir)? {
+            if dir == packs || forks_dir_of(&dir).is_some() && resolver.exists(&dir)? {
                 dirs.insert(dir);
             }
         }
@@ -53,11 +53,12 @@ impl Store {
         let in_forks = |dir: &Key| forks_dir_of(dir).is_some();
         let dirs: BTreeSet<_> =
             parents.iter().flat_map(|dir| dir.ancestors().take_while(in_forks)).collect();
-        let site = self.site();
+        let resolver = self.resolver();
         for dir in dirs.iter().rev() {
-            let removed = unless(&[Errno::NOENT, Errno::NOTDIR], site.at(dir, Dir::remove_dir));
+            let removed = unless(&[Errno::NOENT, Errno::NOTDIR], resolver.at(dir, Dir::remove_dir));
             let occupied = &[Errno::NOTEMPTY, Errno::EXIST, Errno::BUSY];
-            let stays = unless(occupied, removed).map_err(site.cannot("remove", dir))?.is_none();
+            let stays =
+                unless(occupied, removed).map_err(resolver.cannot("remove", dir))?.is_none();
             if stays
                 && forks_dir_of(dir).as_ref() == Some(dir)
                 && !self.db.read(|tables| tables.has_forks_in(dir))?

@@ -6,15 +6,15 @@ use std::time::{Duration, Instant};
 
 use forkfs_proto::Gated;
 
-use super::crew::Worker;
 use super::watch::BATCH;
+use super::workers::Worker;
 use crate::key::Key;
 use crate::sys::stat::Stat;
 
 /// The service forgets a redirected opener after a second.
 const LONGEST_REDIRECTION: Duration = Duration::from_millis(1200);
 
-/// What the service said of a file that is about to be moved to its slot.
+/// What the service said of a file that is about to be moved to its staging file.
 pub struct Gate {
     file: Stat,
     answer: Gated,
@@ -37,8 +37,8 @@ impl Gate {
 }
 
 impl Worker<'_> {
-    /// Gates each target against a move to its slot, once the openers that earlier commits sent back
-    /// have arrived. Call it with no lease held, since it waits for the service.
+    /// Gates each target against a move to its staging file, once the openers that earlier commits
+    /// sent back have arrived. Call it with no lease held, since it waits for the service.
     pub fn gate_all(&self, moves: &[(&Key, &Key)]) -> Vec<Option<Gate>> {
         let start = Instant::now();
         let gate_batch = |batch| loop {
@@ -56,10 +56,10 @@ impl Worker<'_> {
     /// One request, with no waiting.
     pub fn gate(&self, moves: &[(&Key, &Key)]) -> Vec<Option<Gate>> {
         let mut line = self.line();
-        let open = |(target, slot): &(&Key, &Key)| {
+        let open = |(target, staging_file): &(&Key, &Key)| {
             let file = line.is_up().then(|| self.handle(target))??;
             let stat = file.stat().ok().filter(Stat::is_file)?;
-            let [from, to] = [target, slot].map(|key| self.dir(key.split().0).ok());
+            let [from, to] = [target, staging_file].map(|key| self.dir(key.split().0).ok());
             Some((stat, file, from?, to?))
         };
         let opened: Vec<_> = moves.iter().map(open).collect();

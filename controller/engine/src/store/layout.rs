@@ -7,12 +7,12 @@
 //! config.toml                optional
 //! locks                      operations lock single bytes of it
 //! reserve                    space that is given up when the disk is full
-//! forks/<token>-<name>/…     the forks that one call made
-//! ancestors/<token>          their content at fork time, and an index that names their bases
-//! layers/<token>/tree        a frozen tree, or what changed in one; `catalog` beside it says what
-//! overlays/<token>-<n>/…     the upper and work directories of a lazy fork
-//! versions/<0-7>/…           slots: staged content, and after the exchange what it displaced
-//! work/<token>[.…]           exists while that operation has files that the registry may lack
+//! forks/<id>-<name>/…     the forks that one call made
+//! ancestors/<id>          their content at fork time, and an index that names their bases
+//! layers/<id>/tree        a frozen tree, or what changed in one; `catalog` beside it says what
+//! overlays/<id>-<n>/…     the upper and work directories of a lazy fork
+//! versions/<0-7>/…           staging files: staged content, and after the exchange what it displaced
+//! work/<id>[.…]           exists while that operation has files that the registry may lack
 //! trash/                     trees that are being deleted
 //! mounts/<inode>.log         the log of a lower directory's mount, which keeps it locked
 //! lost/                      what a rebuild could not place
@@ -52,17 +52,17 @@ pub const LOST: &str = "./lost";
 pub const LAYER_TREE: &str = "tree";
 
 /// How many paths one worker takes at a time, and one row of the journal holds.
-pub const WAVE: usize = 256;
+pub const BATCH_SIZE: usize = 256;
 
 /// Names an operation and every file that it makes. It comes from the clock and not from the
 /// registry, so it needs no write, and is not used again when a power cut takes rows away.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Token(pub i64);
+pub struct OperationId(pub i64);
 
 const RANDOM_BITS: u32 = 10;
 const DIGITS: usize = 16;
 
-impl Token {
+impl OperationId {
     pub fn fresh() -> Self {
         Self(Self::first_at(stat::now()).0 | fastrand::i64(0..1 << RANDOM_BITS))
     }
@@ -76,7 +76,7 @@ impl Token {
         Nanos::from(self.0 >> RANDOM_BITS) * 1000
     }
 
-    /// The token that a name in the store starts with.
+    /// The operation id that a name in the store starts with.
     pub fn of_name(name: &[u8]) -> Option<Self> {
         let digits = str::from_utf8(name.get(..DIGITS)?).ok()?;
         let value = i64::from_str_radix(digits, 16).ok()?;
@@ -135,7 +135,7 @@ impl Token {
     }
 }
 
-impl fmt::Display for Token {
+impl fmt::Display for OperationId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:0DIGITS$x}", self.0)
     }
@@ -186,7 +186,8 @@ impl Layout {
             Some((store, dir)) if store.same_inode(&verified) && store.uid == verified.uid => {
                 Ok(dir)
             }
-            // Never "not found": a rollback would take every slot and base for missing, and record that.
+            // Never "not found": a rollback would take every staging file and base for missing, and
+            // record that.
             _ => Err(io::Error::other(
                 "its store was moved, replaced or unmounted while it was open",
             )),

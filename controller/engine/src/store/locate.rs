@@ -13,7 +13,7 @@ use super::create;
 use super::db::Db;
 use super::layout::{FORKS, Layout, STORE_NAME, STORE_XATTR};
 use super::mounted::{lower_path, shown};
-use super::resolve::{Resolver, common_dir};
+use super::normalize::{PathNormalizer, common_dir};
 use super::trust;
 use crate::error::{Context, Error, Problem, Result};
 use crate::sys::rights::{self, Right};
@@ -35,13 +35,13 @@ pub struct Places(BTreeSet<PathBuf>);
 
 impl Places {
     pub fn of<'a>(paths: impl IntoIterator<Item = &'a Path>, follow: bool) -> Result<Self> {
-        let mut resolver = Resolver::default();
+        let mut normalizer = PathNormalizer::default();
         let mut dirs = BTreeSet::new();
         for path in paths {
-            let mut place = resolver.literal(path)?;
+            let mut place = normalizer.literal(path)?;
             let mut stat = look(&place)?;
             if follow && stat.is_some_and(|stat| !stat.is_file() && !stat.is_dir()) {
-                place = resolver.followed(path)?;
+                place = normalizer.followed(path)?;
                 stat = look(&place)?;
             }
             if !stat.is_some_and(|stat| stat.is_dir()) {
@@ -156,7 +156,7 @@ pub fn nearest(dir: &Path, seeker: Seeker) -> Result<Option<PathBuf>> {
             if trust::is_store(&store) {
                 return Ok(Some(store));
             }
-            // In a fork's root it may be no more than the shelf.
+            // In a fork's root it may be no more than the staging directory.
             let maker = maker_of(above, seeker);
             if maker.is_some() || !trust::may_be_renamed(&store) {
                 return Ok(Some(maker.unwrap_or(store)));
@@ -205,7 +205,7 @@ fn maker_of(dir: &Path, seeker: Seeker) -> Option<PathBuf> {
 /// The store that the user means by `dir`: itself, unless it holds other things.
 pub fn named(dir: &Path) -> Result<PathBuf> {
     trust::refuse_strangers_link(dir)?;
-    let dir = Resolver::default().followed(dir)?;
+    let dir = PathNormalizer::default().followed(dir)?;
     let has_entries = fs::read_dir(&dir).is_ok_and(|mut entries| entries.next().is_some());
     // `locks` is the first thing that is made in a store.
     let is_begun = || dir.join("locks").is_file() && trust::holds_only_parts(&dir);

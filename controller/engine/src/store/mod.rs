@@ -2,7 +2,6 @@
 
 pub mod claim;
 pub mod create;
-pub mod crew;
 pub mod db;
 pub mod exchange;
 mod flush;
@@ -12,16 +11,17 @@ pub mod layout;
 pub mod locate;
 pub mod mounted;
 mod node;
+pub mod normalize;
 pub mod operation;
 pub mod pack;
 pub mod placeholder;
 pub mod record;
-pub mod resolve;
+pub mod resolver;
 pub mod service;
-pub mod site;
-pub mod slot;
+pub mod staging;
 pub mod trust;
 mod watch;
+pub mod workers;
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -30,8 +30,8 @@ use std::fs::File;
 
 use self::db::Db;
 use self::layout::{LOCKS, Layout};
+use self::resolver::PathResolver;
 use self::service::Service;
-use self::site::Site;
 use crate::config::Config;
 use crate::error::{Busy, BusyReason, Error, Result};
 use crate::key::Key;
@@ -56,7 +56,7 @@ pub struct Store {
     /// Says whether the caller has given up waiting for files in use.
     pub cancel: Option<Box<dyn Fn() -> bool + Send>>,
     /// `locks`, open since before the first write.
-    witness: File,
+    sync_fd: File,
     observer: Option<Box<dyn Observer>>,
     notices: RefCell<VecDeque<Notice>>,
     busy: RefCell<Vec<Busy>>,
@@ -71,13 +71,13 @@ impl Store {
     ) -> Result<Self> {
         let config = Config::load_beneath(&layout.dir, layout.open_store())?;
         let db = Db::open(&layout)?;
-        let witness = create::open_witness(&layout)?;
-        let (site, key) = (Site::new(&layout), Key::new(LOCKS));
-        let identities = site.at(&key, |dir, name| {
+        let sync_fd = create::open_sync_fd(&layout)?;
+        let (resolver, key) = (PathResolver::new(&layout), Key::new(LOCKS));
+        let identities = resolver.at(&key, |dir, name| {
             let file = dir.open_file(name, Access::Read)?;
             Ok((dir.stat(b"")?, Identity::of(&file, &file.stat()?)?))
         });
-        let (mount, home) = identities.map_err(site.cannot("look at", &key))?;
+        let (mount, home) = identities.map_err(resolver.cannot("look at", &key))?;
         let (cancel, notices, busy) = Default::default();
         Ok(Self {
             layout,
@@ -87,15 +87,15 @@ impl Store {
             mount,
             home,
             cancel,
-            witness,
+            sync_fd,
             observer,
             notices,
             busy,
         })
     }
 
-    pub fn site(&self) -> Site<'_> {
-        Site::new(&self.layout)
+    pub fn resolver(&self) -> PathResolver<'_> {
+        PathResolver::new(&self.layout)
     }
 
     pub fn is_read_only(&self) -> bool {
@@ -134,7 +134,7 @@ impl Store {
     }
 
     /// For clean-up whose failure does not undo what was done, and which a later call tries again.
-    pub fn tolerate(&self, outcome: Result<()>) {
+    pub fn warn_on_error(&self, outcome: Result<()>) {
         if let Err(error) = outcome {
             let path =
                 error.problem().and_then(|problem| problem.path()).unwrap_or(&self.layout.dir);

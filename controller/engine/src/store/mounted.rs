@@ -34,7 +34,7 @@ pub const SUBTYPE: &str = "forkfs";
 pub const MOUNTS: &str = "mounts";
 
 /// A mount that is stopped must not stop commands on its lower directory.
-const PATIENCE: Duration = Duration::from_secs(10);
+const MOUNT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A line of the mount table.
 #[derive(Clone, Debug)]
@@ -96,7 +96,7 @@ impl Mounted {
     fn ask(&self, question: &'static str) -> io::Result<Vec<u8>> {
         let (point, (sender, receiver)) = (self.point.clone(), mpsc::channel());
         std::thread::Builder::new().spawn(move || sender.send(xattr::ask(&point, question)))?;
-        receiver.recv_timeout(PATIENCE).unwrap_or(Err(Errno::TIMEDOUT.into()))
+        receiver.recv_timeout(MOUNT_TIMEOUT).unwrap_or(Err(Errno::TIMEDOUT.into()))
     }
 }
 

@@ -1,12 +1,12 @@
 //! Entries that are not regular files: directories, symlinks and FIFOs. None of these is opened in a
 //! way that could block or follow a link.
 
-use super::crew::Worker;
-use super::site::Site;
+use super::resolver::PathResolver;
+use super::workers::Worker;
 use crate::error::Result;
 use crate::file::content::Digest;
 use crate::file::meta::Meta;
-use crate::file::state::{Kind, Seen, Stamp, State};
+use crate::file::state::{Kind, ObservedFile, StatSignature, State};
 use crate::key::Key;
 use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
@@ -14,7 +14,11 @@ use crate::sys::{Errno, unless};
 
 impl Worker<'_> {
     /// The state of whatever is at `key`.
-    pub fn look_any(&self, key: &Key, earlier: Option<&Seen>) -> Result<Option<Seen>> {
+    pub fn look_any(
+        &self,
+        key: &Key,
+        earlier: Option<&ObservedFile>,
+    ) -> Result<Option<ObservedFile>> {
         match self.stat(key)? {
             Some(stat) if !stat.is_file() => self.look_node(key, &stat).map(Some),
             Some(_) => self.look(key, earlier),
@@ -23,8 +27,8 @@ impl Worker<'_> {
     }
 }
 
-impl Site<'_> {
-    pub fn look_node(&self, key: &Key, stat: &Stat) -> Result<Seen> {
+impl PathResolver<'_> {
+    pub fn look_node(&self, key: &Key, stat: &Stat) -> Result<ObservedFile> {
         let kind = Kind::of(stat);
         let mut meta =
             Meta { mode: stat.mode, uid: stat.uid, gid: stat.gid, xattrs: Default::default() };
@@ -40,7 +44,7 @@ impl Site<'_> {
             digest: Digest::of_node(kind as u8, &target),
             meta,
         };
-        Ok(Seen { stamp: Stamp::of(stat), state })
+        Ok(ObservedFile { stamp: StatSignature::of(stat), state })
     }
 
     pub fn read_link(&self, key: &Key) -> Result<Vec<u8>> {
@@ -66,8 +70,10 @@ impl Site<'_> {
         });
         made.map_err(self.cannot("make", key))?;
         if state.kind == Kind::Directory {
-            let meta =
-                self.dress_dir(key, &Meta { mode: state.meta.mode | 0o700, ..state.meta.clone() })?;
+            let meta = self.apply_dir_metadata(
+                key,
+                &Meta { mode: state.meta.mode | 0o700, ..state.meta.clone() },
+            )?;
             return Ok(State {
                 meta: Meta { mode: meta.mode & (state.meta.mode | !0o700), ..meta },
                 ..*state
@@ -78,7 +84,7 @@ impl Site<'_> {
     }
 
     /// Gives a directory as much of `meta` as the caller may, and returns what it then has.
-    pub fn dress_dir(&self, key: &Key, meta: &Meta) -> Result<Meta> {
+    pub fn apply_dir_metadata(&self, key: &Key, meta: &Meta) -> Result<Meta> {
         self.open_dir(key)
             .and_then(|dir| meta.apply(&dir))
             .map_err(self.cannot("set the mode of", key))

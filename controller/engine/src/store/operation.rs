@@ -9,13 +9,13 @@ use std::time::{Duration, Instant};
 use super::Store;
 use super::create::open_locks;
 use super::db::Durability;
-use super::layout::{LOCKS, Token, WORK};
+use super::layout::{LOCKS, OperationId, WORK};
 use crate::error::{Context, Result};
 use crate::key::Key;
 use crate::sys::dir::Dir;
 use crate::sys::{Errno, lock, unless};
 
-/// No token is this small, which leaves these bytes free.
+/// No operation id is this small, which leaves these bytes free.
 const COLLECTOR: Range<i64> = 0..1;
 const JANITOR: Range<i64> = 1..2;
 const LAYERS: Range<i64> = 2..3;
@@ -41,7 +41,7 @@ impl Drop for Lock {
 }
 
 pub struct Operation<'s> {
-    pub token: Token,
+    pub id: OperationId,
     store: &'s Store,
     lock: Lock,
 }
@@ -55,9 +55,9 @@ impl Store {
     }
 
     pub fn begin(&self) -> Result<Operation<'_>> {
-        // A fresh token is taken only by chance, or by a rebuild, which takes them all.
+        // A fresh operation id is taken only by chance, or by a rebuild, which takes them all.
         for _ in 0..4 {
-            if let Some(operation) = self.adopt(Token::fresh())? {
+            if let Some(operation) = self.adopt(OperationId::fresh())? {
                 return Ok(operation);
             }
         }
@@ -65,28 +65,28 @@ impl Store {
     }
 
     /// Takes over an operation, unless it is alive.
-    pub fn adopt(&self, token: Token) -> Result<Option<Operation<'_>>> {
-        Ok(self.try_lock(token.0..token.0.saturating_add(1))?.map(|lock| Operation {
-            token,
+    pub fn adopt(&self, operation_id: OperationId) -> Result<Option<Operation<'_>>> {
+        Ok(self.try_lock(operation_id.0..operation_id.0.saturating_add(1))?.map(|lock| Operation {
+            id: operation_id,
             store: self,
             lock,
         }))
     }
 
     /// The operations that have a marker, alive or not.
-    pub fn marked(&self) -> Result<BTreeSet<Token>> {
-        let markers = self.site().list(&Key::new(WORK))?;
-        Ok(markers.iter().filter_map(|marker| Token::of_name(marker.split().1)).collect())
+    pub fn marked(&self) -> Result<BTreeSet<OperationId>> {
+        let markers = self.resolver().list(&Key::new(WORK))?;
+        Ok(markers.iter().filter_map(|marker| OperationId::of_name(marker.split().1)).collect())
     }
 
     /// Notes that a commit starts an attempt, and returns a test of whether another has started one
     /// since. It only guides retries, so an error counts as "no".
     pub fn announce_attempt(&self) -> impl Fn() -> bool {
         let own = fastrand::u64(..).to_le_bytes();
-        let written = self.witness.write_all_at(&own, 0).is_ok();
+        let written = self.sync_fd.write_all_at(&own, 0).is_ok();
         move || {
             let mut latest = own;
-            written && self.witness.read_exact_at(&mut latest, 0).is_ok() && latest != own
+            written && self.sync_fd.read_exact_at(&mut latest, 0).is_ok() && latest != own
         }
     }
 
@@ -114,11 +114,11 @@ impl Store {
     }
 
     /// The turn to make a layer. It only saves work: the next may find what it needs already made.
-    pub fn freezer(&self, patience: Duration) -> Result<Option<Lock>> {
+    pub fn freezer(&self, timeout: Duration) -> Result<Option<Lock>> {
         let start = Instant::now();
         loop {
             match self.try_lock(FREEZER)? {
-                None if start.elapsed() < patience => std::thread::sleep(Duration::from_millis(5)),
+                None if start.elapsed() < timeout => std::thread::sleep(Duration::from_millis(5)),
                 turn => return Ok(turn),
             }
         }
@@ -134,7 +134,7 @@ impl Store {
     /// The other side of that. A fork is whole without it, so an error counts as "nobody asks".
     pub fn let_forks_finish(&self) {
         let start = Instant::now();
-        while lock::is_held(&self.witness, FORKING).unwrap_or(false)
+        while lock::is_held(&self.sync_fd, FORKING).unwrap_or(false)
             && start.elapsed() < FORK_TIMEOUT
             && !self.is_cancelled()
         {
@@ -144,10 +144,11 @@ impl Store {
 
     /// Forgets the path locks whose holders have let go or died.
     pub fn drop_dead_locks(&self) -> Result<()> {
-        for token in self.db.read(|tables| tables.holding_tokens(true))? {
-            if self.adopt(token)?.is_some() {
-                self.db
-                    .write_urgently(Durability::Eventually, |tables| tables.remove_holds(token))?;
+        for operation_id in self.db.read(|tables| tables.holding_operations(true))? {
+            if self.adopt(operation_id)?.is_some() {
+                self.db.write_urgently(Durability::Eventually, |tables| {
+                    tables.remove_holds(operation_id)
+                })?;
             }
         }
         Ok(())
@@ -160,11 +161,12 @@ impl Store {
 }
 
 impl Operation<'_> {
-    /// Tells recovery to look for this operation's slots. A link costs less than a new inode.
+    /// Tells recovery to look for this operation's staging files. A link costs less than a new
+    /// inode.
     pub fn mark(&self) -> Result<()> {
-        let (site, marker) = (self.store.site(), self.token.marker());
-        let linked = site.between(&Key::new(LOCKS), &marker, Dir::link);
-        unless(&[Errno::EXIST], linked).map(drop).or_else(|_| site.create(&marker).map(drop))
+        let (resolver, marker) = (self.store.resolver(), self.id.marker());
+        let linked = resolver.between(&Key::new(LOCKS), &marker, Dir::link);
+        unless(&[Errno::EXIST], linked).map(drop).or_else(|_| resolver.create(&marker).map(drop))
     }
 
     pub fn into_lock(self) -> Lock {
@@ -172,6 +174,6 @@ impl Operation<'_> {
     }
 
     pub fn unmark(&self) -> Result<()> {
-        self.store.site().remove(&self.token.marker())
+        self.store.resolver().remove(&self.id.marker())
     }
 }

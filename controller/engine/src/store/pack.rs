@@ -11,8 +11,8 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::crew::Worker;
 use super::record::ForkRecord;
+use super::workers::Worker;
 use crate::error::Result;
 use crate::file::content::{self, BLOCK};
 use crate::key::Key;

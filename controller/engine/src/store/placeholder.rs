@@ -4,7 +4,7 @@ use std::io;
 use std::path::Path;
 
 use super::mounted;
-use super::resolve::Resolver;
+use super::normalize::PathNormalizer;
 use crate::error::{Context, Error, Problem, Result};
 use crate::file::mark::{FileState, MARK, Mark};
 use crate::sys::fd::Fd;
@@ -33,10 +33,10 @@ pub fn is_at(path: &Path, stat: &Stat) -> bool {
 
 /// The states of files or directories, in a mount or in its lower directory. It fills none of them.
 pub fn states<P: AsRef<Path>>(paths: &[P]) -> Result<Vec<FileState>> {
-    let mut resolver = Resolver::default();
-    let places = paths.iter().map(|path| resolver.literal(path.as_ref()));
+    let mut normalizer = PathNormalizer::default();
+    let places = paths.iter().map(|path| normalizer.literal(path.as_ref()));
     let places = places.collect::<Result<Vec<_>>>()?;
-    super::resolve::common_dir(places.iter().map(AsRef::as_ref)).map(mounted::settle);
+    super::normalize::common_dir(places.iter().map(AsRef::as_ref)).map(mounted::settle);
     let state = |(place, path): (&std::path::PathBuf, &P)| {
         let path = path.as_ref();
         let Some(stat) = unless(ABSENT, Stat::of_path(place)).cannot("look at", path)? else {

@@ -3,10 +3,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::layout::Token;
+use super::layout::OperationId;
 use crate::file::content::Digest;
 use crate::file::meta::Meta;
-use crate::file::state::{Kind, Seen, Stamp, State};
+use crate::file::state::{Kind, ObservedFile, StatSignature, State};
 use crate::git::Update;
 use crate::key::Key;
 use crate::notice::NoticeKind;
@@ -48,7 +48,7 @@ pub struct ForkRecord {
     /// The fork of the same base that this one was made from, and commits into.
     pub parent: Option<String>,
     /// The pack that holds its ancestor. It also dates the fork.
-    pub pack: Token,
+    pub pack: OperationId,
     pub origin: Origin,
     pub template: bool,
     /// For a tree: why it has its method.
@@ -68,16 +68,16 @@ pub struct Backing {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Frozen {
     /// The top one first.
-    pub layers: Vec<Token>,
+    pub layers: Vec<OperationId>,
     /// A layer above them all, with the git directories.
-    pub git: Option<Token>,
+    pub git: Option<OperationId>,
     /// The boot in which some of it was written and not flushed.
     pub unflushed_in: Option<String>,
 }
 
 impl Frozen {
     /// The top one first.
-    pub fn all(&self) -> impl Iterator<Item = Token> {
+    pub fn all(&self) -> impl Iterator<Item = OperationId> {
         self.git.into_iter().chain(self.layers.iter().copied())
     }
 }
@@ -96,7 +96,7 @@ pub struct InternalTemplate {
     /// Of the source's listing, and of that of its git directories. `None` matches nothing.
     pub signatures: [Option<Digest>; 2],
     /// The pack of the template that was the source. While it has that, it is not looked at again.
-    pub promoted: Option<Token>,
+    pub promoted: Option<OperationId>,
     pub repositories: Vec<Key>,
     /// What every fork of it is told.
     pub remarks: Vec<Remark>,
@@ -126,12 +126,12 @@ impl ForkRecord {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Origin {
     pub method: Method,
-    pub ancestor: Seen,
+    pub ancestor: ObservedFile,
     /// Where the ancestor's content starts in the pack, if it is there.
     pub offset: Option<u64>,
     /// The fork's file as it was made. Its content was the ancestor's; its metadata may have fallen
     /// short of the ancestor's.
-    pub stamp: Stamp,
+    pub stamp: StatSignature,
     pub meta: Meta,
     pub identity: Identity,
     /// It was kept after a merge, so the base differs from the ancestor by nobody's mistake.
@@ -140,13 +140,18 @@ pub struct Origin {
 
 impl Origin {
     /// For `file`, which has just been made from `ancestor` and given `meta`.
-    pub fn made(method: Method, ancestor: Seen, meta: Meta, file: &Fd) -> std::io::Result<Self> {
+    pub fn made(
+        method: Method,
+        ancestor: ObservedFile,
+        meta: Meta,
+        file: &Fd,
+    ) -> std::io::Result<Self> {
         let stat = file.stat()?;
         Ok(Self {
             method,
             ancestor,
             offset: None,
-            stamp: Stamp::of(&stat),
+            stamp: StatSignature::of(&stat),
             meta,
             identity: Identity::of(file, &stat)?,
             merged: false,
@@ -155,40 +160,45 @@ impl Origin {
 
     /// Whether a file of the source still has the ancestor. In a lazy parent that is the same file
     /// of the same layer as the fork's.
-    pub fn vouches_for_source(&self, stat: &Stat) -> bool {
+    pub fn proves_source_unchanged(&self, stat: &Stat) -> bool {
         let same_file = self.method != Method::Snapshot && self.stamp.matches(stat);
-        same_file || self.ancestor.stamp.vouches_for(stat)
+        same_file || self.ancestor.stamp.proves_unchanged(stat)
     }
 
-    pub fn pristine(&self) -> Seen {
-        Seen { stamp: self.stamp, state: State { meta: self.meta.clone(), ..self.ancestor.state } }
+    pub fn pristine(&self) -> ObservedFile {
+        ObservedFile {
+            stamp: self.stamp,
+            state: State { meta: self.meta.clone(), ..self.ancestor.state },
+        }
     }
 }
 
-/// One path of a commit. Its slot is named by the commit's token and the entry's index.
+/// One path of a commit. Its staging file is named by the commit's operation id and the entry's
+/// index.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
     pub target: Key,
     pub action: Action,
     pub fork: Option<Consumed>,
-    /// The directory of its slot, if that is not in the store.
-    pub shelf: Option<Key>,
+    /// The directory of its staging file, if that is not in the store.
+    pub staging_dir: Option<Key>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Action {
     /// The target is already as it should be.
     Nothing,
-    /// The slot holds the new file, and after the exchange the old one.
-    Replace { before: Seen, after: Staged },
-    /// The slot holds the new file, and afterwards is gone.
+    /// The staging file holds the new file, and after the exchange the old one.
+    Replace { before: ObservedFile, after: Staged },
+    /// The staging file holds the new file, and afterwards is gone.
     Add { after: Staged },
-    /// The slot is free, and afterwards holds the old file.
-    Remove { before: Seen },
-    /// The slot holds a copy of the old content throughout, and `<slot>.new` the new content.
-    Rewrite { before: Seen, after: State, mtime: Nanos },
+    /// The staging file is free, and afterwards holds the old file.
+    Remove { before: ObservedFile },
+    /// The staging file holds a copy of the old content throughout, and `<name>.new` the new
+    /// content.
+    Rewrite { before: ObservedFile, after: State, mtime: Nanos },
     /// A directory stays, and gets other metadata or is opened up for a moment.
-    Redress { before: Seen, after: State },
+    SetMetadata { before: ObservedFile, after: State },
     /// The target is a `.git`, whose refs and index are updated once the commit has ended. With
     /// the fork's work tree, unless it is an undo.
     Git(Box<Update>, Option<Key>),
@@ -218,8 +228,8 @@ pub struct Retired {
     pub searched: bool,
     /// With an overlay, `dir` is only its mount point.
     pub backing: Option<Box<Backing>>,
-    /// The versions that were on its shelf, sorted by their places in the tree.
-    pub shelved: Vec<Shelved>,
+    /// The versions that were in its staging directory, sorted by their places in the tree.
+    pub in_fork: Vec<VersionInFork>,
 }
 
 impl Retired {
@@ -234,7 +244,7 @@ impl Retired {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Shelved {
+pub struct VersionInFork {
     /// This and `path` are from the root of the tree.
     pub file: Key,
     pub path: Key,
@@ -243,12 +253,12 @@ pub struct Shelved {
 }
 
 impl Action {
-    pub fn before(&self) -> Option<&Seen> {
+    pub fn before(&self) -> Option<&ObservedFile> {
         match self {
             Self::Replace { before, .. }
             | Self::Remove { before }
             | Self::Rewrite { before, .. }
-            | Self::Redress { before, .. } => Some(before),
+            | Self::SetMetadata { before, .. } => Some(before),
             Self::Nothing | Self::Add { .. } | Self::Git(..) | Self::Tree(_) => None,
         }
     }
@@ -256,7 +266,7 @@ impl Action {
     pub fn after(&self) -> Option<&State> {
         match self {
             Self::Replace { after, .. } | Self::Add { after } => Some(&after.state),
-            Self::Rewrite { after, .. } | Self::Redress { after, .. } => Some(after),
+            Self::Rewrite { after, .. } | Self::SetMetadata { after, .. } => Some(after),
             Self::Nothing | Self::Remove { .. } | Self::Git(..) | Self::Tree(_) => None,
         }
     }
@@ -272,12 +282,12 @@ impl Action {
             .is_some_and(|state| state.kind == Kind::Directory)
     }
 
-    /// What it leaves in its slot as a version.
-    pub fn displaced(&self) -> Option<&Seen> {
+    /// What it leaves in its staging file as a version.
+    pub fn displaced(&self) -> Option<&ObservedFile> {
         self.before().filter(|_| !self.is_on_directory())
     }
 
-    /// Whether it renames a file, a symlink or a FIFO between its slot and its target.
+    /// Whether it renames a file, a symlink or a FIFO between its staging file and its target.
     pub fn moves_a_file(&self) -> bool {
         matches!(self, Self::Replace { .. } | Self::Add { .. } | Self::Remove { .. })
             && !self.is_on_directory()
@@ -301,8 +311,8 @@ pub struct Staged {
 pub struct Consumed {
     pub base: Key,
     pub file: Key,
-    pub pack: Token,
-    pub seen: Seen,
+    pub pack: OperationId,
+    pub seen: ObservedFile,
 }
 
 /// Enough of a kept file to tell whether anyone has written to it since.
@@ -314,7 +324,7 @@ pub struct Fingerprint {
 }
 
 impl Fingerprint {
-    pub fn of(seen: &Seen) -> Self {
+    pub fn of(seen: &ObservedFile) -> Self {
         Self { size: seen.state.size, mtime: seen.stamp.mtime, digest: seen.state.digest }
     }
 }
@@ -365,7 +375,7 @@ pub enum CommitState {
 #[derive(Clone, Debug)]
 pub struct CommitRecord {
     pub id: u64,
-    pub token: Token,
+    pub operation_id: OperationId,
     pub purpose: Purpose,
     pub state: CommitState,
     /// When it ended; until then, when it began.
@@ -378,25 +388,25 @@ pub struct CommitRecord {
     pub home: Identity,
 }
 
-/// What is left to do about one wave of a commit that has ended.
+/// What is left to do about one batch of a commit that has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Watch {
     /// It has spent files: committed forks, or staged files that were rolled back.
-    Unswept = 0,
-    /// A sweep found a spent or displaced file that someone may still write to.
+    AwaitsCleanup = 0,
+    /// A cleanup found a spent or displaced file that someone may still write to.
     Reachable = 1,
     Settled = 2,
 }
 
 #[derive(Clone, Debug)]
-pub struct Wave {
+pub struct Batch {
     pub commit: u64,
     /// The index of its first entry in the commit.
     pub first: usize,
     pub entries: Vec<Entry>,
 }
 
-impl Wave {
+impl Batch {
     /// Narrowed to the entry that has `index` in the commit.
     pub fn only(self, index: usize) -> Option<Self> {
         let entry = self.entries.into_iter().nth(index.checked_sub(self.first)?)?;
@@ -431,7 +441,7 @@ pub struct VersionRecord {
 
 impl VersionRecord {
     /// One that is kept now, and by no commit.
-    pub fn new(path: Key, file: Key, retention: Retention, seen: &Seen) -> Self {
+    pub fn new(path: Key, file: Key, retention: Retention, seen: &ObservedFile) -> Self {
         let (kept, fingerprint) = (crate::sys::stat::now(), Fingerprint::of(seen));
         Self { path, number: 0, file, source: None, kept, retention, fingerprint }
     }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use forkfs_proto::{Connection, Refusal};
 
 /// The longest wait for an answer.
-pub const PATIENCE: Duration = Duration::from_secs(2);
+pub const SERVICE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How long a service that was not there is left alone, and one that did not answer.
 const REST_IF_ABSENT: Duration = Duration::from_secs(1);
@@ -47,7 +47,7 @@ impl Service {
     fn connect(&self) -> Option<Connection> {
         let resting = self.resting_until().is_some_and(|end| Instant::now() < end);
         let socket = self.socket().filter(|_| !resting)?;
-        Connection::open(socket, PATIENCE).inspect_err(|cause| self.rest_after(cause)).ok()
+        Connection::open(socket, SERVICE_TIMEOUT).inspect_err(|cause| self.rest_after(cause)).ok()
     }
 
     fn rest_after(&self, cause: &io::Error) {

@@ -9,8 +9,8 @@ use forkfs_proto::{Holder, MOST_FILES, Waited};
 use super::Store;
 use super::layout::FORKS;
 use super::record::ForkRecord;
+use super::resolver::PathResolver;
 use super::service::Line;
-use super::site::Site;
 use crate::error::{Busy, BusyReason};
 use crate::holder;
 use crate::key::Key;
@@ -26,7 +26,7 @@ const MOST_SEARCHES: usize = 4;
 /// How long the service is waited for at a time, by a caller that may cancel.
 const SLICE: Duration = Duration::from_millis(100);
 
-impl Site<'_> {
+impl PathResolver<'_> {
     /// A file or directory, for sending.
     pub fn handle(&self, key: &Key) -> Option<Fd> {
         let file = self.at(key, |dir, name| dir.open_file(name, Access::Path));
@@ -54,7 +54,7 @@ impl Store {
     /// Has the service follow new forks and their bases, so that it knows their holders by the time
     /// of the commit. For many files, the project is one watch.
     pub fn watch(&self, forks: &[ForkRecord]) {
-        let (site, mut line) = (self.site(), self.service.line());
+        let (resolver, mut line) = (self.resolver(), self.service.line());
         if !line.is_up() {
             return;
         }
@@ -69,23 +69,23 @@ impl Store {
             _ => keys.push(Key::new("")),
         }
         for batch in keys.chunks(BATCH) {
-            let files: Vec<_> = batch.iter().filter_map(|key| site.handle(key)).collect();
+            let files: Vec<_> = batch.iter().filter_map(|key| resolver.handle(key)).collect();
             line.ask(|service| service.watch(&files.iter().map(Fd::as_fd).collect::<Vec<_>>()));
         }
     }
 
     /// Adds the names that the service knows.
     pub fn with_holders(&self, mut busy: Vec<Busy>) -> Vec<Busy> {
-        let (site, mut line) = (self.site(), self.service.line());
+        let (resolver, mut line) = (self.resolver(), self.service.line());
         let mut searches = 0;
         for file in busy.iter_mut().filter(|file| file.reason == BusyReason::Held) {
             let key = self.layout.key(&file.path);
-            let found = site.holders(&mut line, &key).or_else(|| {
+            let found = resolver.holders(&mut line, &key).or_else(|| {
                 searches += 1;
                 if searches == MOST_SEARCHES {
-                    site.search_holders(&mut line, &Key::new(""));
+                    resolver.search_holders(&mut line, &Key::new(""));
                 }
-                (searches <= MOST_SEARCHES).then(|| site.search_holders(&mut line, &key))?
+                (searches <= MOST_SEARCHES).then(|| resolver.search_holders(&mut line, &key))?
             });
             let found = found.unwrap_or_default();
             file.holders = holder::named(&file.path, found);
@@ -96,9 +96,9 @@ impl Store {
     /// Sleeps until the first few of `keys` are closed, or for `patience`. False if the service
     /// can't tell.
     pub fn await_close<'k>(&self, keys: impl Iterator<Item = &'k Key>, patience: Duration) -> bool {
-        let (site, mut line) = (self.site(), self.service.line());
+        let (resolver, mut line) = (self.resolver(), self.service.line());
         let keys = keys.take(if line.is_up() { BATCH } else { 0 });
-        let files: Vec<_> = keys.filter_map(|key| site.handle(key)).collect();
+        let files: Vec<_> = keys.filter_map(|key| resolver.handle(key)).collect();
         let files: Vec<_> = files.iter().map(Fd::as_fd).collect();
         let (start, slice) = (Instant::now(), self.cancel.as_ref().map_or(patience, |_| SLICE));
         loop {
@@ -114,7 +114,7 @@ impl Store {
     /// process dies, the service recovers it.
     pub fn attended<T>(&self, work: impl FnOnce() -> T, is_settled: fn(&T) -> bool) -> T {
         let mut line = self.service.line();
-        let store = line.is_up().then(|| self.site().handle(&Key::new("."))).flatten();
+        let store = line.is_up().then(|| self.resolver().handle(&Key::new("."))).flatten();
         let begun = store.and_then(|store| line.ask(|service| service.begin(store.as_fd())));
         let outcome = work();
         if begun.is_some() && is_settled(&outcome) {

@@ -101,7 +101,7 @@ impl Filesystem {
     }
 
     /// What to do if it is refused.
-    pub fn way_out(&self) -> String {
+    pub fn hint(&self) -> String {
         let usual = "work on a local filesystem such as ext4, XFS or btrfs";
         match self.remote_server() {
             Some(Server { kind, .. }) => format!(

@@ -13,7 +13,7 @@ use crate::key::Key;
 use crate::notice::Phase;
 use crate::store::Store;
 use crate::store::db::Durability;
-use crate::store::layout::{REGISTRY, Token};
+use crate::store::layout::{OperationId, REGISTRY};
 use crate::store::record::{Overlay, Retention, Watch};
 use crate::store::trust;
 use crate::sys::stat::Nanos;
@@ -96,7 +96,7 @@ pub fn check(store: &Store) -> Result<Vec<Finding>> {
             predicate,
         )]);
     }
-    lazy::wake_shelves(store)?;
+    lazy::mount_staging_dirs(store)?;
     inspect_spent_files(store)?;
     super::trash::search_all(store)?;
     let mut findings = check_versions(store)?;
@@ -137,14 +137,14 @@ pub fn check(store: &Store) -> Result<Vec<Finding>> {
 }
 
 fn inspect_spent_files(store: &Store) -> Result<()> {
-    for watch in [Watch::Unswept, Watch::Reachable] {
+    for watch in [Watch::AwaitsCleanup, Watch::Reachable] {
         let mut after = (0, 0);
         loop {
-            let waves =
-                store.db.read(|tables| tables.waves_due(watch, after, Nanos::MAX, BATCH))?;
-            let Some(last) = waves.last() else { break };
+            let batches =
+                store.db.read(|tables| tables.batches_due(watch, after, Nanos::MAX, BATCH))?;
+            let Some(last) = batches.last() else { break };
             after = (last.commit, last.first);
-            let mut files = late::watched_in(store, &waves)?;
+            let mut files = late::watched_in(store, &batches)?;
             files.retain(|file| file.spent);
             late::inspect(store, &files, Care::Thorough)?;
         }
@@ -196,7 +196,8 @@ fn check_versions(store: &Store) -> Result<Vec<Finding>> {
 fn check_forks(store: &Store) -> Result<Vec<Finding>> {
     let forks = store.db.read(|tables| tables.forks())?;
     let flaws = store.each(Phase::Upkeep, &forks, |worker, _, fork| {
-        let frozen = fork.backing.iter().flat_map(|it| it.frozen.all()).map(Token::layer_tree);
+        let frozen =
+            fork.backing.iter().flat_map(|it| it.frozen.all()).map(OperationId::layer_tree);
         let parts =
             frozen.chain([fork.overlay().map_or_else(|| fork.file.clone(), Overlay::upper)]);
         let found = parts.map(|part| worker.exists(&part)).collect::<Result<Vec<_>>>()?;
@@ -236,7 +237,7 @@ fn check_forks(store: &Store) -> Result<Vec<Finding>> {
 
 /// Root can write through a link that is read-only, and so into the template and all its forks.
 fn check_shared_files(store: &Store) -> Result<Vec<Finding>> {
-    let (site, mut findings) = (store.site(), Vec::new());
+    let (resolver, mut findings) = (store.resolver(), Vec::new());
     for fork in store
         .db
         .read(|tables| tables.forks())?
@@ -249,7 +250,7 @@ fn check_shared_files(store: &Store) -> Result<Vec<Finding>> {
         };
         for Line { path, origin, .. } in manifest.lines().filter(|line| line.shared) {
             let file = fork.file.down(&path);
-            if site.stat(&file)?.is_some_and(|stat| {
+            if resolver.stat(&file)?.is_some_and(|stat| {
                 stat.ino == origin.stamp.ino && stat.links > 1 && !origin.stamp.matches_link(&stat)
             }) {
                 let predicate = format!(

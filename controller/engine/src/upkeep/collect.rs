@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{expire, layers, orphans, trash};
-use crate::commit::sweep::{self, GRACE, Sweep};
-use crate::commit::{self, CommitOptions, Patience};
+use crate::commit::cleanup::{self, Cleanup, GRACE};
+use crate::commit::{self, BusyPolicy, CommitOptions};
 use crate::error::{Error, Result};
 use crate::fork::lazy;
 use crate::fork::select::Selected;
@@ -16,7 +16,7 @@ use crate::key::Key;
 use crate::store::Store;
 use crate::store::create::refill_reserve;
 use crate::store::db::Durability;
-use crate::store::layout::{STORE_NAME, Token};
+use crate::store::layout::{OperationId, STORE_NAME};
 use crate::store::operation::Lock;
 use crate::store::record::{CommitKind, Purpose, Watch};
 use crate::sys::stat::{self, NANOS, Nanos};
@@ -68,10 +68,14 @@ pub fn everything(store: &Store, idle: Nanos) -> Result<Collected> {
     std::thread::sleep(Duration::from_nanos(rest_of_grace as u64));
     let mut collected = collect(store, &collector, None)?;
     // Forks are taken away after their commit's end, so their grace can end a little later.
-    if !store.db.read(|tables| tables.waves_due(Watch::Unswept, (0, 0), ended, 1))?.is_empty() {
+    if !store
+        .db
+        .read(|tables| tables.batches_due(Watch::AwaitsCleanup, (0, 0), ended, 1))?
+        .is_empty()
+    {
         std::thread::sleep(Duration::from_nanos(GRACE as u64));
         collected.bytes +=
-            sweep_due(store, &collector, Watch::Unswept, ended, Sweep::Early, usize::MAX)?;
+            clean_due(store, &collector, Watch::AwaitsCleanup, ended, Cleanup::Early, usize::MAX)?;
     }
     collected.leftovers = orphans::condemn(store, window_start(store))?;
     collected.forks += drop_old_trees(store)?;
@@ -80,7 +84,7 @@ pub fn everything(store: &Store, idle: Nanos) -> Result<Collected> {
     collected.leftovers += layers::collect(store, stat::now() - idle)?;
     collected.bytes += trash::empty(store)?;
     store.db.shrink_log()?;
-    refill_reserve(&store.site())?;
+    refill_reserve(&store.resolver())?;
     Ok(collected)
 }
 
@@ -102,45 +106,46 @@ fn window_start(store: &Store) -> Nanos {
 /// Takes on about `budget` files of each sort, or all.
 fn collect(store: &Store, collector: &Lock, budget: Option<usize>) -> Result<Collected> {
     let (most, expired) = (budget.unwrap_or(usize::MAX >> 1), window_start(store));
-    lazy::wake_shelves(store)?;
+    lazy::mount_staging_dirs(store)?;
     let (mut collected, graced) = (Collected::default(), stat::now() - GRACE);
     if budget.is_none() {
         collected.bytes +=
-            sweep_due(store, collector, Watch::Reachable, graced, Sweep::Early, most)?;
+            clean_due(store, collector, Watch::Reachable, graced, Cleanup::Early, most)?;
     }
-    collected.bytes += sweep_due(store, collector, Watch::Unswept, graced, Sweep::Early, most)?;
-    collected.bytes += sweep_due(store, collector, Watch::Reachable, expired, Sweep::Last, most)?;
+    collected.bytes +=
+        clean_due(store, collector, Watch::AwaitsCleanup, graced, Cleanup::Early, most)?;
+    collected.bytes += clean_due(store, collector, Watch::Reachable, expired, Cleanup::Last, most)?;
     expire::expire(store, collector, expired, most, &mut collected)?;
     store
         .db
         .write_urgently(Durability::Eventually, |tables| tables.forget_commits(expired, most))?;
     collected.forks = drop_old_forks(store, budget.map_or(most, |_| STEP))?;
-    refill_reserve(&store.site())?;
+    refill_reserve(&store.resolver())?;
     Ok(collected)
 }
 
-fn sweep_due(
+fn clean_due(
     store: &Store,
     collector: &Lock,
     watch: Watch,
     time: Nanos,
-    kind: Sweep,
+    kind: Cleanup,
     mut most: usize,
 ) -> Result<u64> {
     let (mut after, mut freed) = ((0, 0), 0);
     loop {
-        let waves =
-            store.db.read(|tables| tables.waves_due(watch, after, time, most.min(BATCH)))?;
-        let Some(last) = waves.last() else { return Ok(freed) };
+        let batches =
+            store.db.read(|tables| tables.batches_due(watch, after, time, most.min(BATCH)))?;
+        let Some(last) = batches.last() else { return Ok(freed) };
         after = (last.commit, last.first);
-        most = most.saturating_sub(waves.iter().map(|wave| wave.entries.len()).sum());
-        freed += sweep::sweep(store, collector, &waves, kind)?;
+        most = most.saturating_sub(batches.iter().map(|batch| batch.entries.len()).sum());
+        freed += cleanup::cleanup(store, collector, &batches, kind)?;
     }
 }
 
 /// They go by way of a commit that may change nothing, so a write that races with it is kept.
 fn drop_old_forks(store: &Store, most: usize) -> Result<usize> {
-    let oldest = Token::first_at(stat::now() - store.config.fork_max_age.as_nanos() as Nanos);
+    let oldest = OperationId::first_at(stat::now() - store.config.fork_max_age.as_nanos() as Nanos);
     let old = store.db.read(|tables| {
         let forks = tables.forks_older_than(oldest, most)?;
         forks
@@ -165,7 +170,7 @@ fn drop_old_forks(store: &Store, most: usize) -> Result<usize> {
             keeps_forks: false,
             undoes: None,
         };
-        match commit::run(store, &purpose, &forks, &options, Patience::default(), false) {
+        match commit::run(store, &purpose, &forks, &options, BusyPolicy::default(), false) {
             Ok(report) => dropped += report.unchanged.len(),
             Err(Error::NotFound(_)) => {}
             Err(error) => return Err(error),
@@ -176,13 +181,13 @@ fn drop_old_forks(store: &Store, most: usize) -> Result<usize> {
 
 /// Looking at a tree takes a walk of it and of its base, so only `gc` does.
 fn drop_old_trees(store: &Store) -> Result<usize> {
-    let oldest = Token::first_at(stat::now() - store.config.fork_max_age.as_nanos() as Nanos);
+    let oldest = OperationId::first_at(stat::now() - store.config.fork_max_age.as_nanos() as Nanos);
     let mut dropped = 0;
     for fork in store.db.read(|tables| tables.forks_older_than(oldest, usize::MAX >> 1))? {
         if !fork.is_tree()
             || fork.template
-            || store.site().stat_dir(&fork.file)?.is_none()
-            || place::is_taken(&store.site(), &fork)?
+            || store.resolver().stat_dir(&fork.file)?.is_none()
+            || place::is_taken(&store.resolver(), &fork)?
             || !store.db.read(|tables| tables.children_of(&fork))?.is_empty()
         {
             continue;
@@ -213,7 +218,7 @@ fn drop_old_trees(store: &Store) -> Result<usize> {
                 &purpose,
                 &tree,
                 &CommitOptions { dry_run, ..options.clone() },
-                Patience::default(),
+                BusyPolicy::default(),
             )
         };
         match attempt(true)

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::collect::Collected;
+use crate::commit::cleanup::{Verdict, judge};
 use crate::commit::late::Care;
-use crate::commit::sweep::{Verdict, judge};
 use crate::error::Result;
 use crate::history::limit;
 use crate::key::Key;
@@ -73,7 +73,7 @@ fn split_by_limit(
     for version in due {
         by_path.entry(version.path.clone()).or_default().push(version);
     }
-    let (site, mut within, mut surplus) = (store.site(), Vec::new(), Vec::new());
+    let (resolver, mut within, mut surplus) = (store.resolver(), Vec::new(), Vec::new());
     for (path, due) in by_path {
         let room = limit::inherited(limits, &path).saturating_sub(1) as usize;
         if room == 0 {
@@ -83,7 +83,7 @@ fn split_by_limit(
         let mut former = store.db.read(|tables| tables.versions_of(&path))?;
         former.retain(|version| version.retention != Retention::Late);
         let mut kept = HashSet::new();
-        for mut older in limit::by_account(&site, former)?.into_values() {
+        for mut older in limit::by_account(&resolver, former)?.into_values() {
             let newest = older.split_off(older.len().saturating_sub(room));
             kept.extend(newest.into_iter().map(|version| version.file));
             surplus.extend(older.into_iter().filter(|it| it.retention == Retention::Limit));

@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::key::Key;
 use crate::store::Store;
 use crate::store::db::{Durability, Sql, Tables};
-use crate::store::layout::{LAYERS, Token, WORK};
+use crate::store::layout::{LAYERS, OperationId, WORK};
 use crate::store::record::Frozen;
 use crate::sys::stat::{NANOS, Nanos};
 
@@ -17,21 +17,20 @@ pub const IDLE: Nanos = 24 * 3600 * NANOS;
 /// Drops the templates that have been idle `since`, and makes garbage of unused layers. Returns how
 /// many of those. It does nothing while a fork is being made, which may be about to use any.
 pub fn collect(store: &Store, since: Nanos) -> Result<usize> {
-    let site = store.site();
-    if !site.exists(&Key::new(LAYERS))? {
+    let resolver = store.resolver();
+    if !resolver.exists(&Key::new(LAYERS))? {
         return Ok(0);
     }
     let Some(_alone) = store.layer_collector()? else { return Ok(0) };
     // Recovery may yet record the forks of an operation that died.
-    if site
-        .list(&Key::new(WORK))?
-        .iter()
-        .any(|it| Token::of_name(it.split().1).is_some_and(|token| *it == token.draft_pack()))
-    {
+    if resolver.list(&Key::new(WORK))?.iter().any(|it| {
+        OperationId::of_name(it.split().1)
+            .is_some_and(|operation_id| *it == operation_id.draft_pack())
+    }) {
         return Ok(0);
     }
     let (idle, mut unused) =
-        (store.db.read(|tables| idle_templates(tables, since))?, site.list(&Key::new(LAYERS))?);
+        (store.db.read(|tables| idle_templates(tables, since))?, resolver.list(&Key::new(LAYERS))?);
     if !idle.is_empty() {
         store.db.write_urgently(Durability::Eventually, |tables| {
             idle.iter()
@@ -45,7 +44,7 @@ pub fn collect(store: &Store, since: Nanos) -> Result<usize> {
     }
     let spared = orphans::unrecorded_forks(store)?.into_iter().filter_map(|fork| fork.backing);
     let spared: HashSet<_> =
-        spared.flat_map(|it| Vec::from_iter(it.frozen.all())).map(Token::layer).collect();
+        spared.flat_map(|it| Vec::from_iter(it.frozen.all())).map(OperationId::layer).collect();
     unused.retain(|layer| !spared.contains(layer));
     // This also makes durable the records that no longer name them.
     store.db.write_urgently(Durability::Now, |tables| {
@@ -74,5 +73,5 @@ fn used_layers(tables: &Tables) -> Sql<HashSet<Key>> {
     let templates = tables.internal_templates()?.into_iter().map(|(.., template)| template.frozen);
     let frozen: Vec<_> =
         tables.backings()?.into_iter().map(|it| it.frozen).chain(templates).collect();
-    Ok(frozen.iter().flat_map(Frozen::all).map(Token::layer).collect())
+    Ok(frozen.iter().flat_map(Frozen::all).map(OperationId::layer).collect())
 }

@@ -10,34 +10,36 @@ use crate::fork::tree::place;
 use crate::key::{Key, anchor_of};
 use crate::notice::{NoticeKind, Phase};
 use crate::store::db::Durability;
-use crate::store::layout::{ANCESTORS, FORKS, LOST, OVERLAYS, Token, forks_dir_of};
+use crate::store::layout::{ANCESTORS, FORKS, LOST, OVERLAYS, OperationId, forks_dir_of};
 use crate::store::pack::read_index;
 use crate::store::record::ForkRecord;
-use crate::store::{Store, slot};
+use crate::store::{Store, staging};
 use crate::sys::stat::Nanos;
 
 /// The entries of `dirs` whose operations have ended, oldest first.
-fn ended(store: &Store, dirs: impl IntoIterator<Item = Key>) -> Result<Vec<(Token, Key)>> {
-    let (site, mut found) = (store.site(), Vec::new());
+fn ended(store: &Store, dirs: impl IntoIterator<Item = Key>) -> Result<Vec<(OperationId, Key)>> {
+    let (resolver, mut found) = (store.resolver(), Vec::new());
     for dir in dirs {
         found.extend(
-            site.list(&dir)?
+            resolver
+                .list(&dir)?
                 .into_iter()
-                .filter_map(|key| Some((Token::of_name(key.split().1)?, key))),
+                .filter_map(|key| Some((OperationId::of_name(key.split().1)?, key))),
         );
     }
     let marked = store.marked()?;
-    found.retain(|(token, _)| !marked.contains(token));
+    found.retain(|(operation_id, _)| !marked.contains(operation_id));
     found.sort();
     Ok(found)
 }
 
 fn unused_packs(store: &Store) -> Result<Vec<Key>> {
     let mut packs = ended(store, [Key::new(ANCESTORS)])?;
-    packs.retain(|(token, key)| *key != token.refusals());
+    packs.retain(|(operation_id, key)| *key != operation_id.refusals());
     store.db.read(|tables| {
-        let unused =
-            packs.into_iter().map(|(token, key)| Ok((!tables.uses_pack(token)?).then_some(key)));
+        let unused = packs
+            .into_iter()
+            .map(|(operation_id, key)| Ok((!tables.uses_pack(operation_id)?).then_some(key)));
         unused.filter_map(Result::transpose).collect()
     })
 }
@@ -49,11 +51,11 @@ pub fn unrecorded_forks(store: &Store) -> Result<Vec<ForkRecord>> {
     // A later pack holds a later ancestor of the same fork.
     let newest: HashMap<_, _> =
         indexes.into_iter().flatten().map(|fork| (fork.file.clone(), fork)).collect();
-    let (site, mut forks) = (store.site(), Vec::new());
+    let (resolver, mut forks) = (store.resolver(), Vec::new());
     for fork in newest.into_values() {
         let is_there = match forks_dir_of(&fork.file) {
-            Some(_) => site.exists(&fork.file)?,
-            None => place::is_there(&site, &fork)?,
+            Some(_) => resolver.exists(&fork.file)?,
+            None => place::is_there(&resolver, &fork)?,
         };
         forks.extend(is_there.then_some(fork));
     }
@@ -61,9 +63,9 @@ pub fn unrecorded_forks(store: &Store) -> Result<Vec<ForkRecord>> {
         return Ok(forks);
     }
     let mut forks = store.db.read(|tables| {
-        // A committed fork is on its way out until its commit has been swept.
+        // A committed fork is on its way out until its commit has been cleaned up.
         let mut leaving: HashSet<_> = tables.garbage()?.into_iter().collect();
-        for commit in tables.unswept_commits()? {
+        for commit in tables.commits_awaiting_cleanup()? {
             let entries = tables.entries(commit)?.into_iter();
             leaving.extend(entries.filter_map(|entry| Some(entry.fork?.file)));
         }
@@ -75,7 +77,7 @@ pub fn unrecorded_forks(store: &Store) -> Result<Vec<ForkRecord>> {
     })?;
     // One may have left, and been forgotten, since it was seen.
     for fork in std::mem::take(&mut forks) {
-        forks.extend(site.exists(&fork.file)?.then_some(fork));
+        forks.extend(resolver.exists(&fork.file)?.then_some(fork));
     }
     forks.sort_by_key(|fork| std::cmp::Reverse(fork.pack));
     Ok(forks)
@@ -108,27 +110,29 @@ pub fn set_aside(store: &Store, files: &[Key]) -> Result<()> {
     if files.is_empty() {
         return Ok(());
     }
-    let (site, dir) = (store.site(), Key::new(format!("{LOST}/{}", Token::fresh())));
+    let (resolver, dir) = (store.resolver(), Key::new(format!("{LOST}/{}", OperationId::fresh())));
     for file in files {
         let place = dir.join(anchor_of(file.as_bytes()).1);
-        site.make_dirs(&place.parent())?;
-        site.rename(file, &place)?;
+        resolver.make_dirs(&place.parent())?;
+        resolver.rename(file, &place)?;
     }
     let predicate = "holds what the registry no longer knew; delete it when you have looked";
     store.notify(NoticeKind::Leftover, &dir, predicate);
     Ok(())
 }
 
-pub fn unknown_slots(store: &Store) -> Result<Vec<(Token, Key)>> {
-    let mut slots = ended(store, slot::shards())?;
+pub fn unknown_staging_files(store: &Store) -> Result<Vec<(OperationId, Key)>> {
+    let mut staging_files = ended(store, staging::shards())?;
     let (versions, watched) =
-        store.db.read(|tables| Ok((tables.version_files()?, tables.watched_tokens()?)))?;
+        store.db.read(|tables| Ok((tables.version_files()?, tables.watched_operations()?)))?;
     let (versions, watched): (HashSet<_>, HashSet<_>) =
         (versions.into_iter().collect(), watched.into_iter().collect());
     let retired = store.db.read(|tables| tables.retired())?;
-    slots.retain(|(_, slot)| !retired.iter().any(|tree| tree.dir == *slot));
-    slots.retain(|(token, slot)| !watched.contains(token) && !versions.contains(slot));
-    Ok(slots)
+    staging_files.retain(|(_, staging_file)| !retired.iter().any(|tree| tree.dir == *staging_file));
+    staging_files.retain(|(operation_id, staging_file)| {
+        !watched.contains(operation_id) && !versions.contains(staging_file)
+    });
+    Ok(staging_files)
 }
 
 /// The directories in `forks/` that have no fork in them.
@@ -163,14 +167,19 @@ pub fn condemn(store: &Store, time: Nanos) -> Result<usize> {
         .flat_map(|fork| [Some(fork.pack.pack()), forks_dir_of(&fork.file)])
         .flatten()
         .collect();
-    let (site, mut doomed) = (store.site(), packs);
+    let (resolver, mut doomed) = (store.resolver(), packs);
     let mut refusals = ended(store, [Key::new(ANCESTORS)])?;
-    refusals.retain(|(token, key)| *key == token.refusals());
-    for (_, slot) in unknown_slots(store)?.into_iter().chain(refusals) {
-        doomed.extend(site.stat(&slot)?.is_some_and(|stat| stat.ctime <= time).then_some(slot));
+    refusals.retain(|(operation_id, key)| *key == operation_id.refusals());
+    for (_, staging_file) in unknown_staging_files(store)?.into_iter().chain(refusals) {
+        doomed.extend(
+            resolver
+                .stat(&staging_file)?
+                .is_some_and(|stat| stat.ctime <= time)
+                .then_some(staging_file),
+        );
     }
     for dir in dirs.into_iter().chain(deserted_overlays(store)?) {
-        let entries = site.entries_beneath(&dir)?;
+        let entries = resolver.entries_beneath(&dir)?;
         doomed.extend(
             entries
                 .iter()

@@ -10,10 +10,10 @@ use crate::file::state::Kind;
 use crate::key::Key;
 use crate::notice::{NoticeKind, Phase};
 use crate::store::db::{Db, Durability, REBUILD_HINT, WATERMARK};
-use crate::store::layout::{LOST, Layout, REGISTRY, Token, WORK};
+use crate::store::layout::{LOST, Layout, OperationId, REGISTRY, WORK};
 use crate::store::record::{Fingerprint, Retention, VersionRecord};
-use crate::store::site::Site;
-use crate::store::{Store, create, slot};
+use crate::store::resolver::PathResolver;
+use crate::store::{Store, create, staging};
 use crate::sys::{lock, stat};
 
 /// Exists from before the old registry is moved until all that it knew is safe.
@@ -25,7 +25,7 @@ pub struct Salvage {
     versions: Vec<VersionRecord>,
     limits: Vec<(Key, u32)>,
     /// The commits that had not ended.
-    interrupted: Vec<Token>,
+    interrupted: Vec<OperationId>,
 }
 
 fn is_damage(error: &Error) -> bool {
@@ -35,12 +35,12 @@ fn is_damage(error: &Error) -> bool {
 /// Replaces the registry with an empty one if it is damaged. [`refill`] must follow.
 pub fn replace_if_damaged(layout: &Layout) -> Result<Option<Salvage>> {
     let _alone = create::lock(&layout.dir)?;
-    let site = Site::new(layout);
-    create::make_dirs(&site)?;
+    let resolver = PathResolver::new(layout);
+    create::make_dirs(&resolver)?;
     let salvage =
         match Db::open(layout).map(|db| (db.verify_complete().and_then(|()| db.damage()), db)) {
             Ok((Ok(damage), _)) if damage.is_empty() => {
-                return Ok(site.exists(&Key::new(UNFINISHED))?.then(Salvage::default));
+                return Ok(resolver.exists(&Key::new(UNFINISHED))?.then(Salvage::default));
             }
             Ok((Err(error), _)) | Err(error) if !is_damage(&error) => return Err(error),
             Ok((_, db)) => db.salvage(),
@@ -52,36 +52,36 @@ pub fn replace_if_damaged(layout: &Layout) -> Result<Option<Salvage>> {
             Problem::about(&layout.dir, "can't be rebuilt while another forkfs is working in it");
         return Err(Error::Store(problem.with_hint("try again when that has ended")));
     }
-    site.make_dirs(&Key::new(UNFINISHED))?;
-    let lost = Key::new(format!("{LOST}/{}", Token::fresh()));
+    resolver.make_dirs(&Key::new(UNFINISHED))?;
+    let lost = Key::new(format!("{LOST}/{}", OperationId::fresh()));
     // The log goes first: a new registry must never meet the old one's.
     let files = ["-wal", "-shm", ""].map(|suffix| Key::new(REGISTRY).with_suffix(suffix));
     for file in files.into_iter().chain([Key::new(WATERMARK)]) {
-        if site.exists(&file)? {
-            site.make_dirs(&lost)?;
-            site.rename(&file, &lost.join(file.split().1))?;
+        if resolver.exists(&file)? {
+            resolver.make_dirs(&lost)?;
+            resolver.rename(&file, &lost.join(file.split().1))?;
         }
     }
-    let interrupted = clear_work(&site)?;
+    let interrupted = clear_work(&resolver)?;
     Db::create(layout)?;
     Ok(Some(Salvage { versions: salvage.0, limits: salvage.1, interrupted }))
 }
 
-/// With no journal, recovery would take the slots of a marked commit, and the forks of a draft pack,
-/// for those of an operation that never got anywhere.
-fn clear_work(site: &Site) -> Result<Vec<Token>> {
+/// With no journal, recovery would take the staging files of a marked commit, and the forks of a
+/// draft pack, for those of an operation that never got anywhere.
+fn clear_work(resolver: &PathResolver) -> Result<Vec<OperationId>> {
     let mut commits = Vec::new();
-    for entry in site.list(&Key::new(WORK))? {
-        match Token::of_name(entry.split().1) {
-            Some(token)
-                if entry == token.draft_pack()
-                    && !site.exists(&token.draft_forks())?
-                    && !site.exists(&token.draft_resets())? =>
+    for entry in resolver.list(&Key::new(WORK))? {
+        match OperationId::of_name(entry.split().1) {
+            Some(operation_id)
+                if entry == operation_id.draft_pack()
+                    && !resolver.exists(&operation_id.draft_forks())?
+                    && !resolver.exists(&operation_id.draft_resets())? =>
             {
-                site.rename(&entry, &token.pack())?;
+                resolver.rename(&entry, &operation_id.pack())?;
             }
-            Some(token) if entry == token.marker() => {
-                site.remove(&entry).map(|()| commits.push(token))?
+            Some(operation_id) if entry == operation_id.marker() => {
+                resolver.remove(&entry).map(|()| commits.push(operation_id))?
             }
             _ => {}
         }
@@ -91,15 +91,16 @@ fn clear_work(site: &Site) -> Result<Vec<Token>> {
 
 /// Records what can be placed, and sets the rest aside, where collection won't take it.
 pub fn refill(store: &Store, salvage: Salvage, recovery: &mut Recovery) -> Result<()> {
-    let (interrupted, slots): (Vec<_>, _) = orphans::unknown_slots(store)?
+    let (interrupted, staging_files): (Vec<_>, _) = orphans::unknown_staging_files(store)?
         .into_iter()
-        .partition(|(token, _)| salvage.interrupted.contains(token));
-    for path in interrupted.iter().filter_map(|(_, slot)| slot::path_of(slot)) {
+        .partition(|(operation_id, _)| salvage.interrupted.contains(operation_id));
+    for path in interrupted.iter().filter_map(|(_, staging_file)| staging::path_of(staging_file)) {
         let predicate =
             "was in a commit that may be half applied; commit its fork again, if it has one";
         store.notify(NoticeKind::Unrecovered, &path, predicate);
     }
-    let (site, versions) = (store.site(), versions_found(store, &slots, salvage.versions)?);
+    let (resolver, versions) =
+        (store.resolver(), versions_found(store, &staging_files, salvage.versions)?);
     store.db.write(Durability::Now, |tables| {
         salvage.limits.iter().try_for_each(|(dir, most)| tables.set_limit(dir, *most))?;
         versions.iter().try_for_each(|version| tables.add_version(version))
@@ -107,28 +108,30 @@ pub fn refill(store: &Store, salvage: Salvage, recovery: &mut Recovery) -> Resul
     recovery.forks_found += adopt_forks(store)?;
     let mut unknown = orphans::deserted_dirs(store)?;
     unknown.extend(orphans::deserted_overlays(store)?);
-    unknown.extend(orphans::unknown_slots(store)?.into_iter().map(|(_, slot)| slot));
+    unknown.extend(
+        orphans::unknown_staging_files(store)?.into_iter().map(|(_, staging_file)| staging_file),
+    );
     orphans::set_aside(store, &unknown)?;
     if versions.iter().any(|version| version.retention == Retention::Found) {
         let predicate = "no longer knows which of its versions were late, so they all stay until they are purged";
         store.notify(NoticeKind::LateVersion, &Key::new("."), predicate);
     }
     (recovery.rebuilt, recovery.versions_found) = (true, versions.len());
-    site.remove(&Key::new(UNFINISHED))
+    resolver.remove(&Key::new(UNFINISHED))
 }
 
-/// The slots that the old registry or their own names can place, oldest first.
+/// The staging files that the old registry or their own names can place, oldest first.
 fn versions_found(
     store: &Store,
-    slots: &[(Token, Key)],
+    staging_files: &[(OperationId, Key)],
     salvaged: Vec<VersionRecord>,
 ) -> Result<Vec<VersionRecord>> {
     let salvaged: HashMap<_, _> = salvaged.into_iter().map(|it| (it.file.clone(), it)).collect();
-    let found = store.each(Phase::Upkeep, slots, |worker, _, (_, file)| {
+    let found = store.each(Phase::Upkeep, staging_files, |worker, _, (_, file)| {
         if let Some(version) = salvaged.get(file) {
             return Ok(Some(VersionRecord { source: None, ..version.clone() }));
         }
-        let Some(path) = slot::path_of(file) else { return Ok(None) };
+        let Some(path) = staging::path_of(file) else { return Ok(None) };
         Ok(worker.look_any(file, None)?.filter(|seen| seen.state.kind != Kind::Directory).map(
             |seen| VersionRecord {
                 path,
@@ -146,7 +149,7 @@ fn versions_found(
 
 /// Recovery and collection must not run on a registry that has lost writes, or is still to be refilled.
 pub fn refuse_if_unfinished(store: &Store) -> Result<()> {
-    if !store.site().exists(&Key::new(UNFINISHED))? {
+    if !store.resolver().exists(&Key::new(UNFINISHED))? {
         return store.db.verify_complete();
     }
     let dir = &store.layout.dir;

@@ -7,7 +7,7 @@ use crate::fault::Step;
 use crate::fork::{lazy, replace};
 use crate::notice::{Notice, NoticeKind};
 use crate::store::Store;
-use crate::store::layout::Token;
+use crate::store::layout::OperationId;
 
 /// What recovery did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -33,21 +33,23 @@ fn recover(store: &Store, recovery: &mut Recovery) -> Result<Vec<Error>> {
     let (unfinished, holding, locked, garbage) = store.db.read(|tables| {
         Ok((
             tables.unfinished_commits()?,
-            tables.holding_tokens(false)?,
-            !tables.holding_tokens(true)?.is_empty(),
+            tables.holding_operations(false)?,
+            !tables.holding_operations(true)?.is_empty(),
             tables.has_garbage()?,
         ))
     })?;
     if locked && !store.is_read_only() {
-        store.tolerate(store.drop_dead_locks());
+        store.warn_on_error(store.drop_dead_locks());
     }
-    let mut tokens = store.marked()?;
-    tokens.extend(unfinished.iter().map(|commit| commit.token).chain(holding));
-    let failures = tokens.into_iter().filter_map(|token| resume(store, token, recovery).err());
+    let mut operation_ids = store.marked()?;
+    operation_ids.extend(unfinished.iter().map(|commit| commit.operation_id).chain(holding));
+    let failures = operation_ids
+        .into_iter()
+        .filter_map(|operation_id| resume(store, operation_id, recovery).err());
     let hint = "this came up while recovering; mend the cause, then run `forkfs recover`";
     let failures = failures.map(|error| error.hinting(hint)).collect();
     if garbage && !store.is_read_only() {
-        store.tolerate(store.empty_garbage().map(drop));
+        store.warn_on_error(store.empty_garbage().map(drop));
     }
     Ok(failures)
 }
@@ -55,7 +57,7 @@ fn recover(store: &Store, recovery: &mut Recovery) -> Result<Vec<Error>> {
 /// For a caller who asked for recovery itself.
 pub fn recover_fully(store: &Store, recovery: &mut Recovery) -> Result<()> {
     recover(store, recovery)?.into_iter().next().map_or(Ok(()), Err)?;
-    lazy::wake_shelves(store)
+    lazy::mount_staging_dirs(store)
 }
 
 /// Before any other operation.
@@ -70,21 +72,21 @@ pub fn recover_in_passing(store: &Store) -> Result<()> {
     Ok(())
 }
 
-fn resume(store: &Store, token: Token, recovery: &mut Recovery) -> Result<()> {
-    let Some(operation) = store.adopt(token)? else { return Ok(()) };
+fn resume(store: &Store, operation_id: OperationId, recovery: &mut Recovery) -> Result<()> {
+    let Some(operation) = store.adopt(operation_id)? else { return Ok(()) };
     // It may have ended by itself since it was listed.
-    let site = store.site();
+    let resolver = store.resolver();
     let (unfinished, holding) = store
         .db
-        .read(|tables| Ok((tables.unfinished_commits()?, tables.holding_tokens(false)?)))?;
-    let is_commit =
-        site.exists(&token.marker())? || unfinished.iter().any(|commit| commit.token == token);
-    if !is_commit && !holding.contains(&token) && !store.marked()?.contains(&token) {
+        .read(|tables| Ok((tables.unfinished_commits()?, tables.holding_operations(false)?)))?;
+    let is_commit = resolver.exists(&operation_id.marker())?
+        || unfinished.iter().any(|commit| commit.operation_id == operation_id);
+    if !is_commit && !holding.contains(&operation_id) && !store.marked()?.contains(&operation_id) {
         return Ok(());
     }
-    Step::RecoverBegin.pass().map_err(site.cannot("recover", &token.marker()))?;
+    Step::RecoverBegin.pass().map_err(resolver.cannot("recover", &operation_id.marker()))?;
     let outcome = if is_commit { commits::resume(store, &operation)? } else { Outcome::Cleaned };
-    replace::resume(store, token)?;
+    replace::resume(store, operation_id)?;
     *match outcome {
         Outcome::RolledForward => &mut recovery.rolled_forward,
         Outcome::RolledBack => &mut recovery.rolled_back,

@@ -8,17 +8,17 @@ use std::collections::{BTreeMap, HashSet};
 use crate::database;
 use crate::error::Result;
 use crate::fault::Step;
-use crate::file::state::{Seen, Stamp};
+use crate::file::state::{ObservedFile, StatSignature};
 use crate::fork::copy::twin;
-use crate::fork::tree::Relative;
+use crate::fork::tree::TreePath;
 use crate::key::Key;
 use crate::notice::{NoticeKind, Phase};
 use crate::store::Store;
-use crate::store::crew::{Found, Worker};
 use crate::store::db::Durability;
 use crate::store::layout::STORE_NAME;
-use crate::store::record::{Retention, Retired, Shelved, VersionRecord};
-use crate::store::slot::shelf_of;
+use crate::store::record::{Retention, Retired, VersionInFork, VersionRecord};
+use crate::store::staging::staging_dir_of;
+use crate::store::workers::{Found, Worker};
 use crate::sys::dir::{Access, Dir};
 use crate::sys::lease::{self, Lease};
 use crate::sys::stat::{NANOS, Nanos, Stat};
@@ -32,12 +32,12 @@ const ROUNDS: usize = 3;
 pub fn settle(store: &Store, mut tree: Retired, delete: bool) -> Result<u64> {
     let mut freed = 0;
     // The pad of a lazy fork had the fork's name for a moment, and takes writes as any directory.
-    if tree.overlay().is_some() && store.site().exists(&tree.dir)? {
+    if tree.overlay().is_some() && store.resolver().exists(&tree.dir)? {
         freed += empty(store, &mut tree.clone(), &tree.dir, delete)?;
     }
     let (root, delete) = (tree.root(), delete && is_unmounted(store, &tree)?);
     freed += empty(store, &mut tree, &root, delete)?;
-    if delete && store.site().stat_dir(&root)?.is_none() {
+    if delete && store.resolver().stat_dir(&root)?.is_none() {
         store.db.write_urgently(Durability::Eventually, |tables| {
             tree.overlay().map(|overlay| tables.add_garbage(&overlay.dir)).transpose()?;
             tables.remove_retired(&tree.dir)
@@ -59,7 +59,7 @@ fn empty(store: &Store, tree: &mut Retired, root: &Key, delete: bool) -> Result<
             break;
         }
         freed += search.delete(store, &fates)?;
-        if store.site().stat_dir(root)?.is_none() {
+        if store.resolver().stat_dir(root)?.is_none() {
             break;
         }
         tree.searched = true;
@@ -69,20 +69,20 @@ fn empty(store: &Store, tree: &mut Retired, root: &Key, delete: bool) -> Result<
 
 /// Ends the overlay of a lazy fork. False while someone is still in it, who may yet write.
 fn is_unmounted(store: &Store, tree: &Retired) -> Result<bool> {
-    let site = store.site();
+    let resolver = store.resolver();
     let Some(overlay) = tree.overlay() else { return Ok(true) };
     overlay.unpark(store)?;
     // Removing a mount point ends the copies of the mount that other namespaces were given.
-    site.remove(&overlay.parked())?;
-    Ok(!site.exists(&tree.dir)?
-        && (!site.exists(&overlay.upper())? || matches!(overlay.is_in_use(store)?, Ok(false))))
+    resolver.remove(&overlay.parked())?;
+    Ok(!resolver.exists(&tree.dir)?
+        && (!resolver.exists(&overlay.upper())? || matches!(overlay.is_in_use(store)?, Ok(false))))
 }
 
 enum Fate {
     Spent,
     /// It is open, so the tree stays for a later search.
     Open,
-    Version(Box<Seen>, Retention),
+    Version(Box<ObservedFile>, Retention),
 }
 
 impl Fate {
@@ -104,14 +104,14 @@ struct Search<'t> {
 
 impl<'t> Search<'t> {
     fn of(store: &Store, tree: &'t Retired, top: Key) -> Result<Self> {
-        let site = store.site();
-        let mut files = site.entries_beneath(&top)?;
+        let resolver = store.resolver();
+        let mut files = resolver.entries_beneath(&top)?;
         files.retain(|(_, stat)| stat.mount == store.mount.mount);
         let dirs: Vec<_> = files.extract_if(.., |(_, stat)| stat.is_dir()).collect();
 
         // Moving a directory stamps it and its new parent, and none of its files. Retiring the tree
         // stamped the root's ctime.
-        let root = site.stat_dir(&top)?.filter(|root| tree.is_late(root.mtime));
+        let root = resolver.stat_dir(&top)?.filter(|root| tree.is_late(root.mtime));
         let mut stamped: HashSet<_> = root.map(|_| &top).into_iter().collect();
         let mut moved = HashSet::new();
         for (key, stat) in &dirs {
@@ -126,8 +126,8 @@ impl<'t> Search<'t> {
         Ok(Self { tree, root: top, dirs, files, moved })
     }
 
-    fn path(&self, key: &Key) -> Relative {
-        Relative::new(key.beneath(self.root.as_bytes()).unwrap_or_default())
+    fn path(&self, key: &Key) -> TreePath {
+        TreePath::new(key.beneath(self.root.as_bytes()).unwrap_or_default())
     }
 
     fn fate(&self, worker: &Worker, (key, stat): &(Key, Stat)) -> Result<Fate> {
@@ -138,7 +138,7 @@ impl<'t> Search<'t> {
         }
         let path = self.path(key);
         if self.tree.backing.is_some()
-            && let Some(fate) = self.fate_on_shelf(worker, key, &path)?
+            && let Some(fate) = self.fate_in_staging_dir(worker, key, &path)?
         {
             return Ok(fate);
         }
@@ -195,26 +195,31 @@ impl<'t> Search<'t> {
         Ok(())
     }
 
-    /// `None` for what is not of the fork's shelf.
-    fn fate_on_shelf(&self, worker: &Worker, key: &Key, path: &Relative) -> Result<Option<Fate>> {
-        let shelf = shelf_of(&Relative::new(""));
-        if path.parent() != shelf {
-            return Ok((*path == shelf.parent().join(".gitignore")).then_some(Fate::Spent));
+    /// `None` for what is not of the fork's staging directory.
+    fn fate_in_staging_dir(
+        &self,
+        worker: &Worker,
+        key: &Key,
+        path: &TreePath,
+    ) -> Result<Option<Fate>> {
+        let staging_dir = staging_dir_of(&TreePath::new(""));
+        if path.parent() != staging_dir {
+            return Ok((*path == staging_dir.parent().join(".gitignore")).then_some(Fate::Spent));
         }
         let Some(seen) = worker.look_any(key, None)? else { return Ok(Some(Fate::Spent)) };
-        Ok(Some(match self.shelved(path) {
+        Ok(Some(match self.in_fork(path) {
             Some(it) if it.late || it.digest != seen.state.digest => {
                 Fate::Version(seen.into(), Retention::Late)
             }
             Some(_) => Fate::Spent,
-            // A fork that was filled in has taken its shelf along.
+            // A fork that was filled in has taken its staging directory along.
             None if has_content(worker, &self.tree.target.down(path), &seen) => Fate::Spent,
             None => Fate::Version(seen.into(), Retention::Window),
         }))
     }
 
-    fn shelved(&self, file: &Relative) -> Option<&Shelved> {
-        self.tree.shelved.get(self.tree.shelved.binary_search_by(|it| it.file.cmp(file)).ok()?)
+    fn in_fork(&self, file: &TreePath) -> Option<&VersionInFork> {
+        self.tree.in_fork.get(self.tree.in_fork.binary_search_by(|it| it.file.cmp(file)).ok()?)
     }
 
     fn may_be_late(&self, key: &Key, stat: &Stat) -> bool {
@@ -226,29 +231,33 @@ impl<'t> Search<'t> {
         (written || self.moved.contains(&key.parent())) && !key.as_bytes().ends_with(b"/.git/index")
     }
 
-    /// Each is linked to its slot, so that it has a name at every instant, and an `open` that is still
-    /// on its way writes to the version.
+    /// Each is linked to its staging file, so that it has a name at every instant, and an `open`
+    /// that is still on its way writes to the version.
     fn keep_versions(&self, store: &Store, fates: &[Fate]) -> Result<()> {
         let is_first = !self.tree.searched && self.root == self.tree.root();
         if !is_first && !fates.iter().any(|fate| matches!(fate, Fate::Version(..))) {
             return Ok(());
         }
-        let (site, operation, mut kept) = (store.site(), store.begin()?, Vec::new());
+        let (resolver, operation, mut kept) = (store.resolver(), store.begin()?, Vec::new());
         operation.mark()?;
         for ((key, stat), fate) in self.files.iter().zip(fates) {
             let Fate::Version(seen, retention) = fate else { continue };
             let path = self.path(key);
-            let path = self.tree.target.down(self.shelved(&path).map_or(&path, |it| &it.path));
-            let file = operation.token.slot(kept.len(), &path);
-            let linked = unless(&[Errno::XDEV], site.between(key, &file, Dir::link));
-            if linked.map_err(site.cannot("keep", key))?.is_none() {
+            let path = self.tree.target.down(self.in_fork(&path).map_or(&path, |it| &it.path));
+            let file = operation.id.staging_file(kept.len(), &path);
+            let linked = unless(&[Errno::XDEV], resolver.between(key, &file, Dir::link));
+            if linked.map_err(resolver.cannot("keep", key))?.is_none() {
                 store.on_worker(|worker| copy_out(worker, key, seen, &file))?;
             }
             let version = VersionRecord::new(path, file, *retention, seen);
             kept.push((key, stat, version));
         }
-        let slots: Vec<_> = kept.iter().map(|(.., version)| version.file.clone()).collect();
-        store.flush(Step::FlushContent, &slots, &slots.iter().map(Key::parent).collect())?;
+        let staging_files: Vec<_> = kept.iter().map(|(.., version)| version.file.clone()).collect();
+        store.flush(
+            Step::FlushContent,
+            &staging_files,
+            &staging_files.iter().map(Key::parent).collect(),
+        )?;
         let searched = Retired { searched: self.tree.searched || is_first, ..self.tree.clone() };
         store.db.write_urgently(Durability::Now, |tables| {
             kept.iter().try_for_each(|(.., version)| tables.add_version(version))?;
@@ -258,12 +267,12 @@ impl<'t> Search<'t> {
         for (key, listed, version) in kept {
             if !listed.same_mount(&store.mount) {
                 // The version is a copy, so the file goes only if nobody has written to it since.
-                site.make_writable(&key.parent())?;
+                resolver.make_writable(&key.parent())?;
                 store.on_worker(|worker| {
                     while_unused(worker, key, listed, || remove_if_as_listed(worker, key, listed))
                 })?;
-            } else if site.stat(key)?.is_some_and(|now| now.same_inode(listed)) {
-                site.make_writable(&key.parent()).and_then(|()| site.remove(key))?;
+            } else if resolver.stat(key)?.is_some_and(|now| now.same_inode(listed)) {
+                resolver.make_writable(&key.parent()).and_then(|()| resolver.remove(key))?;
             }
             if version.retention == Retention::Late {
                 let predicate =
@@ -275,9 +284,9 @@ impl<'t> Search<'t> {
     }
 
     fn delete(&self, store: &Store, fates: &[Fate]) -> Result<u64> {
-        let site = store.site();
+        let resolver = store.resolver();
         for (dir, _) in self.dirs.iter().filter(|(_, stat)| stat.mode & 0o700 != 0o700) {
-            site.make_writable(dir)?;
+            resolver.make_writable(dir)?;
         }
         let freed = store.each(Phase::Upkeep, &self.files, |worker, index, (key, listed)| {
             if !matches!(fates[index], Fate::Spent) {
@@ -288,7 +297,8 @@ impl<'t> Search<'t> {
         })?;
         for dir in self.dirs.iter().rev().map(|(dir, _)| dir).chain([&self.root]) {
             let stays = &[Errno::NOTEMPTY, Errno::EXIST, Errno::BUSY, Errno::NOENT, Errno::NOTDIR];
-            unless(stays, site.at(dir, Dir::remove_dir)).map_err(site.cannot("remove", dir))?;
+            unless(stays, resolver.at(dir, Dir::remove_dir))
+                .map_err(resolver.cannot("remove", dir))?;
         }
         Ok(freed.into_iter().flatten().sum())
     }
@@ -302,10 +312,10 @@ impl Retired {
 }
 
 /// No link leads out of a snapshot.
-fn copy_out(worker: &Worker, key: &Key, seen: &Seen, slot: &Key) -> Result<()> {
+fn copy_out(worker: &Worker, key: &Key, seen: &ObservedFile, staging_file: &Key) -> Result<()> {
     match worker.open(key)? {
-        Some(open) => twin(worker, key, open, slot, None, |_, _| Ok(None)).map(drop),
-        None => worker.make_node(slot, key, &seen.state).map(drop),
+        Some(open) => twin(worker, key, open, staging_file, None, |_, _| Ok(None)).map(drop),
+        None => worker.make_node(staging_file, key, &seen.state).map(drop),
     }
 }
 
@@ -335,7 +345,7 @@ fn while_unused<T>(
 
 /// Returns the bytes that it took up.
 fn remove_if_as_listed(worker: &Worker, key: &Key, listed: &Stat) -> Result<u64> {
-    let stamp = Stamp::of(listed);
+    let stamp = StatSignature::of(listed);
     let same = |now| if listed.links > 1 { stamp.matches_link(&now) } else { stamp.matches(&now) };
     if !worker.stat(key)?.is_some_and(same) {
         return Ok(0);
@@ -345,9 +355,9 @@ fn remove_if_as_listed(worker: &Worker, key: &Key, listed: &Stat) -> Result<u64>
 }
 
 /// What can't be read counts as different, which only keeps more.
-fn has_content(worker: &Worker, key: &Key, seen: &Seen) -> bool {
+fn has_content(worker: &Worker, key: &Key, seen: &ObservedFile) -> bool {
     let same_size = |stat: Stat| stat.size == seen.state.size;
-    let same_digest = |other: Seen| other.state.digest == seen.state.digest;
+    let same_digest = |other: ObservedFile| other.state.digest == seen.state.digest;
     worker.stat(key).is_ok_and(|found| found.is_some_and(same_size))
         && worker.look_any(key, None).is_ok_and(|found| found.is_some_and(same_digest))
 }

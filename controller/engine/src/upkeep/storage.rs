@@ -11,10 +11,10 @@ use crate::doctor::doctor;
 use crate::error::Result;
 use crate::key::Key;
 use crate::notice::Phase;
-use crate::store::crew::{Found, Worker};
 use crate::store::layout::{ANCESTORS, FORKS, LAYERS, LOST, OVERLAYS, TRASH, VERSIONS, WORK};
 use crate::store::record::Method;
-use crate::store::{Store, slot};
+use crate::store::workers::{Found, Worker};
+use crate::store::{Store, staging};
 use crate::sys::dir::Access;
 use crate::sys::stat::Stat;
 use crate::sys::{Errno, fiemap};
@@ -64,7 +64,7 @@ impl Part {
         let beneath = |dir: &str| key.beneath(dir.as_bytes());
         let is_retired = |rest: &[u8]| {
             let name = rest.split(|&byte| byte == b'/').nth(1).unwrap_or_default();
-            name.ends_with(b".fork") && slot::path_of(&Key::new(name)).is_none()
+            name.ends_with(b".fork") && staging::path_of(&Key::new(name)).is_none()
         };
         match beneath(VERSIONS) {
             Some(rest) if is_retired(rest) => Self::Leftovers,
@@ -100,7 +100,7 @@ pub fn status(store: &Store) -> Result<Storage> {
             .filter(|source| !source.is_in_store()),
     );
     let walk = Walk { store, maps, shunned: None };
-    let tops = store.site().list(&Key::new("."))?.into_iter().chain(placed.iter().cloned());
+    let tops = store.resolver().list(&Key::new("."))?.into_iter().chain(placed.iter().cloned());
     walk.visit(tops.collect(), |entry| {
         bases.extend(former_base(&entry.key));
         tally.add(entry);
@@ -142,8 +142,8 @@ fn former_base(key: &Key) -> Option<Key> {
     if key.parent().as_bytes() == TRASH.as_bytes() {
         return Some(Key::new(""));
     }
-    let is_slot = key.parent().parent().as_bytes() == VERSIONS.as_bytes();
-    is_slot.then(|| slot::path_of(key)).flatten().filter(|path| !path.is_in_store())
+    let is_staging_file = key.parent().parent().as_bytes() == VERSIONS.as_bytes();
+    is_staging_file.then(|| staging::path_of(key)).flatten().filter(|path| !path.is_in_store())
 }
 
 fn outermost(keys: &BTreeSet<Key>) -> Vec<Key> {

@@ -6,13 +6,13 @@
 use std::time::Duration;
 
 use super::retired;
-use crate::commit::sweep::GRACE;
+use crate::commit::cleanup::GRACE;
 use crate::error::{Error, Result};
 use crate::fault::Step;
 use crate::key::Key;
 use crate::notice::Phase;
 use crate::store::Store;
-use crate::store::layout::{LAYER_TREE, TRASH, Token};
+use crate::store::layout::{LAYER_TREE, OperationId, TRASH};
 use crate::store::operation::Lock;
 use crate::store::record::{Overlay, Retired};
 use crate::sys::dir::Dir;
@@ -29,7 +29,7 @@ enum Pass {
 
 pub fn is_waiting(store: &Store) -> Result<bool> {
     Ok(!store.db.read(|tables| tables.retired())?.is_empty()
-        || !store.site().list(&Key::new(TRASH))?.is_empty())
+        || !store.resolver().list(&Key::new(TRASH))?.is_empty())
 }
 
 /// Waits its turn, and for the grace of the newest tree. Returns the bytes that it freed.
@@ -79,10 +79,12 @@ pub fn keep_set_aside(store: &Store) -> Result<()> {
 /// A tree that can't be dealt with does not hold up the others.
 fn settle_retired(store: &Store, _: &Lock, pass: Pass) -> Result<u64> {
     let (mut trees, marked) = (store.db.read(|tables| tables.retired())?, store.marked()?);
-    trees.retain(|tree| !Token::of_name(tree.dir.split().1).is_some_and(|it| marked.contains(&it)));
+    trees.retain(|tree| {
+        !OperationId::of_name(tree.dir.split().1).is_some_and(|it| marked.contains(&it))
+    });
     let settle = |tree: Retired| {
         // The rename that took its name away set its ctime.
-        let root = store.site().stat(&tree.dir)?.filter(|_| !tree.searched);
+        let root = store.resolver().stat(&tree.dir)?.filter(|_| !tree.searched);
         let rest = root.map_or(0, |root| (root.ctime + GRACE - stat::now()).clamp(0, GRACE));
         if pass == Pass::Prompt && rest > 0 {
             return Ok(0);
@@ -95,14 +97,14 @@ fn settle_retired(store: &Store, _: &Lock, pass: Pass) -> Result<u64> {
 }
 
 fn delete_trash(store: &Store, _: &Lock) -> Result<u64> {
-    let (site, mut freed) = (store.site(), 0);
-    for tree in site.list(&Key::new(TRASH))? {
-        Step::CollectRemove.pass().map_err(site.cannot("remove", &tree))?;
+    let (resolver, mut freed) = (store.resolver(), 0);
+    for tree in resolver.list(&Key::new(TRASH))? {
+        Step::CollectRemove.pass().map_err(resolver.cannot("remove", &tree))?;
         if let Err(error) = dismantle(store, &tree) {
-            store.tolerate(Err(error));
+            store.warn_on_error(Err(error));
             continue;
         }
-        let mut files = unless_denied(site.entries_beneath(&tree))?;
+        let mut files = unless_denied(resolver.entries_beneath(&tree))?;
         files.retain(|(_, stat)| !stat.is_dir());
         // Whatever this leaves, in a directory that must be opened up first, `remove` then takes.
         store.each(Phase::Upkeep, &files, |worker, _, (key, _)| {
@@ -110,8 +112,8 @@ fn delete_trash(store: &Store, _: &Lock) -> Result<u64> {
             unless(&[Errno::ACCESS, Errno::BUSY], removed).map_err(worker.cannot("remove", key))
         })?;
         freed += files.iter().map(|(_, stat)| stat.allocated).sum::<u64>();
-        match site.remove(&tree) {
-            Err(error) if error.has_errno(&[Errno::BUSY]) => store.tolerate(Err(error)),
+        match resolver.remove(&tree) {
+            Err(error) if error.has_errno(&[Errno::BUSY]) => store.warn_on_error(Err(error)),
             outcome => outcome?,
         }
     }
@@ -122,11 +124,13 @@ fn delete_trash(store: &Store, _: &Lock) -> Result<u64> {
 /// allowed.
 fn dismantle(store: &Store, tree: &Key) -> Result<()> {
     Overlay { dir: tree.clone(), trusted: true }.unpark(store)?;
-    let site = store.site();
+    let resolver = store.resolver();
     for dir in [tree.clone(), tree.join(LAYER_TREE)] {
-        if site.stat(&dir)?.is_some_and(|stat| btrfs::is_subvolume(&site.path(&dir), &stat)) {
+        if resolver.stat(&dir)?.is_some_and(|stat| btrfs::is_subvolume(&resolver.path(&dir), &stat))
+        {
             let by_hand = &[Errno::PERM, Errno::ACCESS, Errno::NOTEMPTY];
-            unless(by_hand, site.at(&dir, btrfs::destroy)).map_err(site.cannot("remove", &dir))?;
+            unless(by_hand, resolver.at(&dir, btrfs::destroy))
+                .map_err(resolver.cannot("remove", &dir))?;
         }
     }
     Ok(())

@@ -7,14 +7,14 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::{fs, io};
 
+use super::directory::{self, VolumeDirectory};
 use super::entry::{self, Entry, IMAGE, PLACE, RESERVE_SIZE};
 use super::place::{self, Place};
-use super::shelf::{self, Shelf};
 use super::{VolumeChange, VolumeOptions, Volumes, device, ready};
 use crate::error::{Context, Error, Problem, Result};
 use crate::file::mend::VOLUME_LABEL;
-use crate::store::layout::Token;
-use crate::store::resolve::Resolver;
+use crate::store::layout::OperationId;
+use crate::store::normalize::PathNormalizer;
 use crate::sys::dir::Dir;
 use crate::sys::fd::sync_filesystem;
 use crate::sys::loop_device::SECTOR;
@@ -37,27 +37,29 @@ pub fn create(
     options: &VolumeOptions,
 ) -> Result<(Entry, VolumeChange)> {
     options.size.map(check_size).transpose()?;
-    let path = Resolver::default().literal(dir)?;
-    shelf::need_root("create", &path)?;
+    let path = PathNormalizer::default().literal(dir)?;
+    directory::need_root("create", &path)?;
     let place = Place::reach(&path)?;
-    let shelf = Shelf::lock(&volumes.dir)?;
-    remove_drafts(&shelf)?;
-    let entry = shelf.entry(&path);
+    let directory = VolumeDirectory::lock(&volumes.dir)?;
+    remove_drafts(&directory)?;
+    let entry = directory.entry(&path);
     if unless(ABSENT, Stat::of_path(&entry.dir)).cannot("look at", &entry.dir)?.is_some() {
-        return ready::mount(&shelf, &entry).map(|change| (entry, change));
+        return ready::mount(&directory, &entry).map(|change| (entry, change));
     }
-    refuse_nesting(&shelf, &path)?;
+    refuse_nesting(&directory, &path)?;
     let top = Top::of(place.vacancy()?, options);
-    let draft =
-        Entry { dir: shelf.dir.join(format!("{DRAFT}{}", Token::fresh())), place: path.clone() };
-    let published = build(&shelf, &draft, options.size, &top).and_then(|mounted| {
+    let draft = Entry {
+        dir: directory.dir.join(format!("{DRAFT}{}", OperationId::fresh())),
+        place: path.clone(),
+    };
+    let published = build(&directory, &draft, options.size, &top).and_then(|mounted| {
         // Sealed first, so that no volume ever has a mount point that takes writes.
         let mount_point = place.seal()?;
         fs::rename(&draft.dir, &entry.dir).cannot("publish", &entry.dir)?;
-        flush(&shelf.dir)?;
+        flush(&directory.dir)?;
         mounted.place_on(&mount_point).cannot("mount a volume at", &path)
     });
-    let removed = remove_drafts(&shelf);
+    let removed = remove_drafts(&directory);
     published.and(removed).and_then(|()| entry.restore_reserve())?;
     Ok((entry, VolumeChange::Created))
 }
@@ -89,19 +91,20 @@ fn check_size(size: u64) -> Result<()> {
 }
 
 /// A volume within another would depend on the order of mounting.
-fn refuse_nesting(shelf: &Shelf, path: &Path) -> Result<()> {
-    let taken = entry::all(&shelf.dir)?.into_iter().map(|it| it.place).chain([shelf.dir.clone()]);
+fn refuse_nesting(directory: &VolumeDirectory, path: &Path) -> Result<()> {
+    let taken =
+        entry::all(&directory.dir)?.into_iter().map(|it| it.place).chain([directory.dir.clone()]);
     let mut overlapping = taken.filter(|it| path.starts_with(it) || it.starts_with(path));
     let Some(other) = overlapping.next() else { return Ok(()) };
-    let what = if other == shelf.dir { "the images in" } else { "the volume at" };
+    let what = if other == directory.dir { "the images in" } else { "the volume at" };
     let problem = Problem::about(path, format!("overlaps {what} {}", other.display()));
     Err(Error::Exists(problem.with_hint("name a directory elsewhere")))
 }
 
 /// With the lock held, nobody is building one.
-fn remove_drafts(shelf: &Shelf) -> Result<()> {
-    for item in fs::read_dir(&shelf.dir).cannot("list", &shelf.dir)? {
-        let item = item.cannot("list", &shelf.dir)?;
+fn remove_drafts(directory: &VolumeDirectory) -> Result<()> {
+    for item in fs::read_dir(&directory.dir).cannot("list", &directory.dir)? {
+        let item = item.cannot("list", &directory.dir)?;
         if item.file_name().as_bytes().starts_with(DRAFT.as_bytes()) {
             fs::remove_dir_all(item.path()).cannot("remove", &item.path())?;
         }
@@ -110,22 +113,27 @@ fn remove_drafts(shelf: &Shelf) -> Result<()> {
 }
 
 /// Mounts it too, which shows that this kernel can before anything is published.
-fn build(shelf: &Shelf, draft: &Entry, size: Option<u64>, top: &Top) -> Result<Detached> {
-    let (mkfs, size, path) = (find_mkfs()?, size_on(&shelf.dir, size)?, draft.image());
-    lay_out(shelf, draft, size).cannot("make", &path).map_err(|error| {
+fn build(
+    directory: &VolumeDirectory,
+    draft: &Entry,
+    size: Option<u64>,
+    top: &Top,
+) -> Result<Detached> {
+    let (mkfs, size, path) = (find_mkfs()?, size_on(&directory.dir, size)?, draft.image());
+    lay_out(directory, draft, size).cannot("make", &path).map_err(|error| {
         let hint = "the host allows no file of that size; give a smaller --size";
         if error.has_errno(&[Errno::FBIG]) { error.hinting(hint) } else { error }
     })?;
     format(&mkfs, &path)?;
-    let image = shelf.open_image(draft)?;
+    let image = directory.open_image(draft)?;
     image.sync_all().cannot("flush", &path)?;
     let mounted = device::mount(&device::of(&image, &path)?, &path)?;
-    let dressed = mounted.root().and_then(|root| {
+    let applied = mounted.root().and_then(|root| {
         fchown(&root, Some(top.owner.0), Some(top.owner.1))?;
         root.set_mode(top.mode)?;
         sync_filesystem(&root)
     });
-    dressed.cannot("set the owner of the volume in", &path)?;
+    applied.cannot("set the owner of the volume in", &path)?;
     flush(&draft.dir)?;
     Ok(mounted)
 }
@@ -141,9 +149,9 @@ fn size_on(host: &Path, wanted: Option<u64>) -> Result<u64> {
     Ok(size - size % MIB)
 }
 
-fn lay_out(shelf: &Shelf, draft: &Entry, size: u64) -> io::Result<()> {
+fn lay_out(directory: &VolumeDirectory, draft: &Entry, size: u64) -> io::Result<()> {
     let name = draft.dir.file_name().unwrap_or_default().as_bytes();
-    Dir::open(&shelf.dir)?.make_dir_as(name, 0o755)?;
+    Dir::open(&directory.dir)?.make_dir_as(name, 0o755)?;
     let dir = Dir::open(&draft.dir)?;
     dir.make_symlink(PLACE.as_bytes(), draft.place.as_os_str().as_bytes())?;
     dir.create_file(IMAGE.as_bytes())?.set_len(size)

@@ -3,9 +3,9 @@
 use std::fs;
 use std::path::Path;
 
+use super::directory::VolumeDirectory;
 use super::entry::{Entry, IMAGE};
 use super::place::Place;
-use super::shelf::Shelf;
 use crate::error::{Context, Error, Result};
 use crate::sys::fd::Fd;
 use crate::sys::loop_device::{self, LoopDevice};
@@ -84,8 +84,8 @@ fn explain_mount_failure(error: Error) -> Error {
 
 /// Punches the volume's free blocks out of its image. Files are not flushed first: on a full host
 /// that would fail, just before there is room for them.
-pub fn compact(shelf: &Shelf, entry: &Entry) -> Result<u64> {
-    let (image, path, place) = (shelf.open_image(entry)?, entry.image(), &entry.place);
+pub fn compact(directory: &VolumeDirectory, entry: &Entry) -> Result<u64> {
+    let (image, path, place) = (directory.open_image(entry)?, entry.image(), &entry.place);
     let device = of(&image, &path)?;
     let root = Place::reach(place)?.open()?.reopen().cannot("open", place)?;
     if !entry.is_behind(root.stat().cannot("look at", place)?.device)? {

@@ -7,22 +7,22 @@
 //! | `<id>/forkfs.img` | the image, private to root |
 //! | `<id>/place` | a symlink to the mount point |
 //! | `<id>/reserve` | space that is given up to mount or compact on a full host |
-//! | `new-<token>/` | a volume that is being built, and is published by a rename to `<id>` |
+//! | `new-<id>/` | a volume that is being built, and is published by a rename to `<id>` |
 //! | `lock` | held while a volume is made, mounted or compacted |
 //!
 //! Anyone can read all but the files' content, and so learn of a volume's state and space.
 
 mod create;
 mod device;
+mod directory;
 mod entry;
 mod place;
 mod ready;
-mod shelf;
 
 use std::path::{Path, PathBuf};
 
+use self::directory::VolumeDirectory;
 use self::entry::Entry;
-use self::shelf::Shelf;
 use crate::error::{Error, Problem, Result};
 
 /// The volumes of this host. All may look at them; only root can make, mount or compact one.
@@ -163,17 +163,17 @@ impl Volumes {
 
     /// Mounts the volume that `path` is in. One that has stopped is unmounted first.
     pub fn mount(&self, path: impl AsRef<Path>) -> Result<(Volume, VolumeChange)> {
-        let (shelf, entry) = self.claim("mount", path.as_ref())?;
-        let change = ready::mount(&shelf, &entry)?;
+        let (directory, entry) = self.claim("mount", path.as_ref())?;
+        let change = ready::mount(&directory, &entry)?;
         Ok((entry.describe()?, change))
     }
 
     /// Gives the free space of the volume that `path` is in back to the host, and says how many
     /// bytes that was. It mounts the volume if need be.
     pub fn compact(&self, path: impl AsRef<Path>) -> Result<(Volume, u64)> {
-        let (shelf, entry) = self.claim("compact", path.as_ref())?;
-        ready::mount(&shelf, &entry)?;
-        let freed = device::compact(&shelf, &entry)?;
+        let (directory, entry) = self.claim("compact", path.as_ref())?;
+        ready::mount(&directory, &entry)?;
+        let freed = device::compact(&directory, &entry)?;
         Ok((entry.describe()?, freed))
     }
 
@@ -193,14 +193,14 @@ impl Volumes {
         Ok(path.and_then(|path| entries.into_iter().rfind(|it| path.starts_with(&it.place))))
     }
 
-    fn claim(&self, verb: &str, path: &Path) -> Result<(Shelf, Entry)> {
+    fn claim(&self, verb: &str, path: &Path) -> Result<(VolumeDirectory, Entry)> {
         let entry = self.entry_holding(path)?.ok_or_else(|| {
             let hint = "`forkfs storage status` lists them, and `forkfs storage create` makes one";
             Error::NotFound(Problem::about(path, "is not in a volume").with_hint(hint))
         })?;
-        shelf::need_root(verb, &entry.place)?;
-        let shelf = Shelf::lock(&self.dir)?;
-        let entry = shelf.entry(&entry.place);
-        Ok((shelf, entry))
+        directory::need_root(verb, &entry.place)?;
+        let directory = VolumeDirectory::lock(&self.dir)?;
+        let entry = directory.entry(&entry.place);
+        Ok((directory, entry))
     }
 }

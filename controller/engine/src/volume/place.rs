@@ -101,14 +101,14 @@ impl<'p> Place<'p> {
         }
         let dir = self.open()?;
         let before = self.check_vacant(&dir)?;
-        let sealed = dress(&dir, (0, 0), SEALED_MODE, true)
+        let sealed = apply_metadata(&dir, (0, 0), SEALED_MODE, true)
             .and_then(|()| self.parent.reopen()?.sync_all())
             .cannot("protect", self.path);
         // Something may have been put in it just before.
         match sealed.and_then(|()| self.check_vacant(&dir)) {
             Ok(_) => Ok(dir),
             Err(error) => {
-                let restored = dress(&dir, (before.uid, before.gid), before.mode, false);
+                let restored = apply_metadata(&dir, (before.uid, before.gid), before.mode, false);
                 restored.cannot("restore the owner and mode of", self.path).and(Err(error))
             }
         }
@@ -123,7 +123,7 @@ impl<'p> Place<'p> {
     }
 }
 
-fn dress(dir: &Dir, (uid, gid): (u32, u32), mode: u32, immutable: bool) -> io::Result<()> {
+fn apply_metadata(dir: &Dir, (uid, gid): (u32, u32), mode: u32, immutable: bool) -> io::Result<()> {
     let file = dir.reopen()?;
     let stat = file.stat()?;
     if (stat.uid, stat.gid, stat.mode) != (uid, gid, mode) {

@@ -2,16 +2,16 @@
 
 use std::path::{Path, PathBuf};
 
+use super::directory::VolumeDirectory;
 use super::entry::{self, Entry};
 use super::place::{self, Place};
-use super::shelf::Shelf;
 use super::{VolumeChange, VolumeState, Volumes, device};
 use crate::error::{Context, Error, Problem, Result};
 use crate::sys::process;
 use crate::sys::stat::Stat;
 
-pub fn mount(shelf: &Shelf, entry: &Entry) -> Result<VolumeChange> {
-    let (image, path) = (shelf.open_image(entry)?, entry.image());
+pub fn mount(directory: &VolumeDirectory, entry: &Entry) -> Result<VolumeChange> {
+    let (image, path) = (directory.open_image(entry)?, entry.image());
     let place = Place::reach(&entry.place)?;
     match entry.state()? {
         VolumeState::Mounted => {
@@ -51,8 +51,8 @@ pub fn for_paths<P: AsRef<Path>>(
                 if process::user_id() != 0 {
                     return Err(unusable(&entry, "is not mounted", "run"));
                 }
-                let shelf = Shelf::lock(&volumes.dir)?;
-                mount(&shelf, &shelf.entry(&entry.place))?;
+                let directory = VolumeDirectory::lock(&volumes.dir)?;
+                mount(&directory, &directory.entry(&entry.place))?;
                 mounted.push(entry.place);
             }
             _ => {}

@@ -20,13 +20,13 @@ use tokio::time::timeout;
 use super::Pushing;
 
 /// A client that packs a large push is silent for a while.
-const PATIENCE: Duration = Duration::from_secs(300);
+const BODY_TIMEOUT: Duration = Duration::from_secs(300);
 const BLOCKS_UNDER_WAY: usize = 4;
 
 /// The whole body comes first, so that a slow client never holds the repository's turn.
 pub async fn spool(mut body: Incoming, dir: &Path, limit: u64) -> io::Result<File> {
     let (mut file, mut size) = (tempfile::tempfile_in(dir)?, 0);
-    while let Some(frame) = timeout(PATIENCE, body.frame()).await? {
+    while let Some(frame) = timeout(BODY_TIMEOUT, body.frame()).await? {
         let frame = frame.map_err(|cause| io::Error::new(ErrorKind::InvalidData, cause))?;
         let data = frame.into_data().unwrap_or_default();
         size += data.len() as u64;
@@ -61,7 +61,7 @@ pub struct Writer(mpsc::Sender<Bytes>, Handle);
 
 impl Write for Writer {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
-        let sent = self.1.block_on(self.0.send_timeout(Bytes::copy_from_slice(data), PATIENCE));
+        let sent = self.1.block_on(self.0.send_timeout(Bytes::copy_from_slice(data), BODY_TIMEOUT));
         sent.map(|()| data.len()).map_err(|_| ErrorKind::BrokenPipe.into())
     }
 

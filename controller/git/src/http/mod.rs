@@ -29,7 +29,7 @@ use crate::remote::{Remote, Settings};
 /// More wait for their turn.
 const MOST_EXCHANGES: usize = 8;
 const LONGEST_HEAD: usize = 64 << 10;
-const HEAD_PATIENCE: Duration = Duration::from_secs(20);
+const HEAD_TIMEOUT: Duration = Duration::from_secs(20);
 const LONGEST_CONNECTION: Duration = Duration::from_secs(6 * 60 * 60);
 
 /// Where a server is, once it takes requests.
@@ -137,7 +137,7 @@ async fn converse(server: Arc<Server>, number: u64, stream: TcpStream) {
         Ok::<_, Infallible>(exchange::answer(&server, number, request).await)
     });
     let mut http = http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(HEAD_PATIENCE).max_buf_size(LONGEST_HEAD);
+    http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(LONGEST_HEAD);
     // A client that breaks off or talks nonsense concerns nobody else.
     timeout(LONGEST_CONNECTION, http.serve_connection(TokioIo::new(stream), service)).await.ok();
     server.strangers.remove(number);

@@ -33,7 +33,7 @@ use crate::error::{Context, Error, Result, if_present};
 use crate::listing::{Entry, Id, Mode, as_path};
 
 /// The first snapshot of a large tree takes minutes.
-const PATIENCE: Duration = Duration::from_secs(600);
+const REPOSITORY_LOCK_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub const MEND: &str = "if it persists, delete `git` in the store, which has only the branches' history and the token of `forkfs serve`";
 
@@ -64,7 +64,7 @@ impl Repository {
         fs::create_dir_all(&self.dir).cannot("make", &self.dir)?;
         let (file, start) = (self.lock_file("turn")?, Instant::now());
         while !self.try_lock(&file)? {
-            if start.elapsed() > PATIENCE {
+            if start.elapsed() > REPOSITORY_LOCK_TIMEOUT {
                 let message = format!("busy: another fetch or push has {}", self.dir.display());
                 return Err(Error::new(message, "let it end, or end it, and try again"));
             }

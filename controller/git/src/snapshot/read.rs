@@ -21,7 +21,7 @@ use crate::repository::Importer;
 const MOST_IN_MEMORY: usize = 4 << 20;
 const MOST_READS: usize = 3;
 /// How long the kernel lets the holder of a lease keep an opener waiting.
-const PATIENCE: Duration = Duration::from_secs(45);
+const LEASE_TIMEOUT: Duration = Duration::from_secs(45);
 const NANOS: i128 = 1_000_000_000;
 
 /// Content that stands still, so that its id and its blob agree.
@@ -156,7 +156,7 @@ pub fn open_file(dir: &OwnedFd, name: &[u8]) -> io::Result<Option<File>> {
         match fs::openat(dir, name, flags, fs::Mode::empty()).map(File::from) {
             Ok(file) => return Ok(file.metadata()?.is_file().then_some(file)),
             Err(Errno::LOOP | Errno::NXIO) => return Ok(None),
-            Err(Errno::AGAIN) if start.elapsed() < PATIENCE => {
+            Err(Errno::AGAIN) if start.elapsed() < LEASE_TIMEOUT => {
                 std::thread::sleep(Duration::from_millis(2));
             }
             Err(cause) => return Err(cause.into()),

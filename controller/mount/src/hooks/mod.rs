@@ -10,7 +10,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use forkfs::mount::{Fate, Keeper, MARK, STORE_NAME};
+use forkfs::mount::{Fate, MARK, STORE_NAME, VersionRecorder};
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
@@ -52,10 +52,10 @@ pub enum Reach {
 }
 
 impl Hooks {
-    pub fn new(projection: Arc<Projection>, keeper: Keeper) -> io::Result<Self> {
+    pub fn new(projection: Arc<Projection>, recorder: VersionRecorder) -> io::Result<Self> {
         let (lower, store) =
-            (Arc::clone(&projection.lower), Place::outside(keeper.home())?.stat.inode());
-        let versions = Versions::new(Arc::clone(&lower), keeper);
+            (Arc::clone(&projection.lower), Place::outside(recorder.home())?.stat.inode());
+        let versions = Versions::new(Arc::clone(&lower), recorder);
         Ok(Self {
             lower,
             projection,

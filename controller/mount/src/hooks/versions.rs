@@ -1,4 +1,5 @@
-//! When versions are kept and taken back, and what `name#N` means. The engine's [`Keeper`] stores them.
+//! When versions are kept and taken back, and what `name#N` means. The engine's [`VersionRecorder`]
+//! stores them.
 //!
 //! History goes by path. So each path has one change at a time, from its version to its end, and no
 //! directory is renamed meanwhile.
@@ -11,7 +12,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use forkfs::mount::{Fate, Keeper, Kept, Outlook};
+use forkfs::mount::{Fate, Kept, Outlook, VersionRecorder};
 use parking_lot::{Mutex, RwLock};
 use rustix::fs::OFlags;
 use rustix::io::Errno;
@@ -28,7 +29,7 @@ pub type Loss<'a> = (&'a Name, &'a Place, &'a dyn Fn() -> Fate);
 
 pub struct Versions {
     lower: Arc<Lower>,
-    keeper: Keeper,
+    recorder: VersionRecorder,
     directories: RwLock<()>,
     paths: Turns<PathBuf>,
     /// Versions that were kept for an inode's writers, and that nothing else relies on.
@@ -70,9 +71,9 @@ pub fn is_shown_to(version: &Place, user: u32) -> bool {
 }
 
 impl Versions {
-    pub fn new(lower: Arc<Lower>, keeper: Keeper) -> Self {
+    pub fn new(lower: Arc<Lower>, recorder: VersionRecorder) -> Self {
         let (directories, paths, tentative) = Default::default();
-        Self { lower, keeper, directories, paths, tentative }
+        Self { lower, recorder, directories, paths, tentative }
     }
 
     fn path_of(&self, name: &Name) -> PathBuf {
@@ -81,23 +82,24 @@ impl Versions {
 
     pub fn limit(&self, dir: &Place) -> io::Result<u32> {
         let _still = self.directories.read();
-        self.keeper.limit(&self.lower.absolute(dir)).map_err(errno_of)
+        self.recorder.limit(&self.lower.absolute(dir)).map_err(errno_of)
     }
 
     pub fn outlook(&self, dir: &Place) -> io::Result<Outlook> {
         let _still = self.directories.read();
-        self.keeper.outlook(&self.lower.absolute(dir)).map_err(errno_of)
+        self.recorder.outlook(&self.lower.absolute(dir)).map_err(errno_of)
     }
 
     /// Equal for as long as no limit changes in the store of `dir`, or that stays unreadable.
     pub fn limits(&self, dir: &Place) -> impl PartialEq + use<> {
-        self.keeper.limits(&self.lower.absolute(dir)).ok()
+        self.recorder.limits(&self.lower.absolute(dir)).ok()
     }
 
     pub fn set_limit(&self, dir: &Place, most: u32, user: u32) -> io::Result<()> {
-        // Alone, so that nothing is moved into the directory while the keeper looks at what is in it.
+        // Alone, so that nothing is moved into the directory while the version recorder looks at
+        // what is in it.
         let _alone = self.directories.write();
-        self.keeper.set_limit(&self.lower.absolute(dir), most, user).map_err(errno_of)
+        self.recorder.set_limit(&self.lower.absolute(dir), most, user).map_err(errno_of)
     }
 
     /// After the directory `removed` has lost `name`. A failure is logged, since that can't be undone.
@@ -106,12 +108,12 @@ impl Versions {
             ![OWN_IDS.0, name.dir.stat.0.stx_uid].contains(&removed.stat.0.stx_uid);
         if is_third_partys && name.dir.stat.mode() & OTHERS_WRITE != 0 {
             let _still = self.directories.read();
-            self.keeper.forget_lower_limits(&self.path_of(name)).map_err(errno_of).ok();
+            self.recorder.forget_lower_limits(&self.path_of(name)).map_err(errno_of).ok();
         }
     }
 
     fn keep(&self, path: &Path, file: &Place, fate: Fate) -> io::Result<Option<Kept>> {
-        let keep = |fate| self.keeper.keep(path, file.stat.inode().1, fate).map_err(errno_of);
+        let keep = |fate| self.recorder.keep(path, file.stat.inode().1, fate).map_err(errno_of);
         match keep(fate) {
             // Its owner can't read it. It is copied, since a version must stay readable.
             Err(cause) if is(&cause, &[Errno::ACCESS]) => {
@@ -128,7 +130,7 @@ impl Versions {
 
     /// What fails here leaves a version too many, and the next change of the path tries again.
     fn conclude(&self, path: &Path, kept: Option<&Kept>) -> bool {
-        self.keeper.conclude(path, kept).map_err(errno_of).unwrap_or(true)
+        self.recorder.conclude(path, kept).map_err(errno_of).unwrap_or(true)
     }
 
     /// Keeps a file under each of its names, and returns the paths to give to [`end_writing`](Self::end_writing).
@@ -221,17 +223,17 @@ impl Versions {
     ) -> io::Result<()> {
         let _alone = self.directories.write();
         let paths = [from, to].map(|name| self.path_of(name));
-        let moving = self.keeper.prepare_move(paths, exchanges, user).map_err(errno_of)?;
+        let moving = self.recorder.prepare_move(paths, exchanges, user).map_err(errno_of)?;
         let outcome = self.keep_while_still(losses, rename);
         // The rename has succeeded or failed by now, whatever comes of this. Both paths keep the limits.
-        moving.map(|moving| self.keeper.end_move(&moving, outcome.is_ok()).map_err(errno_of));
+        moving.map(|moving| self.recorder.end_move(&moving, outcome.is_ok()).map_err(errno_of));
         outcome
     }
 
     /// Before a change to an inode that was moved, by someone who had found it earlier.
     pub fn separate(&self, Moved(path, kept): &Moved) -> io::Result<()> {
         let _turn = self.paths.take(vec![path.clone()]);
-        self.keeper.separate(path, kept).map_err(errno_of)
+        self.recorder.separate(path, kept).map_err(errno_of)
     }
 
     pub fn is_numbered(name: &OsStr) -> bool {
@@ -242,7 +244,7 @@ impl Versions {
     pub fn find(&self, name: &Name, user: u32) -> io::Result<Option<Version>> {
         let Some((stem, number)) = split(&name.name) else { return Ok(None) };
         let _still = self.directories.read_recursive();
-        let found = self.keeper.find(&self.lower.absolute(&name.dir).join(stem), number);
+        let found = self.recorder.find(&self.lower.absolute(&name.dir).join(stem), number);
         let version = found.map_err(errno_of)?.map(open).transpose()?.flatten();
         Ok(version.filter(|it| is_shown_to(&it.place, user)))
     }
@@ -250,7 +252,7 @@ impl Versions {
     /// The `name#N` of each former version in `dir`.
     pub fn names_in(&self, dir: &Place) -> io::Result<Vec<OsString>> {
         let _still = self.directories.read();
-        let all = self.keeper.list(&self.lower.absolute(dir)).map_err(errno_of)?.into_iter();
+        let all = self.recorder.list(&self.lower.absolute(dir)).map_err(errno_of)?.into_iter();
         let names = all.map(|it| [it.name, format!("#{}", it.number).into()].join("".as_ref()));
         Ok(names.filter(|name| name.len() <= 255).collect())
     }
@@ -262,7 +264,7 @@ impl Versions {
         let _turn = self.paths.take(vec![path.clone()]);
         self.find(name, user)?.ok_or(Errno::NOENT)?;
         // What is found and is no former version is the live file.
-        if self.keeper.delete(&path, number).map_err(errno_of)? {
+        if self.recorder.delete(&path, number).map_err(errno_of)? {
             Ok(())
         } else {
             Err(Errno::PERM.into())

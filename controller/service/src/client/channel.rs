@@ -18,7 +18,7 @@ use tokio::time::{Instant, timeout_at};
 use super::users::{Charge, User};
 use crate::sys::{has_event, register};
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Channel {
     socket: AsyncFd<Arc<OwnedFd>>,
@@ -60,7 +60,7 @@ impl Channel {
     }
 
     pub async fn send(&self, reply: &Reply) -> io::Result<()> {
-        let (mut frame, deadline) = (Outgoing::new(reply, &[])?, Instant::now() + PATIENCE);
+        let (mut frame, deadline) = (Outgoing::new(reply, &[])?, Instant::now() + CLIENT_TIMEOUT);
         loop {
             match frame.send(self.socket.as_fd()) {
                 Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {
@@ -94,7 +94,7 @@ impl Channel {
     fn read(&mut self) -> io::Result<bool> {
         let before = self.frame.descriptors.len();
         let whole = self.frame.receive(self.socket.as_fd())?;
-        self.deadline.get_or_insert_with(|| Instant::now() + PATIENCE);
+        self.deadline.get_or_insert_with(|| Instant::now() + CLIENT_TIMEOUT);
         let more = (self.frame.descriptors.len() - before) as u32;
         if more > 0 {
             self.user.charge_descriptors(more, &mut self.charge).map_err(io::Error::other)?;
@@ -108,7 +108,7 @@ impl Channel {
             Some(deadline) => {
                 timeout_at(deadline, self.socket.readable()).await.map_err(|_| {
                     let message =
-                        format!("a message took more than {} s to come", PATIENCE.as_secs());
+                        format!("a message took more than {} s to come", CLIENT_TIMEOUT.as_secs());
                     io::Error::other(Refusal::new(Reason::Limit, message))
                 })??
             }

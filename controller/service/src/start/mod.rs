@@ -27,7 +27,7 @@ use crate::{Config, Error};
 
 const WANTED_DESCRIPTORS: u64 = 1 << 19;
 /// Longer than a commit waits for a file in use.
-const STOP_PATIENCE: Duration = Duration::from_secs(60);
+const STOP_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Serves until SIGTERM, SIGINT or SIGHUP. `program` is the `forkfs` command, for workers.
 pub fn run(config: Config, socket: &Path, program: &Path) -> Result<(), Error> {
@@ -89,7 +89,7 @@ async fn wind_down(operations: &Operations, stop: &mut StopSignals) {
     systemd::notify("STOPPING=1");
     tokio::select! {
         () = operations.stop() => return,
-        () = sleep(STOP_PATIENCE) => {}
+        () = sleep(STOP_TIMEOUT) => {}
         () = stop.next() => {}
     }
     tracing::warn!("some workers are left to finish by themselves");

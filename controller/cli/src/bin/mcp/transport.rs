@@ -23,7 +23,7 @@ use crate::ids::Ids;
 
 const LONGEST_LINE: u64 = 16 << 20;
 /// For a client that has closed its side, and does not read the last answers.
-const PATIENCE: Duration = Duration::from_secs(5);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 /// A request for one of these that has the wrong parameters is parsed as one for an unknown method.
 const METHODS: [&str; 4] = ["initialize", "ping", "tools/list", "tools/call"];
 
@@ -47,7 +47,7 @@ pub struct Written(Receiver<io::Result<()>>);
 
 impl Written {
     pub fn wait(self) -> io::Result<()> {
-        match self.0.recv_timeout(PATIENCE) {
+        match self.0.recv_timeout(DRAIN_TIMEOUT) {
             Ok(Err(cause)) if cause.kind() != io::ErrorKind::BrokenPipe => Err(cause),
             _ => Ok(()),
         }

@@ -24,11 +24,11 @@ impl Changeset {
             places.insert(item.target.parent());
             places.extend(rules.options.in_place.then(|| item.target.clone()));
         }
-        let site = store.site();
+        let resolver = store.resolver();
         for key in places {
-            match site.stat(&key)? {
+            match resolver.stat(&key)? {
                 Some(stat) if stat.is_file() || stat.same_mount(&store.mount) => {
-                    site.check_base(&key, &stat, &store.mount)?
+                    resolver.check_base(&key, &stat, &store.mount)?
                 }
                 _ => {}
             }

@@ -8,8 +8,8 @@ use crate::commit::changeset::Refusal;
 use crate::database;
 use crate::error::{ConflictReason, Result};
 use crate::file::state::Kind;
-use crate::fork::tree::Relative;
-use crate::fork::tree::scan::Suspect;
+use crate::fork::tree::TreePath;
+use crate::fork::tree::scan::ChangeCandidate;
 use crate::git;
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
@@ -32,9 +32,9 @@ const RECIPES: [&str; 9] = [
 
 /// The directories of which the base keeps its own.
 pub(super) struct SetAside {
-    pub dirs: BTreeSet<Relative>,
+    pub dirs: BTreeSet<TreePath>,
     /// What the fork changed in them, which is to become versions.
-    pub files: Vec<Relative>,
+    pub files: Vec<TreePath>,
 }
 
 impl Planner<'_> {
@@ -43,7 +43,7 @@ impl Planner<'_> {
     pub(super) fn guard_build_output(
         &self,
         store: &Store,
-        steps: &mut BTreeMap<Relative, Step>,
+        steps: &mut BTreeMap<TreePath, Step>,
     ) -> Result<SetAside> {
         let (mut files, ignored) = (Vec::new(), self.ignored(store, steps)?);
         let (ignored_files, ignored): (Vec<_>, _) =
@@ -56,7 +56,8 @@ impl Planner<'_> {
             for dir in std::mem::take(&mut dirs) {
                 let key = self.tree.target.down(&dir);
                 if !self.rules.overwrites(&key) {
-                    let conflict = Refusal::conflict(&store.site(), &key, ConflictReason::Changed);
+                    let conflict =
+                        Refusal::conflict(&store.resolver(), &key, ConflictReason::Changed);
                     steps.insert(dir, Step { fork: None, outcome: Err(conflict) });
                 }
             }
@@ -85,10 +86,10 @@ impl Planner<'_> {
     fn databases_in(
         &self,
         store: &Store,
-        dir: &Relative,
-        steps: &BTreeMap<Relative, Step>,
-    ) -> Result<BTreeSet<Relative>> {
-        let is_edit = |it: &&Suspect| {
+        dir: &TreePath,
+        steps: &BTreeMap<TreePath, Step>,
+    ) -> Result<BTreeSet<TreePath>> {
+        let is_edit = |it: &&ChangeCandidate| {
             let step = steps.get(&it.path);
             it.origin
                 .as_ref()
@@ -97,20 +98,21 @@ impl Planner<'_> {
                 && is_within(&it.path, dir)
                 && step.is_some_and(|step| !matches!(step.outcome, Err(Refusal::Conflict(_))))
         };
-        let edited: Vec<_> = self.scan.suspects.iter().filter(is_edit).collect();
+        let edited: Vec<_> = self.scan.candidates.iter().filter(is_edit).collect();
         if edited.is_empty()
-            || store.site().exists(&self.tree.target.down(dir).join("CACHEDIR.TAG"))?
+            || store.resolver().exists(&self.tree.target.down(dir).join("CACHEDIR.TAG"))?
         {
             return Ok(BTreeSet::new());
         }
-        let members = store.each(Phase::Compare, &edited, |worker, _, Suspect { path, .. }| {
-            let is_database = database::is_database(worker, &self.tree.target.down(path))?;
-            Ok(is_database.then(|| database::members_of(path)))
-        })?;
+        let members =
+            store.each(Phase::Compare, &edited, |worker, _, ChangeCandidate { path, .. }| {
+                let is_database = database::is_database(worker, &self.tree.target.down(path))?;
+                Ok(is_database.then(|| database::members_of(path)))
+            })?;
         Ok(members.into_iter().flatten().flatten().collect())
     }
 
-    pub(super) fn set_aside_notice(&self, store: &Store, dir: &Relative, stays: bool) -> Notice {
+    pub(super) fn set_aside_notice(&self, store: &Store, dir: &TreePath, stays: bool) -> Notice {
         let fate = match stays {
             true => "the fork keeps its own, which --only and --overwrite can commit",
             false => "the fork's files become versions",
@@ -127,28 +129,28 @@ impl Planner<'_> {
     /// A lazy fork's commit costs what changed, so it walks the base only if a build may have run.
     /// Where git ignores nothing that changed, that takes a file which git does not speak for, with
     /// the recipe of a build somewhere above it.
-    fn may_have_output(&self, store: &Store, steps: &BTreeMap<Relative, Step>) -> Result<bool> {
+    fn may_have_output(&self, store: &Store, steps: &BTreeMap<TreePath, Step>) -> Result<bool> {
         if self.scan.view.is_none() || steps.len() > FEW_CHANGES {
             return Ok(true);
         }
-        let is_tracked = |it: &&Suspect| {
+        let is_tracked = |it: &&ChangeCandidate| {
             it.origin.is_some() && self.scan.repositories.iter().any(|dir| is_within(&it.path, dir))
         };
-        let files = self.scan.suspects.iter().filter(|it| {
+        let files = self.scan.candidates.iter().filter(|it| {
             it.stat.is_some_and(|stat| stat.is_file()) && steps.contains_key(&it.path)
         });
         let dirs: BTreeSet<_> =
             files.filter(|it| !is_tracked(it)).flat_map(|it| it.path.ancestors().skip(1)).collect();
-        let site = store.site();
+        let resolver = store.resolver();
         for recipe in dirs.iter().flat_map(|dir| RECIPES.map(|name| dir.join(name))) {
-            if site.exists(&self.scan.source(&site, &recipe)?)? {
+            if resolver.exists(&self.scan.source(&resolver, &recipe)?)? {
                 return Ok(true);
             }
         }
         Ok(false)
     }
 
-    fn is_asked_as_file(&self, steps: &BTreeMap<Relative, Step>, path: &Relative) -> bool {
+    fn is_asked_as_file(&self, steps: &BTreeMap<TreePath, Step>, path: &TreePath) -> bool {
         let fork = steps.get(path).and_then(|step| step.fork.as_ref());
         self.scan.view.is_some()
             && steps.len() <= FEW_CHANGES
@@ -161,8 +163,8 @@ impl Planner<'_> {
     fn age_output(
         &self,
         store: &Store,
-        steps: &mut BTreeMap<Relative, Step>,
-        ignored: &[Relative],
+        steps: &mut BTreeMap<TreePath, Step>,
+        ignored: &[TreePath],
     ) -> Result<()> {
         let contents = steps
             .iter_mut()
@@ -174,7 +176,7 @@ impl Planner<'_> {
         if !matters
             || self
                 .scan
-                .changed_in_base(store, &self.tree.target, &[Relative::new("")], false)?
+                .changed_in_base(store, &self.tree.target, &[TreePath::new("")], false)?
                 .is_empty()
         {
             return Ok(());
@@ -191,14 +193,14 @@ impl Planner<'_> {
     }
 
     /// The topmost ignored directories with a change in them, and in a lazy fork the ignored files.
-    fn ignored(&self, store: &Store, steps: &BTreeMap<Relative, Step>) -> Result<Vec<Relative>> {
+    fn ignored(&self, store: &Store, steps: &BTreeMap<TreePath, Step>) -> Result<Vec<TreePath>> {
         let mut dirs = BTreeSet::new();
         let paths = steps.keys().filter(|path| vcs_dir_of(path).is_none());
         for path in paths.filter(|_| !self.scan.repositories.is_empty()) {
             path.ancestors().skip(1).take_while(|above| dirs.insert(above.clone())).for_each(drop);
             dirs.extend(self.is_asked_as_file(steps, path).then(|| path.clone()));
         }
-        let mut ignored: Vec<Relative> = Vec::new();
+        let mut ignored: Vec<TreePath> = Vec::new();
         for repository in self.scan.repositories.iter().rev() {
             let own: Vec<_> = dirs
                 .extract_if(.., |dir| {

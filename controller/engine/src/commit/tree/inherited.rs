@@ -11,12 +11,12 @@ use crate::commit::changeset::Refusal;
 use crate::database;
 use crate::error::{ConflictReason, Result};
 use crate::file::state::Kind;
-use crate::fork::tree::Relative;
+use crate::fork::tree::TreePath;
 use crate::fork::tree::manifest::{Line, Scope};
 use crate::globs::Globs;
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
-use crate::store::crew::Worker;
+use crate::store::workers::Worker;
 
 impl Planner<'_> {
     /// Adds the steps that take inherited work, or returns the notice that the fork stays for it.
@@ -24,13 +24,13 @@ impl Planner<'_> {
         &self,
         store: &Store,
         only: &Globs,
-        steps: &mut BTreeMap<Relative, Step>,
+        steps: &mut BTreeMap<TreePath, Step>,
     ) -> Result<Option<Notice>> {
         let mut paths = self.missing_from_base(store, steps)?;
         if steps.is_empty() {
             // A new directory goes in with anything in it.
             let chosen = paths.iter().filter(|path| only.is_empty() || only.covers(path, false));
-            let chosen: BTreeSet<_> = chosen.flat_map(Relative::ancestors).collect();
+            let chosen: BTreeSet<_> = chosen.flat_map(TreePath::ancestors).collect();
             let chosen: Vec<_> = paths.extract_if(.., |path| chosen.contains(path)).collect();
             let taken =
                 store.each(Phase::Compare, &chosen, |worker, _, it| self.take(worker, it))?;
@@ -39,7 +39,7 @@ impl Planner<'_> {
         // A repository that the parent made has no place to go to.
         for git_dir in self.scan.repositories.iter().map(|dir| dir.join(".git")) {
             paths.extend(
-                (!store.site().exists(&self.tree.target.down(&git_dir))?).then_some(git_dir),
+                (!store.resolver().exists(&self.tree.target.down(&git_dir))?).then_some(git_dir),
             );
         }
         paths.extend(steps.iter().filter(|(_, step)| step.is_merged()).map(|it| it.0.clone()));
@@ -57,7 +57,7 @@ impl Planner<'_> {
         }))
     }
 
-    fn take(&self, worker: &Worker, path: &Relative) -> Result<Step> {
+    fn take(&self, worker: &Worker, path: &TreePath) -> Result<Step> {
         let key = self.tree.target.down(path);
         if self.rules.overwrites(&key) {
             return self.impose(worker, path);
@@ -70,8 +70,8 @@ impl Planner<'_> {
     fn missing_from_base(
         &self,
         store: &Store,
-        steps: &BTreeMap<Relative, Step>,
-    ) -> Result<Vec<Relative>> {
+        steps: &BTreeMap<TreePath, Step>,
+    ) -> Result<Vec<TreePath>> {
         let is_untouched = |line: &Line| {
             !steps.contains_key(&line.path)
                 && !line.path.as_bytes().split(|&byte| byte == b'/').any(|name| name == b".git")

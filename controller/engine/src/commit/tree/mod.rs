@@ -16,23 +16,23 @@ use super::merge_meta;
 use super::plan::Sides;
 use crate::database;
 use crate::error::{BusyReason, ConflictReason, Error, Problem, Result};
-use crate::file::state::{Kind, Seen, State};
+use crate::file::state::{Kind, ObservedFile, State};
 use crate::fork::edit::Edit;
 use crate::fork::select::Selected;
-use crate::fork::tree::scan::{Scan, Suspect};
-use crate::fork::tree::{Relative, is_git_dir, is_within, place, template, vcs_dir_of};
+use crate::fork::tree::scan::{ChangeCandidate, Scan};
+use crate::fork::tree::{TreePath, is_git_dir, is_within, place, template, vcs_dir_of};
 use crate::globs::Globs;
 use crate::key::Key;
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
-use crate::store::crew::{Found, Worker};
 use crate::store::record::{Consumed, VersionRecord};
+use crate::store::workers::{Found, Worker};
 use crate::sys::stat;
 
 /// What a commit does with one path that changed in the fork.
 struct Step {
     /// What the fork has there.
-    pub fork: Option<Seen>,
+    pub fork: Option<ObservedFile>,
     pub outcome: Result<Item, Refusal>,
 }
 
@@ -41,7 +41,7 @@ struct Planner<'a> {
     scan: &'a Scan,
     rules: &'a Rules<'a>,
     /// The versions of the paths that may have to be merged.
-    versions: HashMap<&'a Relative, Vec<VersionRecord>>,
+    versions: HashMap<&'a TreePath, Vec<VersionRecord>>,
 }
 
 /// `skipped` are the targets that are to be left because they are busy.
@@ -66,7 +66,7 @@ pub fn plan(
     scan.verify_backing(store, &tree.fork)?;
     let only = Globs::new(&rules.options.only)?;
     let companions = scan.new_companions(store)?;
-    let is_left = |Suspect { path, origin, stat, .. }: &Suspect| {
+    let is_left = |ChangeCandidate { path, origin, stat, .. }: &ChangeCandidate| {
         let was_dir = origin.as_ref().is_some_and(|it| it.ancestor.state.kind == Kind::Directory);
         let is_dir = stat.map_or(was_dir, |stat| stat.is_dir());
         // A companion goes where its database goes.
@@ -80,8 +80,8 @@ pub fn plan(
         !skipped.is_empty() && is_skipped() || !only.is_empty() && !only.covers(path, is_dir)
     };
     // Like git's branch and index, another system's directory must not run ahead of the files.
-    let others_left = scan.suspects.iter().filter(|it| is_left(it));
-    let vcs_waits = scan.suspects.iter().any(|it| vcs_dir_of(&it.path).is_some())
+    let others_left = scan.candidates.iter().filter(|it| is_left(it));
+    let vcs_waits = scan.candidates.iter().any(|it| vcs_dir_of(&it.path).is_some())
         && !scan.changed_among(store, others_left.collect())?.is_empty();
     let (chosen, left) = choose(&scan, |it| match vcs_dir_of(&it.path) {
         Some(_) => vcs_waits,
@@ -105,9 +105,9 @@ pub fn plan(
         rules,
         versions: versions_for_merging(store, tree, &chosen, rules)?,
     };
-    let steps =
-        store.each(Phase::Compare, &chosen, |worker, _, suspect| planner.step(worker, suspect))?;
-    let mut steps: BTreeMap<Relative, Step> =
+    let steps = store
+        .each(Phase::Compare, &chosen, |worker, _, candidate| planner.step(worker, candidate))?;
+    let mut steps: BTreeMap<TreePath, Step> =
         chosen.iter().zip(steps).filter_map(|(it, step)| Some((it.path.clone(), step?))).collect();
     // A database goes in as one file, so its companions are no part of the next ancestor.
     let databases: Vec<_> = scan.databases.iter().filter(|path| steps.contains_key(path)).collect();
@@ -149,7 +149,7 @@ pub fn plan(
         })
     });
     let is_whole =
-        |dir: &Relative| !something_left && !contested.iter().any(|it| is_within(dir, it));
+        |dir: &TreePath| !something_left && !contested.iter().any(|it| is_within(dir, it));
     outcomes.extend(
         planner.repositories(store, &git_files, &mirrored, is_whole, stays)?.into_iter().map(Ok),
     );
@@ -185,8 +185,8 @@ pub fn plan(
 }
 
 fn refuse_if_unfit(store: &Store, tree: &Selected, rules: &Rules) -> Result<(), Refusal> {
-    let (site, fork) = (store.site(), &tree.fork);
-    place::refuse_if_taken(&site, fork)?;
+    let (resolver, fork) = (store.resolver(), &tree.fork);
+    place::refuse_if_taken(&resolver, fork)?;
     let (holds, used) = store.db.read(|tables| {
         Ok((
             held_by_others(tables, [(&fork.file, None)].into_iter(), rules.forced)?,
@@ -198,15 +198,15 @@ fn refuse_if_unfit(store: &Store, tree: &Selected, rules: &Rules) -> Result<(), 
     } else if !holds.is_empty() && !rules.options.dry_run {
         return Err(Refusal::Busy(holds));
     }
-    match site.stat_dir(&tree.target)? {
-        None => Err(Refusal::conflict(&site, &tree.target, ConflictReason::Deleted)),
+    match resolver.stat_dir(&tree.target)? {
+        None => Err(Refusal::conflict(&resolver, &tree.target, ConflictReason::Deleted)),
         Some(stat)
             if !stat.same_mount(&store.mount)
                 && !rules.options.in_place
                 && !rules.backed.iter().any(|root| is_within(&tree.target, root)) =>
         {
             let problem =
-                Problem::about(&site.path(&tree.target), "is on another mount than its store");
+                Problem::about(&resolver.path(&tree.target), "is on another mount than its store");
             Err(Error::Unsupported(problem.with_hint("fork it with a store on its own mount"))
                 .into())
         }
@@ -214,38 +214,41 @@ fn refuse_if_unfit(store: &Store, tree: &Selected, rules: &Rules) -> Result<(), 
     }
 }
 
-/// Splits the suspects into those to commit and those to leave. A new directory goes in with anything
-/// in it, and a deleted one stays for anything in it.
-fn choose(scan: &Scan, is_left: impl Fn(&Suspect) -> bool) -> (Vec<&Suspect>, Vec<&Suspect>) {
+/// Splits the change candidates into those to commit and those to leave. A new directory goes in
+/// with anything in it, and a deleted one stays for anything in it.
+fn choose(
+    scan: &Scan,
+    is_left: impl Fn(&ChangeCandidate) -> bool,
+) -> (Vec<&ChangeCandidate>, Vec<&ChangeCandidate>) {
     let (mut needed, mut occupied) = (BTreeSet::new(), BTreeSet::new());
-    let left: Vec<_> = scan.suspects.iter().map(is_left).collect();
+    let left: Vec<_> = scan.candidates.iter().map(is_left).collect();
     if left.contains(&true) {
-        for (suspect, &left) in scan.suspects.iter().zip(&left) {
-            match (left, suspect.stat) {
-                (false, Some(_)) => needed.extend(suspect.path.ancestors().skip(1)),
-                (true, None) => occupied.extend(suspect.path.ancestors().skip(1)),
+        for (candidate, &left) in scan.candidates.iter().zip(&left) {
+            match (left, candidate.stat) {
+                (false, Some(_)) => needed.extend(candidate.path.ancestors().skip(1)),
+                (true, None) => occupied.extend(candidate.path.ancestors().skip(1)),
                 _ => {}
             }
         }
     }
     let mut left = left.into_iter();
-    scan.suspects.iter().partition(|suspect| {
-        let is_new_dir = suspect
+    scan.candidates.iter().partition(|candidate| {
+        let is_new_dir = candidate
             .origin
             .as_ref()
             .is_none_or(|origin| origin.ancestor.state.kind != Kind::Directory);
-        let stays_dir = suspect.stat.is_some_and(|stat| stat.is_dir());
-        let chosen = left.next() == Some(false) || is_new_dir && needed.contains(&suspect.path);
-        chosen && (stays_dir || !occupied.contains(&suspect.path))
+        let stays_dir = candidate.stat.is_some_and(|stat| stat.is_dir());
+        let chosen = left.next() == Some(false) || is_new_dir && needed.contains(&candidate.path);
+        chosen && (stays_dir || !occupied.contains(&candidate.path))
     })
 }
 
 fn versions_for_merging<'a>(
     store: &Store,
     tree: &Selected,
-    chosen: &[&'a Suspect],
+    chosen: &[&'a ChangeCandidate],
     rules: &Rules,
-) -> Result<HashMap<&'a Relative, Vec<VersionRecord>>> {
+) -> Result<HashMap<&'a TreePath, Vec<VersionRecord>>> {
     let edited =
         chosen.iter().filter(|it| rules.options.merge && it.origin.is_some() && it.stat.is_some());
     store.db.read(|tables| {
@@ -254,7 +257,7 @@ fn versions_for_merging<'a>(
 }
 
 /// Only a failure ends the plan. Other refusals are gathered.
-fn step(fork: Option<Seen>, outcome: Result<Item, Refusal>) -> Result<Step> {
+fn step(fork: Option<ObservedFile>, outcome: Result<Item, Refusal>) -> Result<Step> {
     match outcome {
         Err(Refusal::Failed(error)) => Err(error),
         outcome => Ok(Step { fork, outcome }),
@@ -263,19 +266,21 @@ fn step(fork: Option<Seen>, outcome: Result<Item, Refusal>) -> Result<Step> {
 
 impl Planner<'_> {
     /// `None` if the path turns out to be untouched.
-    fn step(&self, worker: &Worker, suspect: &Suspect) -> Result<Option<Step>> {
+    fn step(&self, worker: &Worker, candidate: &ChangeCandidate) -> Result<Option<Step>> {
         let (source, target) =
-            (self.scan.source(worker, &suspect.path)?, self.tree.target.down(&suspect.path));
-        let origin = suspect.origin.as_deref();
+            (self.scan.source(worker, &candidate.path)?, self.tree.target.down(&candidate.path));
+        let origin = candidate.origin.as_deref();
         let probed = worker.probe(&source)?;
         let in_use = probed.in_use();
         let edit = match &probed.found {
-            Found::File(open) => Some(Edit::of_file(worker, &source, suspect.edited_from(), open)?),
+            Found::File(open) => {
+                Some(Edit::of_file(worker, &source, candidate.edited_from(), open)?)
+            }
             Found::Busy => {
                 return step(None, Err(Refusal::busy(&target, &source, BusyReason::Held)))
                     .map(Some);
             }
-            Found::Other(_) | Found::Nothing => self.scan.edit(worker, suspect)?,
+            Found::Other(_) | Found::Nothing => self.scan.edit(worker, candidate)?,
         };
         drop(probed);
         if edit.as_ref().map(|edit| &edit.state) == origin.map(|origin| &origin.ancestor.state) {
@@ -283,10 +288,10 @@ impl Planner<'_> {
         }
         let outcome = match in_use && !self.rules.forced {
             true => Err(Refusal::busy(&target, &source, BusyReason::Held)),
-            false => self.three_ways(worker, suspect, edit.as_ref(), &source, &target),
+            false => self.three_ways(worker, candidate, edit.as_ref(), &source, &target),
         };
         let outcome = outcome.map(|mut item| {
-            item.keeps_logs = suspect.has_ancestor_in_base;
+            item.keeps_logs = candidate.has_ancestor_in_base;
             item.notices.extend(in_use.then(|| super::plan::forced_fork(worker, &target)));
             edit.iter().fold(item, |item, edit| super::plan::note_ignored_mode(worker, item, edit))
         });
@@ -296,16 +301,16 @@ impl Planner<'_> {
     fn three_ways(
         &self,
         worker: &Worker,
-        suspect: &Suspect,
+        candidate: &ChangeCandidate,
         edit: Option<&Edit>,
         source: &Key,
         key: &Key,
     ) -> Result<Item, Refusal> {
         let (ancestor, overwrite) =
-            (suspect.origin.as_ref().map(|origin| &origin.ancestor), self.rules.overwrites(key));
+            (candidate.origin.as_ref().map(|origin| &origin.ancestor), self.rules.overwrites(key));
         let target = Target::look(worker, key, ancestor, true, self.rules)?;
         let (base, fork) = (target.state(), edit.map(|edit| &edit.state));
-        if is_git_dir(&suspect.path) && base.is_some() && fork.is_some() {
+        if is_git_dir(&candidate.path) && base.is_some() && fork.is_some() {
             return Err(target.conflict(worker, ConflictReason::Created));
         }
         if let (Some(ancestor), Some(edit)) = (ancestor, edit)
@@ -313,8 +318,8 @@ impl Planner<'_> {
                 .iter()
                 .all(|state| state.is_some_and(|it| it.kind == Kind::File))
         {
-            let versions = self.versions.get(&suspect.path).map_or(&[][..], Vec::as_slice);
-            let read_ancestor = || self.scan.ancestor(worker, self.tree, suspect, versions);
+            let versions = self.versions.get(&candidate.path).map_or(&[][..], Vec::as_slice);
+            let read_ancestor = || self.scan.ancestor(worker, self.tree, candidate, versions);
             return Sides { ancestor, edit, source, read_ancestor: &read_ancestor }
                 .plan(worker, target, self.rules);
         }
@@ -354,7 +359,7 @@ impl Planner<'_> {
     }
 
     /// Makes the base's `path` what the fork's is, whatever the ancestor was.
-    fn impose(&self, worker: &Worker, path: &Relative) -> Result<Step> {
+    fn impose(&self, worker: &Worker, path: &TreePath) -> Result<Step> {
         let (source, key) = (self.scan.source(worker, path)?, self.tree.target.down(path));
         let mut fork = self.scan.look(worker, path)?;
         // Its companions are not imposed, so a database takes its logs along.

@@ -10,7 +10,7 @@ use crate::commit::changeset::Refusal;
 use crate::error::{ConflictReason, Result};
 use crate::fork::tree::manifest::Scope;
 use crate::fork::tree::walk::walk;
-use crate::fork::tree::{Relative, is_vcs_cache, vcs_dir_of};
+use crate::fork::tree::{TreePath, is_vcs_cache, vcs_dir_of};
 use crate::git;
 use crate::notice::Phase;
 use crate::store::Store;
@@ -24,10 +24,10 @@ impl Planner<'_> {
     pub(super) fn guard_other_vcs(
         &self,
         store: &Store,
-        steps: &mut BTreeMap<Relative, Step>,
-    ) -> Result<BTreeSet<Relative>> {
+        steps: &mut BTreeMap<TreePath, Step>,
+    ) -> Result<BTreeSet<TreePath>> {
         // Where both sides have refreshed a cache, the base's will do.
-        let is_work = |path: &&Relative| !is_vcs_cache(path);
+        let is_work = |path: &&TreePath| !is_vcs_cache(path);
         steps.retain(|path, step| {
             step.outcome.is_ok() || !is_vcs_cache(path) || path.split().1 == b"dirstate"
         });
@@ -35,7 +35,7 @@ impl Planner<'_> {
             steps.keys().filter(is_work).filter_map(vcs_dir_of).collect::<BTreeSet<_>>(),
         );
         let mut contested = self.scan.changed_in_base(store, &self.tree.target, &dirs, true)?;
-        let is_colocated = |dir: &&Relative| {
+        let is_colocated = |dir: &&TreePath| {
             dir.split().1 == b".jj" && self.scan.repositories.contains(&dir.parent())
         };
         let (mut mirrored, mut moved) = (BTreeSet::new(), BTreeSet::new());
@@ -52,7 +52,8 @@ impl Planner<'_> {
             let mut paths: BTreeSet<_> = removed.map(|(path, _)| path).collect();
             // Over refs that have moved, jj would abandon the fork's commits.
             if !self.rules.overwrites(&key) || moved.contains(&dir) {
-                let conflict = Refusal::conflict(&store.site(), &key, ConflictReason::Repository);
+                let conflict =
+                    Refusal::conflict(&store.resolver(), &key, ConflictReason::Repository);
                 steps.insert(dir, Step { fork: None, outcome: Err(conflict) });
                 continue;
             }

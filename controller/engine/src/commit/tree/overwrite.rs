@@ -6,12 +6,12 @@ use super::{Planner, Step};
 use crate::commit::overwrite::overwritten;
 use crate::error::Result;
 use crate::file::state::Kind;
-use crate::fork::tree::Relative;
+use crate::fork::tree::TreePath;
 use crate::globs::Globs;
 use crate::key::Key;
 use crate::store::Store;
-use crate::store::crew::Worker;
 use crate::store::layout::STORE_NAME;
+use crate::store::workers::Worker;
 
 impl Planner<'_> {
     /// Empties the directories that the fork deleted, and makes again those that the base deleted
@@ -19,8 +19,8 @@ impl Planner<'_> {
     pub(super) fn clear_the_way(
         &self,
         store: &Store,
-        steps: &BTreeMap<Relative, Step>,
-    ) -> Result<Vec<(Relative, Step)>> {
+        steps: &BTreeMap<TreePath, Step>,
+    ) -> Result<Vec<(TreePath, Step)>> {
         let forks = store.db.read(|tables| tables.forks_outside())?;
         let exclude = Globs::new(&self.scan.manifest.header.exclude)?;
         store.on_worker(|worker| {
@@ -47,7 +47,7 @@ impl Planner<'_> {
         })
     }
 
-    fn impose_and_name(&self, worker: &Worker, path: &Relative) -> Result<Step> {
+    fn impose_and_name(&self, worker: &Worker, path: &TreePath) -> Result<Step> {
         let mut step = self.impose(worker, path)?;
         if let Ok(item) = &mut step.outcome
             && item.before.as_ref().is_some_and(|seen| seen.state.kind != Kind::Directory)
@@ -64,10 +64,10 @@ impl Planner<'_> {
         dir: &Key,
         exclude: &Globs,
         forks: &[Key],
-    ) -> Result<Vec<Relative>> {
+    ) -> Result<Vec<TreePath>> {
         let (mut spared, mut paths) = (HashSet::new(), Vec::new());
         for (key, stat) in worker.entries_beneath(dir)? {
-            let path = Relative::new(key.beneath(self.tree.target.as_bytes()).unwrap_or_default());
+            let path = TreePath::new(key.beneath(self.tree.target.as_bytes()).unwrap_or_default());
             if spared.contains(&key.parent())
                 || key.split().1 == STORE_NAME.as_bytes()
                 || stat.same_inode(&self.rules.mount)

@@ -4,16 +4,16 @@ use std::collections::BTreeMap;
 
 use super::Step;
 use crate::error::Result;
-use crate::file::state::{Seen, Stamp, State};
-use crate::fork::tree::Relative;
+use crate::file::state::{ObservedFile, StatSignature, State};
+use crate::fork::tree::TreePath;
 use crate::fork::tree::manifest::{self, Header, Line, Manifest};
 use crate::store::record::{Method, Origin};
 use crate::sys::identity::Identity;
 
 pub(super) fn manifest(
     old: &Manifest,
-    repositories: Vec<Relative>,
-    steps: &BTreeMap<Relative, Step>,
+    repositories: Vec<TreePath>,
+    steps: &BTreeMap<TreePath, Step>,
 ) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let mut deleted = old.header.deleted.clone();
@@ -26,12 +26,15 @@ pub(super) fn manifest(
         manifest::encode(&mut bytes, &line)?;
     }
     for (path, step) in steps {
-        let Some(Seen { stamp, state }) = &step.fork else { continue };
+        let Some(ObservedFile { stamp, state }) = &step.fork else { continue };
         let committed = step.outcome.as_ref().ok().and_then(|item| item.after.as_ref());
         let meta = committed.map_or(&state.meta, |content| &content.state.meta).clone();
         let origin = Origin {
             method: Method::Copy,
-            ancestor: Seen { stamp: Stamp::default(), state: State { meta, ..*state } },
+            ancestor: ObservedFile {
+                stamp: StatSignature::default(),
+                state: State { meta, ..*state },
+            },
             offset: None,
             merged: false,
             stamp: stamp.if_settled(),

@@ -10,14 +10,14 @@ use crate::error::{Context, Result};
 use crate::file::content::Digest;
 use crate::file::state::Kind;
 use crate::fork::select::Selected;
-use crate::fork::tree::scan::{Scan, Suspect};
-use crate::fork::tree::{Relative, is_git_dir};
+use crate::fork::tree::scan::{ChangeCandidate, Scan};
+use crate::fork::tree::{TreePath, is_git_dir};
 use crate::git::{self, Checkouts, Pointer, Scope, Written};
 use crate::notice::{Notice, NoticeKind};
 use crate::store::Store;
 
 /// What was written in the fork's git directories, and goes to the base in no form.
-pub fn leftovers(store: &Store, tree: &Selected, scan: &Scan) -> Result<Vec<Relative>> {
+pub fn leftovers(store: &Store, tree: &Selected, scan: &Scan) -> Result<Vec<TreePath>> {
     if !scan.git_touched || scan.repositories.is_empty() {
         return Ok(Vec::new());
     }
@@ -27,15 +27,15 @@ pub fn leftovers(store: &Store, tree: &Selected, scan: &Scan) -> Result<Vec<Rela
         return Ok(found.iter().map(|path| relative(path)).collect());
     };
     // In a lazy fork, what was written is what the upper directory has.
-    let (site, mut written) = (store.site(), Vec::new());
+    let (resolver, mut written) = (store.resolver(), Vec::new());
     for path in git::leftovers(&base, &fork, &paths, 0)?.iter().map(|path| relative(path)) {
-        written.extend(site.exists(&overlay.upper().down(&path))?.then_some(path));
+        written.extend(resolver.exists(&overlay.upper().down(&path))?.then_some(path));
     }
     Ok(written)
 }
 
-fn relative(path: &Path) -> Relative {
-    Relative::new(path.as_os_str().as_bytes())
+fn relative(path: &Path) -> TreePath {
+    TreePath::new(path.as_os_str().as_bytes())
 }
 
 fn roots(store: &Store, tree: &Selected, scan: &Scan) -> Result<[PathBuf; 2]> {
@@ -51,7 +51,7 @@ fn work_trees(scan: &Scan) -> Vec<&Path> {
 pub(super) struct GitFiles<'a> {
     checkouts: Checkouts,
     /// The paths that go to the base.
-    changed: Vec<&'a Suspect>,
+    changed: Vec<&'a ChangeCandidate>,
 }
 
 impl<'a> Planner<'a> {
@@ -59,8 +59,8 @@ impl<'a> Planner<'a> {
     pub(super) fn git_files(
         &self,
         store: &Store,
-        steps: &mut BTreeMap<Relative, Step>,
-        left: &[&Suspect],
+        steps: &mut BTreeMap<TreePath, Step>,
+        left: &[&ChangeCandidate],
     ) -> Result<GitFiles<'a>> {
         if self.scan.repositories.is_empty() || !self.scan.git_touched {
             return Ok(GitFiles::default());
@@ -81,32 +81,33 @@ impl<'a> Planner<'a> {
         for (path, step) in steps.iter_mut().filter(|(path, _)| is_git_dir(path)) {
             self.fit_pointer(store, &mut checkouts, path, step)?;
         }
-        let changed = self.scan.suspects.iter().filter(|it| steps.contains_key(&it.path)).collect();
+        let changed =
+            self.scan.candidates.iter().filter(|it| steps.contains_key(&it.path)).collect();
         Ok(GitFiles { checkouts, changed })
     }
 
     /// As by `git submodule deinit`. Only then does a `.git` go without its work tree.
-    fn is_emptied(&self, store: &Store, dir: &Relative, left: &[&Suspect]) -> bool {
+    fn is_emptied(&self, store: &Store, dir: &TreePath, left: &[&ChangeCandidate]) -> bool {
         let has_no_entry = |key| {
             std::fs::read_dir(store.layout.path(&key)).is_ok_and(|mut it| it.next().is_none())
         };
         !dir.as_bytes().is_empty()
             && !self.scan.repositories.contains(dir)
             && !left.iter().any(|it| is_within(&it.path, dir))
-            && self.scan.source(&store.site(), dir).is_ok_and(has_no_entry)
+            && self.scan.source(&store.resolver(), dir).is_ok_and(has_no_entry)
     }
 
     fn fit_pointer(
         &self,
         store: &Store,
         checkouts: &mut Checkouts,
-        path: &Relative,
+        path: &TreePath,
         step: &mut Step,
     ) -> Result<()> {
         let text = match step.fork.as_ref().map(|seen| seen.state.kind) {
             None => None,
             Some(Kind::File) => {
-                let file = store.layout.path(&self.scan.source(&store.site(), path)?);
+                let file = store.layout.path(&self.scan.source(&store.resolver(), path)?);
                 Some(std::fs::read(&file).cannot("read", &file)?)
             }
             Some(_) => return Ok(()),
@@ -131,8 +132,8 @@ impl<'a> Planner<'a> {
         &self,
         store: &Store,
         files: &GitFiles,
-        mirrored: &BTreeSet<Relative>,
-        is_whole: impl Fn(&Relative) -> bool,
+        mirrored: &BTreeSet<TreePath>,
+        is_whole: impl Fn(&TreePath) -> bool,
         stays: bool,
     ) -> Result<Vec<Item>> {
         let (mut items, has_several) = (Vec::new(), self.scan.repositories.len() > 1);
@@ -145,7 +146,7 @@ impl<'a> Planner<'a> {
             let [base, fork] =
                 [&self.tree.target, self.scan.work_tree(store)?].map(|it| it.down(repository));
             // The fork stays with a repository that only its former parent had.
-            if orphan && !store.site().exists(&base.join(".git"))? {
+            if orphan && !store.resolver().exists(&base.join(".git"))? {
                 continue;
             }
             let (whole, path) = (is_whole(repository), store.layout.path(&fork));
@@ -173,9 +174,9 @@ impl<'a> Planner<'a> {
     pub(super) fn repositories_after(
         &self,
         store: &Store,
-        steps: &BTreeMap<Relative, Step>,
-        left: &[&Suspect],
-    ) -> Result<Vec<Relative>> {
+        steps: &BTreeMap<TreePath, Step>,
+        left: &[&ChangeCandidate],
+    ) -> Result<Vec<TreePath>> {
         let mut all = BTreeSet::from_iter(self.scan.manifest.header.repositories.iter().cloned());
         for (path, step) in steps.iter().filter(|(path, _)| is_git_dir(path)) {
             let dir = path.parent();
@@ -183,7 +184,7 @@ impl<'a> Planner<'a> {
                 all.remove(&dir);
             } else if !left.iter().any(|it| is_within(&it.path, path))
                 && git::is_repository(
-                    &store.layout.path(&self.scan.source(&store.site(), path)?.parent()),
+                    &store.layout.path(&self.scan.source(&store.resolver(), path)?.parent()),
                 )?
             {
                 all.insert(dir);
@@ -195,7 +196,7 @@ impl<'a> Planner<'a> {
     pub(super) fn set_leftovers_aside(
         &self,
         store: &Store,
-        set_aside: &mut Vec<Relative>,
+        set_aside: &mut Vec<TreePath>,
     ) -> Result<Option<Notice>> {
         let found = leftovers(store, self.tree, self.scan)?;
         let notice = found.iter().min().map(|first| {

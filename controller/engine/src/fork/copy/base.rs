@@ -4,11 +4,11 @@ use crate::error::{Context, Error, Problem, Result};
 use crate::key::Key;
 use crate::store::Store;
 use crate::store::create::refuse_filesystem;
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
 use crate::sys::filesystem::Filesystem;
 use crate::sys::stat::Stat;
 
-impl Site<'_> {
+impl PathResolver<'_> {
     /// Refuses a base that no commit is safe on, or that the store would hold in the clear. `store` is
     /// the store's directory.
     pub fn check_base(&self, key: &Key, base: &Stat, store: &Stat) -> Result<()> {

@@ -17,12 +17,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Context, Error, Problem, Result};
 use crate::file::content::Digest;
-use crate::file::state::Stamp;
-use crate::fork::tree::Relative;
+use crate::file::state::StatSignature;
+use crate::fork::tree::TreePath;
 use crate::fork::tree::manifest::{self, Line, Scope};
-use crate::store::layout::{Layout, Token};
+use crate::store::layout::{Layout, OperationId};
 use crate::store::record::{Method, Origin};
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
 use crate::sys::identity::Identity;
 use crate::sys::stat::Stat;
 use crate::sys::{ABSENT, beneath, unless};
@@ -45,26 +45,26 @@ impl Row<'_> {
         Ok(postcard::from_bytes(self.origin).map_err(std::io::Error::other)?)
     }
 
-    /// [`Origin::vouches_for_source`]. For most rows, the first two fields tell.
-    pub fn vouches_for_source(&self, stat: &Stat) -> Result<bool> {
-        let start = postcard::take_from_bytes::<(Method, Stamp)>(self.origin);
-        Ok(start.is_ok_and(|((_, stamp), _)| stamp.vouches_for(stat))
-            || self.decoded()?.vouches_for_source(stat))
+    /// [`Origin::proves_source_unchanged`]. For most rows, the first two fields tell.
+    pub fn proves_source_unchanged(&self, stat: &Stat) -> Result<bool> {
+        let start = postcard::take_from_bytes::<(Method, StatSignature)>(self.origin);
+        Ok(start.is_ok_and(|((_, stamp), _)| stamp.proves_unchanged(stat))
+            || self.decoded()?.proves_source_unchanged(stat))
     }
 }
 
 #[derive(Serialize, Deserialize)]
 struct Block {
-    first: Relative,
+    first: TreePath,
     end: u64,
     digest: Digest,
 }
 
 pub fn write(
-    site: &Site,
-    layer: Token,
+    resolver: &PathResolver,
+    layer: OperationId,
     lines: impl Iterator<Item = Line>,
-    deleted: &[Relative],
+    deleted: &[TreePath],
 ) -> Result<()> {
     let mut rows: Vec<_> = deleted.iter().map(|path| (path.clone(), Box::default())).collect();
     for Line { path, mut origin, .. } in lines {
@@ -77,7 +77,7 @@ pub fn write(
     rows.sort_unstable();
 
     let key = layer.catalog();
-    let (file, failed) = (site.create(&key)?, site.cannot("write", &key));
+    let (file, failed) = (resolver.create(&key)?, resolver.cannot("write", &key));
     let (mut out, mut index, mut bytes, mut end) =
         (BufWriter::new(&*file), Vec::new(), Vec::new(), 0);
     let mut rows = rows.iter().peekable();
@@ -99,11 +99,14 @@ pub fn write(
 pub struct Catalog(Vec<Cursor>);
 
 impl Catalog {
-    pub fn open(layout: &Layout, layers: impl Iterator<Item = Token>) -> Result<Self> {
-        layers.map(|layer| Cursor::open(&Site::new(layout), layer)).collect::<Result<_>>().map(Self)
+    pub fn open(layout: &Layout, layers: impl Iterator<Item = OperationId>) -> Result<Self> {
+        layers
+            .map(|layer| Cursor::open(&PathResolver::new(layout), layer))
+            .collect::<Result<_>>()
+            .map(Self)
     }
 
-    pub fn get(&mut self, path: &Relative) -> Result<Option<Origin>> {
+    pub fn get(&mut self, path: &TreePath) -> Result<Option<Origin>> {
         for cursor in &mut self.0 {
             cursor.seek(path.as_bytes())?;
             if let Some(row) = cursor.row().filter(|row| row.path == path.as_bytes()) {
@@ -114,7 +117,7 @@ impl Catalog {
     }
 
     /// Whether a layer has `path`, or deletes it.
-    pub fn mentions(&mut self, path: &Relative) -> Result<bool> {
+    pub fn mentions(&mut self, path: &TreePath) -> Result<bool> {
         self.0.iter_mut().try_for_each(|cursor| cursor.seek(path.as_bytes()))?;
         Ok(self.0.iter().any(|cursor| cursor.path() == Some(path.as_bytes())))
     }
@@ -123,11 +126,11 @@ impl Catalog {
     pub fn visit_with_deletions(
         &mut self,
         scope: &Scope,
-        mut take: impl FnMut(Relative, Option<Origin>),
+        mut take: impl FnMut(TreePath, Option<Origin>),
     ) -> Result<()> {
         let mut take = |row: Row| {
             let origin = (!row.origin.is_empty()).then(|| row.decoded()).transpose();
-            origin.map(|origin| take(Relative::new(row.path), origin))
+            origin.map(|origin| take(TreePath::new(row.path), origin))
         };
         for cursor in &mut self.0 {
             for path in scope.paths.iter().filter(|path| !scope.is_in_trees(path)) {
@@ -162,7 +165,7 @@ impl Catalog {
             if !tree.ancestors().skip(1).any(|above| scope.trees.contains(&above)) {
                 self.visit_rows(tree.join("").as_bytes(), |row| {
                     let origin = row.decoded()?;
-                    take(Line { path: Relative::new(row.path), origin, shared: false });
+                    take(Line { path: TreePath::new(row.path), origin, shared: false });
                     Ok(())
                 })?;
             }
@@ -207,9 +210,9 @@ struct Cursor {
 }
 
 impl Cursor {
-    fn open(site: &Site, layer: Token) -> Result<Self> {
-        let (key, name) = (layer.catalog(), site.path(&layer.catalog()));
-        let opened = site.at(&key, |dir, name| beneath::open(dir, name, OFlags::RDONLY));
+    fn open(resolver: &PathResolver, layer: OperationId) -> Result<Self> {
+        let (key, name) = (layer.catalog(), resolver.path(&layer.catalog()));
+        let opened = resolver.at(&key, |dir, name| beneath::open(dir, name, OFlags::RDONLY));
         let file = unless(ABSENT, opened).cannot("open", &name)?.ok_or_else(|| damaged(&name))?;
         let size = file.metadata().cannot("look at", &name)?.len();
         let mut cursor =
@@ -296,13 +299,13 @@ mod tests {
 
     use super::*;
     use crate::file::meta::Meta;
-    use crate::file::state::{Kind, Seen, State};
+    use crate::file::state::{Kind, ObservedFile, State};
 
-    fn line(path: &Relative, size: u64) -> Line {
+    fn line(path: &TreePath, size: u64) -> Line {
         let meta = Meta { mode: 0, uid: 0, gid: 0, xattrs: BTreeMap::new() };
         let state = State { kind: Kind::File, size, digest: Digest::default(), meta: meta.clone() };
-        let (stamp, identity) = (Stamp::default(), Identity::of_number(0));
-        let ancestor = Seen { stamp, state };
+        let (stamp, identity) = (StatSignature::default(), Identity::of_number(0));
+        let ancestor = ObservedFile { stamp, state };
         let origin = Origin {
             method: Method::Copy,
             ancestor,
@@ -319,10 +322,10 @@ mod tests {
     fn stack_of_catalogs_reads_as_one_map() {
         let (dir, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
         let layout = Layout::new(dir.path().to_owned(), false);
-        let (site, mut model) = (Site::new(&layout), BTreeMap::new());
+        let (resolver, mut model) = (PathResolver::new(&layout), BTreeMap::new());
         // `-` and `0` sort on either side of `/`.
         let mut path = || {
-            Relative::new(format!(
+            TreePath::new(format!(
                 "{}/{}",
                 ["a", "a-", "a0", "a/b"][random.usize(..4)],
                 random.u16(..500)
@@ -333,21 +336,26 @@ mod tests {
                 (0..count).map(|_| path()).collect::<std::collections::HashSet<_>>(),
             );
             let deleted = paths.split_off(paths.len() * 2 / 3);
-            site.make_dirs(&Token(number).layer()).unwrap();
-            write(&site, Token(number), paths.iter().map(|it| line(it, number as u64)), &deleted)
-                .unwrap();
+            resolver.make_dirs(&OperationId(number).layer()).unwrap();
+            write(
+                &resolver,
+                OperationId(number),
+                paths.iter().map(|it| line(it, number as u64)),
+                &deleted,
+            )
+            .unwrap();
             model.extend(paths.into_iter().map(|it| (it, number as u64)));
             model.retain(|it, _| !deleted.contains(it));
         }
 
-        let mut catalog = Catalog::open(&layout, (1..=4).rev().map(Token)).unwrap();
+        let mut catalog = Catalog::open(&layout, (1..=4).rev().map(OperationId)).unwrap();
         for path in (0..500).map(|_| path()) {
             let found = catalog.get(&path).unwrap().map(|it| it.ancestor.state.size);
             assert_eq!(found, model.get(&path).copied());
         }
         for trees in [&[""][..], &["a", "a/b"], &["a-", "a0"], &["none"]] {
             let (scope, mut found) =
-                (Scope::beneath(trees.iter().map(|it| Relative::new(*it))), Vec::new());
+                (Scope::beneath(trees.iter().map(|it| TreePath::new(*it))), Vec::new());
             catalog
                 .visit(&scope, |it| found.push((it.path, it.origin.ancestor.state.size)))
                 .unwrap();

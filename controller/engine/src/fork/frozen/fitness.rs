@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use crate::error::{Error, Result};
 use crate::file::flags;
-use crate::fork::method::Obstacle;
-use crate::fork::tree::Relative;
+use crate::fork::method::Unavailable;
+use crate::fork::tree::TreePath;
 use crate::key::Key;
 use crate::store::Store;
 use crate::sys::process;
@@ -13,27 +13,27 @@ use crate::sys::stat::Stat;
 use crate::sys::xattr::{self, ACCESS_ACL, DEFAULT_ACL, Xattrs};
 
 /// Looks before anything is copied. What it can't look at is found in the copy.
-pub fn find_obstacle(
+pub fn why_unavailable(
     store: &Store,
     root: &Key,
-    entries: &[(Relative, Stat)],
-) -> Result<Option<Obstacle>> {
-    let found = store.spread(None, entries, |worker, _, wave| {
-        let obstacle = wave.iter().find_map(|(path, stat)| {
+    entries: &[(TreePath, Stat)],
+) -> Result<Option<Unavailable>> {
+    let found = store.spread(None, entries, |worker, _, batch| {
+        let unavailable = batch.iter().find_map(|(path, stat)| {
             let (key, path) = (root.down(path), worker.path(&root.down(path)));
             let folds = || worker.open_dir(&key).and_then(|dir| flags::folds_case(&dir));
             if stat.is_dir() && folds().unwrap_or(false) {
                 let cause = format!("{} folds case, which an overlay can't", path.display());
-                return Some(Obstacle::new(cause, "leave it out with --exclude"));
+                return Some(Unavailable::new(cause, "leave it out with --exclude"));
             }
-            obstacle(|| path.clone(), &xattr::peek_all(&path))
+            unavailable(|| path.clone(), &xattr::peek_all(&path))
         });
-        Ok::<_, Error>(Vec::from_iter(obstacle))
+        Ok::<_, Error>(Vec::from_iter(unavailable))
     })?;
     Ok(found.into_iter().next())
 }
 
-pub fn obstacle(path: impl Fn() -> PathBuf, xattrs: &Xattrs) -> Option<Obstacle> {
+pub fn unavailable(path: impl Fn() -> PathBuf, xattrs: &Xattrs) -> Option<Unavailable> {
     let cause = xattrs.iter().find_map(|(name, value)| match name.as_slice() {
         ACCESS_ACL | DEFAULT_ACL
             if names_another_user(value) && !process::sees_trusted_attributes() =>
@@ -42,7 +42,7 @@ pub fn obstacle(path: impl Fn() -> PathBuf, xattrs: &Xattrs) -> Option<Obstacle>
         }
         name => xattr::overlay_mark(name).map(|_| "has attributes that an overlay would act on"),
     })?;
-    Some(Obstacle::new(format!("{} {cause}", path().display()), "leave it out with --exclude"))
+    Some(Unavailable::new(format!("{} {cause}", path().display()), "leave it out with --exclude"))
 }
 
 /// After a version, each entry is a tag and permissions of 16 bits, and an id of 32.

@@ -9,7 +9,7 @@ use super::{Source, fitness, verify};
 use crate::database;
 use crate::error::Result;
 use crate::fork::method::Attempt;
-use crate::fork::tree::Relative;
+use crate::fork::tree::TreePath;
 use crate::fork::tree::copy::{Copied, detach_repositories};
 use crate::fork::tree::entry::{Job, Product};
 use crate::fork::tree::manifest::{self};
@@ -18,22 +18,22 @@ use crate::git;
 use crate::key::Key;
 use crate::notice::Notice;
 use crate::store::Store;
-use crate::store::layout::Token;
+use crate::store::layout::OperationId;
 use crate::store::record::Frozen;
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
 use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
 
 /// The most layers that a work tree has. Each costs every first lookup of a name.
 pub const DEPTH: usize = forkfs_overlay::MOST_LAYERS - 1;
 
-type Entries = Vec<(Relative, Stat)>;
+type Entries = Vec<(TreePath, Stat)>;
 
 /// What a new layer has to hold.
 struct Delta {
     changed: Entries,
     /// Paths of the layers beneath that stay only if they are copied again.
-    replaced: Vec<Relative>,
+    replaced: Vec<TreePath>,
 }
 
 /// Returns the layers of the work tree, which are `former` if nothing has changed, and notices.
@@ -41,8 +41,8 @@ pub fn of_work_tree(
     store: &Store,
     source: &Source,
     survey: &Survey,
-    former: &[Token],
-) -> Attempt<(Vec<Token>, Vec<Notice>)> {
+    former: &[OperationId],
+) -> Attempt<(Vec<OperationId>, Vec<Notice>)> {
     let mut entries: Vec<_> = survey.entries.iter().filter(|it| !is_in_git(&it.0)).collect();
     entries.sort_unstable_by_key(|(path, _)| path);
     let mut beneath = former;
@@ -75,7 +75,7 @@ pub fn of_git(
     source: &Source,
     survey: &Survey,
     frozen: &Frozen,
-) -> Attempt<(Token, Vec<Notice>)> {
+) -> Attempt<(OperationId, Vec<Notice>)> {
     let ways = ways_to_git(survey);
     let wanted = survey.entries.iter().filter(|(path, _)| is_in_git(path) || ways.contains(path));
     let delta = Delta { changed: wanted.cloned().collect(), replaced: Vec::new() };
@@ -98,13 +98,13 @@ fn make(
     store: &Store,
     source: &Source,
     Delta { changed, mut replaced }: Delta,
-    adapt: impl FnOnce(Token, &[u8]) -> Result<Vec<Notice>>,
-) -> Attempt<(Token, Vec<Notice>)> {
-    if let Some(obstacle) = fitness::find_obstacle(store, source.root, &changed)? {
-        return Ok(Err(obstacle));
+    adapt: impl FnOnce(OperationId, &[u8]) -> Result<Vec<Notice>>,
+) -> Attempt<(OperationId, Vec<Notice>)> {
+    if let Some(unavailable) = fitness::why_unavailable(store, source.root, &changed)? {
+        return Ok(Err(unavailable));
     }
-    let (site, layer, mut copied) = (store.site(), Token::fresh(), Copied::default());
-    let (tree, find) = (layer.layer_tree(), |path: &Relative| source.root.down(path));
+    let (resolver, layer, mut copied) = (store.resolver(), OperationId::fresh(), Copied::default());
+    let (tree, find) = (layer.layer_tree(), |path: &TreePath| source.root.down(path));
     let mut job = Job::new(&find, &tree, Product::Layer)?;
     let dirs = job.copy_entries(store, changed, &mut copied)?;
     copied.notices.extend(adapt(layer, &copied.manifest)?);
@@ -113,32 +113,36 @@ fn make(
         let mut made: HashSet<_> = manifest::decode(&copied.manifest).map(|it| it.path).collect();
         made.extend(dirs.iter().map(|(path, _)| path.clone()));
         replaced.retain(|path| !made.contains(path));
-        hide(&site, &tree, &replaced, &dirs)?;
+        hide(&resolver, &tree, &replaced, &dirs)?;
     }
-    job.dress_dirs(store, &dirs, &mut copied)?;
+    job.apply_dirs_metadata(store, &dirs, &mut copied)?;
 
     let mut unfit = None;
     let lines = manifest::decode(&copied.manifest).inspect(|line| {
-        let path = || site.path(&find(&line.path));
-        unfit = unfit.take().or_else(|| fitness::obstacle(path, &line.origin.meta.xattrs));
+        let path = || resolver.path(&find(&line.path));
+        unfit = unfit.take().or_else(|| fitness::unavailable(path, &line.origin.meta.xattrs));
     });
-    catalog::write(&site, layer, lines, &replaced)?;
+    catalog::write(&resolver, layer, lines, &replaced)?;
     Ok(unfit.map_or(Ok((layer, copied.notices)), Err))
 }
 
 /// A whiteout hides all beneath it, and so does a file where a directory was.
-fn hide(site: &Site, tree: &Key, gone: &[Relative], dirs: &Entries) -> Result<()> {
+fn hide(resolver: &PathResolver, tree: &Key, gone: &[TreePath], dirs: &Entries) -> Result<()> {
     let dirs: HashSet<_> = dirs.iter().map(|(path, _)| path.as_bytes()).chain([&b""[..]]).collect();
     for key in gone.iter().filter(|path| dirs.contains(path.split().0)).map(|path| tree.down(path))
     {
-        site.at(&key, Dir::make_whiteout).map_err(site.cannot("make", &key))?;
+        resolver.at(&key, Dir::make_whiteout).map_err(resolver.cannot("make", &key))?;
     }
     Ok(())
 }
 
 impl Delta {
     /// `entries` are sorted.
-    fn between(store: &Store, layers: &[Token], entries: &[&(Relative, Stat)]) -> Result<Self> {
+    fn between(
+        store: &Store,
+        layers: &[OperationId],
+        entries: &[&(TreePath, Stat)],
+    ) -> Result<Self> {
         let (mut differs, mut known, mut gone) =
             (vec![true; entries.len()], vec![false; entries.len()], Vec::new());
         let mut next = 0;
@@ -146,10 +150,10 @@ impl Delta {
             next += entries[next..].iter().take_while(|it| it.0.as_bytes() < row.path).count();
             match entries.get(next) {
                 Some((path, stat)) if path.as_bytes() == row.path => {
-                    (known[next], differs[next]) = (true, !row.vouches_for_source(stat)?);
+                    (known[next], differs[next]) = (true, !row.proves_source_unchanged(stat)?);
                     next += 1;
                 }
-                _ => gone.push(Relative::new(row.path)),
+                _ => gone.push(TreePath::new(row.path)),
             }
             Ok(())
         })?;
@@ -165,11 +169,11 @@ impl Delta {
 
 /// Adds what must be copied along with a change: the rest of a database, the other links of a file,
 /// and the directories above.
-fn widen(entries: &[&(Relative, Stat)], differs: &mut [bool], gone: &[Relative]) {
+fn widen(entries: &[&(TreePath, Stat)], differs: &mut [bool], gone: &[TreePath]) {
     let changed = |differs: &[bool]| -> Vec<_> {
         entries.iter().zip(differs).filter(|it| *it.1).map(|it| *it.0).collect()
     };
-    let place = |path: &Relative| entries.binary_search_by(|(other, _)| other.cmp(path)).ok();
+    let place = |path: &TreePath| entries.binary_search_by(|(other, _)| other.cmp(path)).ok();
     let direct = changed(differs);
     for path in direct.iter().map(|(path, _)| path).chain(gone) {
         database::members_of(path).iter().filter_map(place).for_each(|index| differs[index] = true);

@@ -27,13 +27,13 @@ use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
 use crate::store::db::Durability;
 use crate::store::db::templates::Lineage;
-use crate::store::layout::Token;
+use crate::store::layout::OperationId;
 use crate::store::operation::Lock;
 use crate::store::record::{ForkRecord, Frozen, InternalTemplate, Method, Remark};
 use crate::sys::{process, stat};
 
 /// How long to wait for another process that may be making the very layer that is needed.
-const PATIENCE: Duration = Duration::from_secs(120);
+const FREEZE_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// A tree that is to be frozen. The caller holds [`Store::keep_layers`].
 pub struct Source<'a> {
@@ -58,12 +58,13 @@ impl Source<'_> {
     }
 
     fn is_sound(&self, store: &Store, frozen: &Frozen) -> Result<bool> {
-        let site = store.site();
+        let resolver = store.resolver();
         for layer in frozen.all() {
-            let has_catalog = self.method == Method::Snapshot || site.exists(&layer.catalog())?;
+            let has_catalog =
+                self.method == Method::Snapshot || resolver.exists(&layer.catalog())?;
             if !has_catalog
-                || !site.exists(&layer.layer_tree())?
-                || site.exists(&layer.damaged())?
+                || !resolver.exists(&layer.layer_tree())?
+                || resolver.exists(&layer.damaged())?
             {
                 return Ok(false);
             }
@@ -82,7 +83,7 @@ impl Source<'_> {
         let mut turn = None;
         match View::while_mounted(store, self.root, || self.bring_up_to_date(store, &mut turn))? {
             Ok((template, notices)) => self.adopt(store, template, notices).map(Ok),
-            Err(obstacle) => Ok(Err(obstacle)),
+            Err(unavailable) => Ok(Err(unavailable)),
         }
     }
 
@@ -108,7 +109,7 @@ impl Source<'_> {
             };
             let holds = [holds(&known, WORK_TREE), holds(&known, GIT)];
             if holds != [true; 2] && turn.is_none() {
-                *turn = Some(store.freezer(PATIENCE)?);
+                *turn = Some(store.freezer(FREEZE_TIMEOUT)?);
                 let waited_for = std::mem::replace(&mut known, self.template(store)?);
                 if waited_for != known {
                     continue;
@@ -131,13 +132,13 @@ impl Source<'_> {
             };
             let (frozen, notices) = match made {
                 Ok(made) => made,
-                Err(obstacle) => return Ok(Err(obstacle)),
+                Err(unavailable) => return Ok(Err(unavailable)),
             };
             let is_new_snapshot = self.method == Method::Snapshot && holds != [true; 2];
             let drifted =
                 is_new_snapshot && snapshot::check_newcomers(store, self, &survey, &frozen)?;
             if is_new_snapshot {
-                verify::seal(&store.site(), &frozen)?;
+                verify::seal(&store.resolver(), &frozen)?;
             }
             let signatures = if drifted { [None; 2] } else { signatures };
             let (remarks, once) =
@@ -171,7 +172,7 @@ impl Source<'_> {
         if !holds[WORK_TREE] {
             match layer::of_work_tree(store, self, survey, &former.layers)? {
                 Ok(made) => (frozen.layers, notices) = made,
-                Err(obstacle) => return Ok(Err(obstacle)),
+                Err(unavailable) => return Ok(Err(unavailable)),
             }
         }
         // The indexes name the inodes of the layers. Git reads each file that has another one.
@@ -184,7 +185,7 @@ impl Source<'_> {
                     frozen.git = Some(layer);
                     notices.extend(more);
                 }
-                Err(obstacle) => return Ok(Err(obstacle)),
+                Err(unavailable) => return Ok(Err(unavailable)),
             }
         }
         if frozen != *former {
@@ -237,7 +238,7 @@ impl Source<'_> {
     ) -> Result<(InternalTemplate, Vec<Notice>)> {
         if store.layout.durable && template.frozen.unflushed_in.take().is_some() {
             store.progress(Phase::Flush, 0, 1);
-            let layers: Vec<_> = template.frozen.all().map(Token::layer).collect();
+            let layers: Vec<_> = template.frozen.all().map(OperationId::layer).collect();
             store.flush_trees(Step::ForkFlush, &layers)?;
         }
         let lineage = self.lineage();

@@ -10,7 +10,7 @@ use memchr::memmem::Finder;
 
 use crate::error::Result;
 use crate::file::content::Digest;
-use crate::fork::tree::Relative;
+use crate::fork::tree::TreePath;
 use crate::fork::tree::survey::Survey;
 use crate::git;
 use crate::key::Key;
@@ -21,7 +21,7 @@ use crate::sys::stat::Stat;
 pub const WORK_TREE: usize = 0;
 pub const GIT: usize = 1;
 
-pub fn is_in_git(path: &Relative) -> bool {
+pub fn is_in_git(path: &TreePath) -> bool {
     static GIT_NAME: LazyLock<Finder> = LazyLock::new(|| Finder::new(".git"));
     let bytes = path.as_bytes();
     GIT_NAME.find(bytes).is_some() && bytes.split(|&byte| byte == b'/').any(|name| name == b".git")
@@ -29,7 +29,7 @@ pub fn is_in_git(path: &Relative) -> bool {
 
 /// A directory of the root's repository in which a file, once there, never changes. Its own stamp
 /// says enough, so it is not walked.
-pub fn holds_objects(path: &Relative) -> bool {
+pub fn holds_objects(path: &TreePath) -> bool {
     let (dir, name) = path.split();
     let is_bucket = name == b"pack" || name.len() == 2 && name.iter().all(u8::is_ascii_hexdigit);
     is_bucket
@@ -39,7 +39,7 @@ pub fn holds_objects(path: &Relative) -> bool {
 }
 
 /// The directories that lead to a `.git`. The git layer has them too, and its metadata wins.
-pub fn ways_to_git(survey: &Survey) -> HashSet<Relative> {
+pub fn ways_to_git(survey: &Survey) -> HashSet<TreePath> {
     survey.repositories.iter().flat_map(Key::ancestors).collect()
 }
 
@@ -65,7 +65,7 @@ pub fn of(layout: &Layout, source: &Key, survey: &Survey) -> Result<[Option<Dige
     Ok(listings.map(|listing| listing.map(|bytes| Digest::of_bytes(&bytes))))
 }
 
-fn note(listing: &mut Option<Vec<u8>>, path: &Relative, stat: &Stat, timed: bool) {
+fn note(listing: &mut Option<Vec<u8>>, path: &TreePath, stat: &Stat, timed: bool) {
     const MOST_BYTES: usize = 64 << 10;
     listing.take_if(|_| timed && !stat.settled);
     let Some(bytes) = listing else { return };

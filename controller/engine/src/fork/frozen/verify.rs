@@ -1,9 +1,9 @@
 //! Finding damage in what snapshots and lazy forks rest on.
 //!
 //! ```text
-//! layers/<token>/adapted   of a git layer: the files that were changed after they were copied
-//! layers/<token>/sealed    of a snapshot: an empty file, made after the last change to it
-//! layers/<token>/damaged   an empty file, once damage was found; no new fork rests on the layer
+//! layers/<id>/adapted   of a git layer: the files that were changed after they were copied
+//! layers/<id>/sealed    of a snapshot: an empty file, made after the last change to it
+//! layers/<id>/damaged   an empty file, once damage was found; no new fork rests on the layer
 //! ```
 //!
 //! A layer is compared with its catalog. A snapshot has none, so only times can give a change away.
@@ -15,16 +15,16 @@ use super::catalog::Catalog;
 use super::signature::holds_objects;
 use crate::error::{Error, Problem, Result};
 use crate::file::content::{self, Digest};
-use crate::file::state::{Kind, Stamp};
-use crate::fork::tree::Relative;
+use crate::file::state::{Kind, StatSignature};
+use crate::fork::tree::TreePath;
 use crate::fork::tree::manifest::{self, Line, Scope};
 use crate::fork::tree::walk::walk;
 use crate::key::Key;
 use crate::store::Store;
-use crate::store::crew::Worker;
-use crate::store::layout::Token;
+use crate::store::layout::OperationId;
 use crate::store::record::{Backing, Frozen, Method};
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
+use crate::store::workers::Worker;
 use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
 use crate::sys::{Errno, btrfs, unless};
@@ -39,24 +39,24 @@ pub enum Reading {
 
 /// What the catalog says of one path. With no content, the layer deletes the path.
 struct Expected {
-    path: Relative,
+    path: TreePath,
     content: Option<Content>,
 }
 
 struct Content {
     kind: Kind,
-    stamp: Stamp,
+    stamp: StatSignature,
     digest: Digest,
 }
 
 /// `digest` is `None` for a file that was removed.
 #[derive(serde::Serialize, serde::Deserialize)]
 struct Adapted {
-    path: Relative,
+    path: TreePath,
     digest: Option<Digest>,
 }
 
-impl Token {
+impl OperationId {
     fn adapted(self) -> Key {
         self.layer().join("adapted")
     }
@@ -109,32 +109,34 @@ pub fn find_damage(
             _ => in_layer(store, layer, frozen.git == Some(layer), scope, reading)?,
         };
         if found.is_some() {
-            store.tolerate(touch(&store.site(), &layer.damaged()));
+            store.warn_on_error(touch(&store.resolver(), &layer.damaged()));
             return Ok(found);
         }
     }
     Ok(None)
 }
 
-fn touch(site: &Site, key: &Key) -> Result<()> {
-    unless(&[Errno::EXIST], site.at(key, Dir::create_file))
+fn touch(resolver: &PathResolver, key: &Key) -> Result<()> {
+    unless(&[Errno::EXIST], resolver.at(key, Dir::create_file))
         .map(drop)
-        .map_err(site.cannot("create", key))
+        .map_err(resolver.cannot("create", key))
 }
 
 /// Call it after the last change to a frozen snapshot.
-pub fn seal(site: &Site, snapshot: &Frozen) -> Result<()> {
-    snapshot.all().try_for_each(|layer| touch(site, &layer.sealed()))
+pub fn seal(resolver: &PathResolver, snapshot: &Frozen) -> Result<()> {
+    snapshot.all().try_for_each(|layer| touch(resolver, &layer.sealed()))
 }
 
 /// A write, and the coming or going of an entry, moves both times. A change of mode, or a file that
 /// is dated in the future, has only one of them late.
-fn in_snapshot(store: &Store, layer: Token, scope: &Scope) -> Result<Option<Key>> {
-    let (site, tree) = (store.site(), layer.layer_tree());
-    let Some(root) = site.stat(&tree)? else { return Ok(Some(tree)) };
+fn in_snapshot(store: &Store, layer: OperationId, scope: &Scope) -> Result<Option<Key>> {
+    let (resolver, tree) = (store.resolver(), layer.layer_tree());
+    let Some(root) = resolver.stat(&tree)? else { return Ok(Some(tree)) };
     // In a copy of the store it is a plain directory, whose times say nothing.
-    let is_original = btrfs::is_subvolume(&site.path(&tree), &root);
-    let Some(seal) = site.stat(&layer.sealed())?.filter(|_| is_original) else { return Ok(None) };
+    let is_original = btrfs::is_subvolume(&resolver.path(&tree), &root);
+    let Some(seal) = resolver.stat(&layer.sealed())?.filter(|_| is_original) else {
+        return Ok(None);
+    };
     let is_late = |stat: &Stat| stat.mtime.min(stat.ctime) > seal.mtime;
     for dir in scope.trees.iter().map(|dir| tree.down(dir)) {
         let entries = walk(store, &dir, |_| true, |path| !holds_objects(path))?;
@@ -143,7 +145,7 @@ fn in_snapshot(store: &Store, layer: Token, scope: &Scope) -> Result<Option<Key>
         }
     }
     for key in scope.paths.iter().rev().chain(&scope.trees).map(|path| tree.down(path)) {
-        if site.stat(&key)?.as_ref().is_some_and(is_late) {
+        if resolver.stat(&key)?.as_ref().is_some_and(is_late) {
             return Ok(Some(key));
         }
     }
@@ -151,14 +153,14 @@ fn in_snapshot(store: &Store, layer: Token, scope: &Scope) -> Result<Option<Key>
 }
 
 /// Notes how a new git layer differs from `lines`, which have what was copied into it.
-pub fn note_adapted(store: &Store, layer: Token, lines: &[u8]) -> Result<()> {
+pub fn note_adapted(store: &Store, layer: OperationId, lines: &[u8]) -> Result<()> {
     let (tree, key) = (layer.layer_tree(), layer.adapted());
     let adapted = store.on_worker(|worker| {
         let mut adapted = Vec::new();
         for Line { path, origin, .. } in manifest::decode(lines) {
             let file = tree.down(&path);
             // A change in the tick of the copy leaves the stamp as it was.
-            if !worker.stat(&file)?.is_some_and(|stat| origin.stamp.vouches_for(&stat)) {
+            if !worker.stat(&file)?.is_some_and(|stat| origin.stamp.proves_unchanged(&stat)) {
                 let digest = worker.look_any(&file, None)?.map(|seen| seen.state.digest);
                 let differs = digest != Some(origin.ancestor.state.digest);
                 adapted.extend(differs.then_some(Adapted { path, digest }));
@@ -166,9 +168,9 @@ pub fn note_adapted(store: &Store, layer: Token, lines: &[u8]) -> Result<()> {
         }
         Ok(adapted)
     })?;
-    let (site, mut bytes) = (store.site(), Vec::new());
+    let (resolver, mut bytes) = (store.resolver(), Vec::new());
     manifest::encode(&mut bytes, &adapted)?;
-    site.create(&key)?.write_all_at(&bytes, 0).map_err(site.cannot("write", &key))
+    resolver.create(&key)?.write_all_at(&bytes, 0).map_err(resolver.cannot("write", &key))
 }
 
 fn read_whole(store: &Store, key: &Key) -> Result<Option<Vec<u8>>> {
@@ -180,7 +182,7 @@ fn read_whole(store: &Store, key: &Key) -> Result<Option<Vec<u8>>> {
 
 fn in_layer(
     store: &Store,
-    layer: Token,
+    layer: OperationId,
     is_git: bool,
     scope: &Scope,
     reading: Reading,
@@ -215,8 +217,8 @@ fn in_layer(
         Err(Error::Store(_)) => return Ok(Some(layer.catalog())),
         Err(error) => return Err(error),
     };
-    let verdicts = store.spread(None, &expected, |worker, _, wave| {
-        wave.iter().map(|it| it.compare(worker, &tree, reading)).collect::<Result<Vec<_>>>()
+    let verdicts = store.spread(None, &expected, |worker, _, batch| {
+        batch.iter().map(|it| it.compare(worker, &tree, reading)).collect::<Result<Vec<_>>>()
     })?;
     let with = |wanted| {
         let chosen = expected.iter().zip(&verdicts).filter(move |(_, it)| **it == wanted);
@@ -226,10 +228,10 @@ fn in_layer(
         return Ok(Some(tree.down(path)));
     }
     // Git's objects are in no catalog, and git verifies them.
-    let root = Relative::new("");
+    let root = TreePath::new("");
     let listed: HashSet<_> = with(Verdict::Relisted).chain([&root]).filter(|_| !is_git).collect();
     for dir in listed {
-        for key in store.site().list(&tree.down(dir))? {
+        for key in store.resolver().list(&tree.down(dir))? {
             if !catalog.mentions(&dir.join(key.split().1))? {
                 return Ok(Some(key));
             }

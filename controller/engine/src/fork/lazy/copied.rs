@@ -4,9 +4,9 @@
 //! directory in an attribute. Many tools copy neither, and what is left reads as another tree.
 //!
 //! ```text
-//! overlays/<token>-<n>/sample/whiteout   a whiteout, to see whether a copy keeps those
-//! overlays/<token>-<n>/sample/note       a file, which every copy keeps
-//! overlays/<token>-<n>/whole-<inode>     this copy of the upper directory has been found whole
+//! overlays/<id>-<n>/sample/whiteout   a whiteout, to see whether a copy keeps those
+//! overlays/<id>-<n>/sample/note       a file, which every copy keeps
+//! overlays/<id>-<n>/whole-<inode>     this copy of the upper directory has been found whole
 //! ```
 
 use std::os::unix::fs::FileExt;
@@ -14,7 +14,7 @@ use std::os::unix::fs::FileExt;
 use crate::error::{Error, Problem, Result};
 use crate::key::Key;
 use crate::store::record::{ForkRecord, Overlay};
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
 use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
 use crate::sys::{Errno, process, unless, xattr};
@@ -34,67 +34,67 @@ impl Overlay {
         self.dir.join("sample")
     }
 
-    pub fn make_sample(&self, site: &Site) -> Result<()> {
+    pub fn make_sample(&self, resolver: &PathResolver) -> Result<()> {
         let [whiteout, note] = ["whiteout", "note"].map(|name| self.sample().join(name));
-        site.make_dirs(&self.sample())?;
-        let made = unless(&[Errno::PERM], site.at(&whiteout, Dir::make_whiteout));
-        if made.map_err(site.cannot("make", &whiteout))?.is_none() {
+        resolver.make_dirs(&self.sample())?;
+        let made = unless(&[Errno::PERM], resolver.at(&whiteout, Dir::make_whiteout));
+        if made.map_err(resolver.cannot("make", &whiteout))?.is_none() {
             return Ok(());
         }
-        site.create(&note)?.write_all_at(NOTE, 0).map_err(site.cannot("write", &note))
+        resolver.create(&note)?.write_all_at(NOTE, 0).map_err(resolver.cannot("write", &note))
     }
 
     /// Ask before the copy is mounted: from then on the kernel adds marks of its own.
-    pub fn loss(&self, site: &Site, fork: &ForkRecord) -> Result<Option<Loss>> {
-        let Some(upper) = site.stat(&self.upper())? else { return Ok(None) };
+    pub fn loss(&self, resolver: &PathResolver, fork: &ForkRecord) -> Result<Option<Loss>> {
+        let Some(upper) = resolver.stat(&self.upper())? else { return Ok(None) };
         let made = &fork.origin.stamp;
         // A copy may get the same number, but not the same birth.
         if upper.ino == made.ino && upper.birth <= Some(made.ctime) {
             return Ok(None);
         }
         let verdict = self.dir.join(format!("whole-{}-{}", upper.ino, upper.birth.unwrap_or(0)));
-        if site.exists(&verdict)? {
+        if resolver.exists(&verdict)? {
             return Ok(None);
         }
-        let whiteout = site.stat(&self.sample().join("whiteout"))?;
-        let lost_sample = site.exists(&self.sample().join("note"))?
+        let whiteout = resolver.stat(&self.sample().join("whiteout"))?;
+        let lost_sample = resolver.exists(&self.sample().join("note"))?
             && !whiteout.as_ref().is_some_and(Stat::is_whiteout);
         if lost_sample {
             return Ok(Some(Loss::Whiteouts));
         }
         // Only the marks of directories change what the fork has.
-        if site
+        if resolver
             .list(&self.upper())?
             .iter()
-            .try_fold(false, |any, key| Ok::<_, Error>(any || site.stat_dir(key)?.is_some()))?
+            .try_fold(false, |any, key| Ok::<_, Error>(any || resolver.stat_dir(key)?.is_some()))?
         {
             if self.trusted && !process::sees_trusted_attributes() {
                 return Ok(Some(Loss::Unknown(verdict)));
-            } else if !self.has_marks(site)? {
+            } else if !self.has_marks(resolver)? {
                 return Ok(Some(Loss::Marks));
             }
         }
-        let noted = site.at(&verdict, Dir::create_file);
-        unless(&[Errno::EXIST, Errno::ROFS], noted).map_err(site.cannot("create", &verdict))?;
+        let noted = resolver.at(&verdict, Dir::create_file);
+        unless(&[Errno::EXIST, Errno::ROFS], noted).map_err(resolver.cannot("create", &verdict))?;
         Ok(None)
     }
 
     /// The kernel marks whatever it copies up, so a copy that has one mark is taken to have all.
-    fn has_marks(&self, site: &Site) -> Result<bool> {
+    fn has_marks(&self, resolver: &PathResolver) -> Result<bool> {
         let prefix = if self.trusted { "trusted" } else { "user" };
         let names = ["origin", "impure", "opaque", "redirect", "uuid"]
             .map(|mark| format!("{prefix}.overlay.{mark}"));
         let is_marked = |key: &Key| {
-            names.iter().any(|name| xattr::peek(&site.path(key), name.as_bytes()).is_some())
+            names.iter().any(|name| xattr::peek(&resolver.path(key), name.as_bytes()).is_some())
         };
         Ok(is_marked(&self.upper())
-            || site.entries_beneath(&self.upper())?.iter().any(|(key, _)| is_marked(key)))
+            || resolver.entries_beneath(&self.upper())?.iter().any(|(key, _)| is_marked(key)))
     }
 
-    pub fn refuse_lossy_copy(&self, site: &Site, fork: &ForkRecord) -> Result<()> {
-        let Some(loss) = self.loss(site, fork)? else { return Ok(()) };
-        let problem = Problem::about(&site.path(&fork.file), loss.predicate());
-        Err(Error::Store(problem.with_hint(loss.way_out(site, self))))
+    pub fn refuse_lossy_copy(&self, resolver: &PathResolver, fork: &ForkRecord) -> Result<()> {
+        let Some(loss) = self.loss(resolver, fork)? else { return Ok(()) };
+        let problem = Problem::about(&resolver.path(&fork.file), loss.predicate());
+        Err(Error::Store(problem.with_hint(loss.hint(resolver, self))))
     }
 }
 
@@ -112,16 +112,16 @@ impl Loss {
         }
     }
 
-    pub fn way_out(&self, site: &Site, overlay: &Overlay) -> String {
-        let upper = site.path(&overlay.upper());
-        let mut way_out = format!(
+    pub fn hint(&self, resolver: &PathResolver, overlay: &Overlay) -> String {
+        let upper = resolver.path(&overlay.upper());
+        let mut hint = format!(
             "commit it in the original, or copy the project again as root with `cp -a`; or take the files that it changed from {}, and reset it",
             upper.display()
         );
         if let Self::Unknown(verdict) = self {
-            let verdict = site.path(verdict);
-            way_out += &format!("; if root made this copy so, make the file {}", verdict.display());
+            let verdict = resolver.path(verdict);
+            hint += &format!("; if root made this copy so, make the file {}", verdict.display());
         }
-        way_out
+        hint
     }
 }

@@ -15,13 +15,13 @@ use crate::fork::frozen::catalog::Catalog;
 use crate::fork::tree::listing::Listing;
 use crate::fork::tree::manifest::{Header, Manifest};
 use crate::fork::tree::walk::walk;
-use crate::fork::tree::{Relative, is_git_dir, is_within};
+use crate::fork::tree::{TreePath, is_git_dir, is_within};
 use crate::key::Key;
 use crate::store::Store;
 use crate::store::db::Sql;
-use crate::store::layout::{STORE_NAME, WAVE};
+use crate::store::layout::{BATCH_SIZE, STORE_NAME};
 use crate::store::record::{Backing, ForkRecord, Frozen, Overlay};
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
 use crate::sys::stat::Stat;
 use crate::sys::{ABSENT, unless};
 
@@ -42,17 +42,17 @@ impl View {
         let Some(Backing { frozen, overlay: Some(overlay) }) = fork.backing.as_deref() else {
             return Ok(None);
         };
-        let site = store.site();
-        let is_parked = !overlay.is_mounted_at(&site, &fork.file)?
-            && overlay.is_mounted_at(&site, &overlay.parked())?;
+        let resolver = store.resolver();
+        let is_parked = !overlay.is_mounted_at(&resolver, &fork.file)?
+            && overlay.is_mounted_at(&resolver, &overlay.parked())?;
         let root = if is_parked { overlay.parked() } else { fork.file.clone() };
-        let path = site.path(&root);
+        let path = resolver.path(&root);
         let pinned = File::options().read(true).custom_flags(libc::O_PATH).open(&path);
         let pinned = unless(ABSENT, pinned).cannot("open", &path)?;
         let id = pinned.as_ref().map(Stat::of_file).transpose().cannot("look at", &path)?;
         let mount = pinned.zip(id.map(|stat| stat.mount));
-        let mount = if overlay.is_mounted_at(&site, &root)? { mount } else { None };
-        let union = Union::of(&site, frozen, overlay)?;
+        let mount = if overlay.is_mounted_at(&resolver, &root)? { mount } else { None };
+        let union = Union::of(&resolver, frozen, overlay)?;
         Ok(Some(Self { overlay: overlay.clone(), file: fork.file.clone(), root, union, mount }))
     }
 
@@ -83,52 +83,59 @@ impl View {
     /// Whether all that was read so far was the fork. Without its mount it would look empty, and so it
     /// would once it has been discarded.
     pub fn holds(&self, store: &Store) -> Result<bool> {
-        let now = store.site().stat(&self.root)?.map(|stat| stat.mount);
+        let now = store.resolver().stat(&self.root)?.map(|stat| stat.mount);
         let recorded = store.db.read(|tables| tables.fork_at(&self.file))?;
         Ok(self.mount.as_ref().is_none_or(|(_, id)| Some(*id) == now)
             && recorded.is_some_and(|fork| fork.overlay() == Some(&self.overlay)))
     }
 
     /// Where `path` can be read. For one that the fork lacks, it is a place with nothing.
-    pub fn source(&self, site: &Site, path: &Relative) -> Result<Key> {
+    pub fn source(&self, resolver: &PathResolver, path: &TreePath) -> Result<Key> {
         if self.is_mounted() {
             return Ok(self.root.down(path));
         }
         Ok(self
             .union
-            .find(site, path)?
+            .find(resolver, path)?
             .map_or_else(|| self.overlay.dir.join("absent"), |node| node.key))
     }
 
     /// With the number that a mount gives a directory.
-    fn stat(&self, site: &Site, path: &Relative) -> Result<Option<(Stat, u64)>> {
+    fn stat(&self, resolver: &PathResolver, path: &TreePath) -> Result<Option<(Stat, u64)>> {
         if self.is_mounted() {
-            return Ok(site.stat(&self.root.down(path))?.map(|stat| (stat, stat.ino)));
+            return Ok(resolver.stat(&self.root.down(path))?.map(|stat| (stat, stat.ino)));
         }
-        let Some(node) = self.union.find(site, path)? else { return Ok(None) };
-        let lower = self.union.lower_of(&node).map(|dir| site.stat(&dir)).transpose()?.flatten();
+        let Some(node) = self.union.find(resolver, path)? else { return Ok(None) };
+        let lower =
+            self.union.lower_of(&node).map(|dir| resolver.stat(&dir)).transpose()?.flatten();
         Ok(Some((node.stat, lower.unwrap_or(node.stat).ino)))
     }
 
     /// Whether the file at `path` began as one of the layers', and is no editor's new file.
-    pub fn is_from_layers(&self, site: &Site, path: &Relative, stat: &Stat) -> Result<bool> {
+    pub fn is_from_layers(
+        &self,
+        resolver: &PathResolver,
+        path: &TreePath,
+        stat: &Stat,
+    ) -> Result<bool> {
         let upper = self.overlay.upper().down(path);
-        Ok(site.stat(&upper)?.is_none_or(|it| it.ino != stat.ino)
-            || self.union.mark(site, &upper, "origin").is_some())
+        Ok(resolver.stat(&upper)?.is_none_or(|it| it.ino != stat.ino)
+            || self.union.mark(resolver, &upper, "origin").is_some())
     }
 
     fn beneath(
         &self,
         store: &Store,
-        dir: &Relative,
-        enter: impl Fn(&Relative) -> bool,
-    ) -> Result<Vec<(Relative, Stat)>> {
+        dir: &TreePath,
+        enter: impl Fn(&TreePath) -> bool,
+    ) -> Result<Vec<(TreePath, Stat)>> {
         if self.is_mounted() {
             let entries =
                 walk(store, &self.root.down(dir), |_| true, |path| enter(&dir.down(path)))?;
             return Ok(entries.into_iter().map(|(path, stat)| (dir.down(&path), stat)).collect());
         }
-        let entries = self.union.walk(&store.site(), dir, |path| enter(path) && !is_store(path))?;
+        let entries =
+            self.union.walk(&store.resolver(), dir, |path| enter(path) && !is_store(path))?;
         Ok(entries
             .into_iter()
             .filter(|it| !is_store(&it.0))
@@ -142,14 +149,15 @@ impl View {
         store: &Store,
         fork: &ForkRecord,
         manifest: &Manifest,
-        enter: impl Fn(&Relative) -> bool,
+        enter: impl Fn(&TreePath) -> bool,
     ) -> Result<Listing> {
-        let (site, upper, mut listing) = (store.site(), self.overlay.upper(), Listing::default());
+        let (resolver, upper, mut listing) =
+            (store.resolver(), self.overlay.upper(), Listing::default());
         let mut catalog =
             Catalog::open(&store.layout, manifest.frozen().into_iter().flat_map(Frozen::all))?;
-        let (mut level, mut doubts) = (vec![Relative::new("")], Doubts::default());
+        let (mut level, mut doubts) = (vec![TreePath::new("")], Doubts::default());
         while !level.is_empty() {
-            let names = store.share(WAVE / 16, None, &level, |worker, _, dirs| {
+            let names = store.share(BATCH_SIZE / 16, None, &level, |worker, _, dirs| {
                 let mut paths = Vec::new();
                 for dir in dirs {
                     paths.extend(
@@ -199,7 +207,7 @@ impl View {
             if listing.scope.is_in_trees(&path) {
                 listing.git_touched |= !enter(&path);
             } else if listing.scope.paths.insert(path.clone()) {
-                listing.entries.extend(self.stat(&site, &path)?.map(|(stat, _)| (path, stat)));
+                listing.entries.extend(self.stat(&resolver, &path)?.map(|(stat, _)| (path, stat)));
             }
         }
         // Nothing says what a repository held that the fork made itself.
@@ -208,7 +216,7 @@ impl View {
     }
 }
 
-fn is_store(path: &Relative) -> bool {
+fn is_store(path: &TreePath) -> bool {
     path.split().1 == STORE_NAME.as_bytes()
 }
 
@@ -216,11 +224,11 @@ fn is_store(path: &Relative) -> bool {
 #[derive(Default)]
 struct Doubts {
     /// Those of the upper directory.
-    dirs: Vec<Relative>,
+    dirs: Vec<TreePath>,
     /// One of them has the path of a directory of the layers.
     merged: bool,
     /// Those of the layers that are gone.
-    hidden: Vec<Relative>,
+    hidden: Vec<TreePath>,
 }
 
 impl Doubts {

@@ -1,17 +1,17 @@
 //! Lazy forks: a kernel overlay on the layers of an internal template.
 //!
 //! ```text
-//! overlays/<token>-<n>/upper    all that was written in the fork
-//! overlays/<token>-<n>/work     the kernel's; locked by whoever mounts it in a namespace of their own
-//! overlays/<token>-<n>/parked   where the mount waits while the fork's path is renamed
-//! overlays/<token>-<n>/boot     the boot in which it was last mounted
+//! overlays/<id>-<n>/upper    all that was written in the fork
+//! overlays/<id>-<n>/work     the kernel's; locked by whoever mounts it in a namespace of their own
+//! overlays/<id>-<n>/parked   where the mount waits while the fork's path is renamed
+//! overlays/<id>-<n>/boot     the boot in which it was last mounted
 //! ```
 //!
 //! The fork's path is a *pad*: an empty, read-only directory on which the overlay is mounted. The
 //! record says that a fork is lazy, so an empty pad is never taken for a tree.
 
+pub mod convert;
 pub mod copied;
-pub mod fill;
 pub mod listing;
 pub mod mount;
 pub mod mounter;
@@ -23,15 +23,15 @@ use std::os::unix::ffi::OsStrExt;
 
 use forkfs_overlay::{UPPER, WORK};
 
-use super::copy::Order;
-use super::method::Obstacle;
+use super::copy::ForkRequest;
+use super::method::Unavailable;
 use super::select::Selected;
 use crate::error::{Error, Problem, Result};
 use crate::key::Key;
 use crate::store::Store;
 use crate::store::layout::{STORE_NAME, STORE_XATTR};
 use crate::store::record::{ForkRecord, Overlay};
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
 use crate::sys::{Errno, unless, xattr};
 
 impl Overlay {
@@ -58,33 +58,33 @@ impl Overlay {
 }
 
 /// Makes the overlay's directories, and the pad as the order's draft.
-pub fn prepare(site: &Site, overlay: &Overlay, order: &Order) -> Result<()> {
-    [&overlay.upper(), &overlay.work(), &overlay.parked(), &order.draft]
+pub fn prepare(resolver: &PathResolver, overlay: &Overlay, request: &ForkRequest) -> Result<()> {
+    [&overlay.upper(), &overlay.work(), &overlay.parked(), &request.draft]
         .into_iter()
-        .try_for_each(|dir| site.make_dirs(dir))?;
-    overlay.make_sample(site)?;
-    if order.file.is_in_store() { Ok(()) } else { name_store(site, &order.draft) }
+        .try_for_each(|dir| resolver.make_dirs(dir))?;
+    overlay.make_sample(resolver)?;
+    if request.file.is_in_store() { Ok(()) } else { name_store(resolver, &request.draft) }
 }
 
 /// For a pad outside the store, so that commands work inside it.
-fn name_store(site: &Site, pad: &Key) -> Result<()> {
-    let store = site.layout.dir.as_os_str().as_bytes();
-    let named = site.open_dir(pad).and_then(|pad| xattr::set(&pad, STORE_XATTR, store));
-    unless(&[Errno::OPNOTSUPP], named).map(drop).map_err(site.cannot("make", pad))
+fn name_store(resolver: &PathResolver, pad: &Key) -> Result<()> {
+    let store = resolver.layout.dir.as_os_str().as_bytes();
+    let named = resolver.open_dir(pad).and_then(|pad| xattr::set(&pad, STORE_XATTR, store));
+    unless(&[Errno::OPNOTSUPP], named).map(drop).map_err(resolver.cannot("make", pad))
 }
 
 /// Puts a fork's files at its path: mounts it, or failing that fills it in. Returns its record as it
 /// is then.
-pub fn reach(store: &Store, fork: ForkRecord) -> Result<ForkRecord> {
-    match mount::wake(store, &fork)? {
+pub fn ensure_accessible(store: &Store, fork: ForkRecord) -> Result<ForkRecord> {
+    match mount::ensure_mounted(store, &fork)? {
         Ok(()) => Ok(fork),
-        Err(obstacle) => fill::instead_of_mounting(store, &fork, &obstacle),
+        Err(unavailable) => convert::instead_of_mounting(store, &fork, &unavailable),
     }
 }
 
 /// Reaches the forks that `keys` are in, or are. Returns the roots of those that are snapshots or
 /// still lazy.
-pub fn reach_around<'k>(
+pub fn ensure_accessible_around<'k>(
     store: &Store,
     keys: impl IntoIterator<Item = &'k Key>,
 ) -> Result<Vec<Key>> {
@@ -93,7 +93,7 @@ pub fn reach_around<'k>(
     let mut backed = Vec::new();
     for root in above.filter(|dir| roots.contains(dir)).collect::<BTreeSet<_>>() {
         if let Some(fork) = store.db.read(|tables| tables.fork_at(&root))? {
-            backed.extend(reach(store, fork)?.backing.map(|_| root));
+            backed.extend(ensure_accessible(store, fork)?.backing.map(|_| root));
         }
     }
     Ok(backed)
@@ -108,24 +108,25 @@ pub fn park_all(store: &Store, forks: &[Selected]) -> Result<Vec<mount::Turn>> {
 }
 
 /// After an operation that parked them has been refused.
-pub fn wake_again(store: &Store, forks: &[Selected]) {
+pub fn mount_again(store: &Store, forks: &[Selected]) {
     let busy = store.busy();
     for fork in forks.iter().map(|it| &it.fork).filter(|fork| fork.overlay().is_some()) {
-        match mount::wake(store, fork) {
+        match mount::ensure_mounted(store, fork) {
             Err(Error::Busy) => {}
-            outcome => store.tolerate(outcome.map(drop)),
+            outcome => store.warn_on_error(outcome.map(drop)),
         }
     }
     store.note_busy(busy);
 }
 
-/// Mounts the forks that have a shelf, so that the versions there are not taken for lost.
-pub fn wake_shelves(store: &Store) -> Result<()> {
+/// Mounts the forks that have a staging directory, so that the versions there are not taken for
+/// lost.
+pub fn mount_staging_dirs(store: &Store) -> Result<()> {
     for fork in store.db.read(|tables| tables.backed_forks())? {
         if let Some(overlay) = fork.overlay()
-            && store.site().exists(&overlay.upper().join(STORE_NAME))?
+            && store.resolver().exists(&overlay.upper().join(STORE_NAME))?
         {
-            match reach(store, fork) {
+            match ensure_accessible(store, fork) {
                 // `check` reports a damaged one, which must not keep it from the rest.
                 Err(Error::Busy | Error::Store(_)) => {}
                 outcome => drop(outcome?),
@@ -137,23 +138,23 @@ pub fn wake_shelves(store: &Store) -> Result<()> {
 
 /// An interrupted commit knows its files by their inodes, so a fork that it went into is not filled
 /// in: that one has to be mounted.
-pub fn wake_for_recovery<'k>(
+pub fn mount_for_recovery<'k>(
     store: &Store,
-    shelves: impl IntoIterator<Item = &'k Key>,
+    staging_dirs: impl IntoIterator<Item = &'k Key>,
 ) -> Result<()> {
-    for root in shelves.into_iter().map(|shelf| shelf.parent().parent()) {
+    for root in staging_dirs.into_iter().map(|staging_dir| staging_dir.parent().parent()) {
         if let Some(fork) = store.db.read(|tables| tables.fork_at(&root))? {
-            mount::wake(store, &fork)?
-                .map_err(|obstacle| stuck(store, "mount", &root, &obstacle))?;
+            mount::ensure_mounted(store, &fork)?
+                .map_err(|unavailable| stuck(store, "mount", &root, &unavailable))?;
         }
     }
     Ok(())
 }
 
 /// The error for a mount that can't be changed.
-fn stuck(store: &Store, verb: &str, key: &Key, obstacle: &Obstacle) -> Error {
+fn stuck(store: &Store, verb: &str, key: &Key, unavailable: &Unavailable) -> Error {
     let path = store.layout.path(key);
     let problem =
-        Problem::at(&path, format!("cannot {verb} {}: {}", path.display(), obstacle.cause));
+        Problem::at(&path, format!("cannot {verb} {}: {}", path.display(), unavailable.cause));
     Error::Unsupported(problem.with_hint("start the service (`forkfs daemon`), and try again"))
 }

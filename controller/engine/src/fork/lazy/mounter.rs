@@ -7,7 +7,7 @@ use forkfs_overlay::{self as overlay, UPPER, WORK};
 use forkfs_proto::{Connection, Refusal};
 
 use crate::error::Result;
-use crate::fork::method::Obstacle;
+use crate::fork::method::Unavailable;
 use crate::store::service::Service;
 use crate::sys;
 use crate::sys::dir::Dir;
@@ -33,7 +33,7 @@ pub enum Mounter {
     Later,
 }
 
-pub fn find(service: &Service, wanted: Marks) -> Result<Mounter, Obstacle> {
+pub fn find(service: &Service, wanted: Marks) -> Result<Mounter, Unavailable> {
     let permitted = overlay::check_permitted();
     if permitted.is_ok() && process::sees_trusted_attributes() {
         return Ok(Mounter::Own { trusted: true });
@@ -45,7 +45,7 @@ pub fn find(service: &Service, wanted: Marks) -> Result<Mounter, Obstacle> {
         }
         _ if wanted == Marks::AnyOrLater => return Ok(Mounter::Later),
         Some(mounts) => {
-            return Err(Obstacle::new(
+            return Err(Unavailable::new(
                 mounts.why_not,
                 "have root mend that; `forkfs run --method lazy` needs no service",
             ));
@@ -58,7 +58,7 @@ pub fn find(service: &Service, wanted: Marks) -> Result<Mounter, Obstacle> {
             Err(cause) => format!("the kernel offers no overlays: {cause}"),
         },
     };
-    Err(Obstacle::new(cause, GET_A_MOUNTER))
+    Err(Unavailable::new(cause, GET_A_MOUNTER))
 }
 
 /// The one for an overlay that exists.
@@ -82,12 +82,12 @@ impl Mounter {
         service: &Service,
         own: impl FnOnce() -> io::Result<T>,
         ask: impl FnOnce(&mut Connection) -> io::Result<T>,
-    ) -> Result<T, Obstacle> {
+    ) -> Result<T, Unavailable> {
         let keep_refusal = |connection: &mut Connection| match ask(connection) {
             Err(cause) if Refusal::of(&cause).is_none() => Err(cause),
             answer => Ok(answer),
         };
-        let absent = |cause| Obstacle::new(cause, GET_A_MOUNTER);
+        let absent = |cause| Unavailable::new(cause, GET_A_MOUNTER);
         let outcome = match self {
             Self::Own { .. } => own(),
             Self::Service => service
@@ -97,10 +97,11 @@ impl Mounter {
             Self::Later => return Err(absent("it was made in a user namespace")),
         };
         outcome.map_err(|cause| match Refusal::of(&cause) {
-            Some(refusal) => Obstacle::new(&refusal.message, GET_A_FILESYSTEM),
-            None => {
-                Obstacle::new(format!("the kernel refuses the overlay: {cause}"), GET_A_FILESYSTEM)
-            }
+            Some(refusal) => Unavailable::new(&refusal.message, GET_A_FILESYSTEM),
+            None => Unavailable::new(
+                format!("the kernel refuses the overlay: {cause}"),
+                GET_A_FILESYSTEM,
+            ),
         })
     }
 
@@ -115,29 +116,29 @@ impl Mounter {
         dir: &Dir,
         layers: &[BorrowedFd],
         point: &Dir,
-    ) -> Result<(), Obstacle> {
+    ) -> Result<(), Unavailable> {
         let own = || overlay::attach(self.create(dir, layers)?.as_fd(), point.as_fd());
         self.act(service, own, |it| it.mount([dir.as_fd(), point.as_fd()], layers, false))
     }
 
     /// Moves a mount. It is in both places for a moment, and never in neither.
-    pub fn shift(self, service: &Service, root: &Dir, point: &Dir) -> Result<(), Obstacle> {
+    pub fn shift(self, service: &Service, root: &Dir, point: &Dir) -> Result<(), Unavailable> {
         let own = || overlay::attach(overlay::duplicate(root.as_fd())?.as_fd(), point.as_fd());
         self.act(service, own, |it| it.bind(root.as_fd(), point.as_fd()))?;
         self.unmount(service, root)
     }
 
-    pub fn unmount(self, service: &Service, root: &Dir) -> Result<(), Obstacle> {
+    pub fn unmount(self, service: &Service, root: &Dir) -> Result<(), Unavailable> {
         self.act(service, || overlay::detach(root.as_fd()), |it| it.unmount(root.as_fd()))
     }
 
-    pub fn is_in_use(self, service: &Service, dir: &Dir) -> Result<bool, Obstacle> {
+    pub fn is_in_use(self, service: &Service, dir: &Dir) -> Result<bool, Unavailable> {
         self.act(service, || overlay::is_in_use(dir.as_fd()), |it| it.is_in_use(dir.as_fd()))
     }
 
     /// Makes an overlay in an empty directory, and attaches it nowhere. The kernel quietly does
     /// without its marks where it can't set them, which only a rename shows.
-    pub fn try_in(self, service: &Service, scratch: &Dir) -> io::Result<Result<(), Obstacle>> {
+    pub fn try_in(self, service: &Service, scratch: &Dir) -> io::Result<Result<(), Unavailable>> {
         if self == Self::Later {
             return Ok(Ok(()));
         }

@@ -5,23 +5,23 @@ use std::collections::HashMap;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 
-use super::Relative;
+use super::TreePath;
 use super::entry::{Job, Product};
 use super::foreign;
 use super::manifest::{self, Header, Line, Manifest};
 use super::survey::Survey;
 use crate::error::{Error, Result};
 use crate::file::flags;
-use crate::fork::copy::Order;
+use crate::fork::copy::ForkRequest;
 use crate::git;
 use crate::globs::Globs;
 use crate::key::Key;
 use crate::notice::{Notice, NoticeKind, Phase};
 use crate::store::Store;
-use crate::store::crew::Worker;
-use crate::store::layout::{FORKS, STORE_XATTR, WAVE};
+use crate::store::layout::{BATCH_SIZE, FORKS, STORE_XATTR};
 use crate::store::record::{Method, Origin};
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
+use crate::store::workers::Worker;
 use crate::sys::beneath;
 use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
@@ -31,7 +31,7 @@ const EXCLUDE_HINT: &str = "make it readable, or leave it out with --exclude";
 
 /// How to copy a tree.
 #[derive(Clone, Default)]
-pub struct Recipe {
+pub struct TreeOptions {
     pub exclude: Vec<String>,
     pub share: Vec<String>,
     /// `None` is the cheapest that works.
@@ -42,8 +42,8 @@ pub struct Recipe {
     pub private: bool,
 }
 
-impl Recipe {
-    pub fn header(&self, repositories: Vec<Relative>) -> Header {
+impl TreeOptions {
+    pub fn header(&self, repositories: Vec<TreePath>) -> Header {
         let Self { exclude, share, method, .. } = self.clone();
         Header { exclude, share, method, repositories, deleted: Vec::new() }
     }
@@ -58,7 +58,7 @@ pub struct Copied {
 }
 
 impl Copied {
-    pub fn add(&mut self, path: &Relative, origin: Origin, shared: bool) -> Result<()> {
+    pub fn add(&mut self, path: &TreePath, origin: Origin, shared: bool) -> Result<()> {
         self.reflinked |= origin.method == Method::Reflink;
         manifest::encode(&mut self.manifest, &Line { path: path.clone(), origin, shared })
     }
@@ -84,33 +84,38 @@ impl Copied {
 }
 
 /// Returns the root's origin, and the manifest. `method` is that for each file.
-pub fn copy(store: &Store, order: &Order, method: Option<Method>) -> Result<(Origin, Copied)> {
-    let (site, recipe) = (store.site(), &order.recipe);
-    let share = Globs::new(&recipe.share)?;
-    let template = order.template.as_ref().filter(|_| !share.is_empty());
+pub fn copy(
+    store: &Store,
+    request: &ForkRequest,
+    method: Option<Method>,
+) -> Result<(Origin, Copied)> {
+    let (resolver, tree_options) = (store.resolver(), &request.tree_options);
+    let share = Globs::new(&tree_options.share)?;
+    let template = request.template.as_ref().filter(|_| !share.is_empty());
     let template = template.map(|template| Manifest::of(store, template)).transpose()?;
     let known =
         template.iter().flat_map(|it| it.lines()).filter(|line| share.covers(&line.path, false));
     let known = known.map(|line| (line.path, line.origin.pristine())).collect();
-    let survey = Survey::of(store, [&order.source, &order.base], &recipe.exclude, |_| true)?;
+    let survey =
+        Survey::of(store, [&request.source, &request.base], &tree_options.exclude, |_| true)?;
 
-    let mut copied = Copied::under(&recipe.header(survey.repositories.clone()))?;
+    let mut copied = Copied::under(&tree_options.header(survey.repositories.clone()))?;
     copied.notices = survey.notices;
-    let source = |path: &Relative| order.source.down(path);
-    let mut job = Job { method, share, known, ..Job::new(&source, &order.draft, Product::Fork)? };
+    let source = |path: &TreePath| request.source.down(path);
+    let mut job = Job { method, share, known, ..Job::new(&source, &request.draft, Product::Fork)? };
     let dirs = job.copy_entries(store, survey.entries, &mut copied)?;
-    let places = [&order.source, &order.draft, &order.file];
+    let places = [&request.source, &request.draft, &request.file];
     copied.notices.extend(detach_repositories(
         store,
         &survey.repositories,
         places,
-        std::slice::from_ref(&order.draft),
+        std::slice::from_ref(&request.draft),
     )?);
-    job.dress_dirs(store, &dirs, &mut copied)?;
+    job.apply_dirs_metadata(store, &dirs, &mut copied)?;
 
-    let mut origin = job.finish_root(&site, &survey.root, &order.file)?;
-    super::trusted::take_over(&site, order, &order.draft, &mut origin)?;
-    copied.add(&Relative::new(""), origin.clone(), false)?;
+    let mut origin = job.finish_root(&resolver, &survey.root, &request.file)?;
+    super::trusted::take_over(&resolver, request, &request.draft, &mut origin)?;
+    copied.add(&TreePath::new(""), origin.clone(), false)?;
     Ok((Origin { method: copied.method(), ..origin }, copied))
 }
 
@@ -118,17 +123,17 @@ pub(super) fn with_exclude_hint(error: Error) -> Error {
     if error.has_errno(&[Errno::ACCESS]) { error.hinting(EXCLUDE_HINT) } else { error }
 }
 
-fn depth(path: &Relative) -> usize {
+fn depth(path: &TreePath) -> usize {
     path.as_bytes().iter().filter(|&&byte| byte == b'/').count()
 }
 
-fn by_level(dirs: &[(Relative, Stat)]) -> impl DoubleEndedIterator<Item = &[(Relative, Stat)]> {
+fn by_level(dirs: &[(TreePath, Stat)]) -> impl DoubleEndedIterator<Item = &[(TreePath, Stat)]> {
     dirs.chunk_by(|one, next| depth(&one.0) == depth(&next.0))
 }
 
 impl<'a> Job<'a> {
     pub fn new(
-        source: &'a (dyn Fn(&Relative) -> Key + Sync),
+        source: &'a (dyn Fn(&TreePath) -> Key + Sync),
         draft: &'a Key,
         product: Product,
     ) -> Result<Self> {
@@ -136,27 +141,30 @@ impl<'a> Job<'a> {
         Ok(Self { source, draft, product, method: None, share, known, linked })
     }
 
-    /// Returns the directories among `entries`, for [`dress_dirs`](Self::dress_dirs).
+    /// Returns the directories among `entries`, for
+    /// [`apply_dirs_metadata`](Self::apply_dirs_metadata).
     pub fn copy_entries(
         &mut self,
         store: &Store,
-        mut entries: Vec<(Relative, Stat)>,
+        mut entries: Vec<(TreePath, Stat)>,
         copied: &mut Copied,
-    ) -> Result<Vec<(Relative, Stat)>> {
+    ) -> Result<Vec<(TreePath, Stat)>> {
         let mut dirs: Vec<_> = entries.extract_if(.., |(_, stat)| stat.is_dir()).collect();
         dirs.sort_by_cached_key(|(path, _)| depth(path));
-        let (site, root) = (store.site(), (self.source)(&Relative::new("")));
-        site.make_dirs(self.draft)?;
-        prepare_dir(&site, &root, self.draft).map_err(site.cannot("make", self.draft))?;
-        let make = |worker: &Worker, _, wave: &[(Relative, Stat)]| {
-            wave.iter().map(|(path, _)| self.make_dir(worker, path)).collect()
+        let (resolver, root) = (store.resolver(), (self.source)(&TreePath::new("")));
+        resolver.make_dirs(self.draft)?;
+        prepare_dir(&resolver, &root, self.draft).map_err(resolver.cannot("make", self.draft))?;
+        let make = |worker: &Worker, _, batch: &[(TreePath, Stat)]| {
+            batch.iter().map(|(path, _)| self.make_dir(worker, path)).collect()
         };
-        by_level(&dirs).try_for_each(|level| store.share(WAVE / 4, None, level, make).map(drop))?;
+        by_level(&dirs)
+            .try_for_each(|level| store.share(BATCH_SIZE / 4, None, level, make).map(drop))?;
 
         self.linked = take_links(&mut entries);
-        let parts = store.spread(Some(Phase::Fork), &entries, |worker, _, wave| {
+        let parts = store.spread(Some(Phase::Fork), &entries, |worker, _, batch| {
             let mut part = Copied::default();
-            wave.iter()
+            batch
+                .iter()
                 .try_for_each(|(path, stat)| self.copy_entry(worker, path, stat, &mut part))?;
             Ok::<_, Error>(vec![part])
         });
@@ -166,23 +174,24 @@ impl<'a> Job<'a> {
     }
 
     /// Whether a directory folds case is settled while it is empty.
-    fn make_dir(&self, site: &Site, path: &Relative) -> Result<()> {
+    fn make_dir(&self, resolver: &PathResolver, path: &TreePath) -> Result<()> {
         let (source, key) = ((self.source)(path), self.draft.down(path));
-        let made = site.at(&key, Dir::make_dir).and_then(|()| prepare_dir(site, &source, &key));
-        made.map_err(site.cannot("make", &key))
+        let made =
+            resolver.at(&key, Dir::make_dir).and_then(|()| prepare_dir(resolver, &source, &key));
+        made.map_err(resolver.cannot("make", &key))
     }
 
     /// Deepest first, since a directory's mode may close the way to those under it.
-    pub fn dress_dirs(
+    pub fn apply_dirs_metadata(
         &self,
         store: &Store,
-        dirs: &[(Relative, Stat)],
+        dirs: &[(TreePath, Stat)],
         copied: &mut Copied,
     ) -> Result<()> {
         for level in by_level(dirs).rev() {
-            copied.absorb(store.spread(None, level, |worker, _, wave| {
+            copied.absorb(store.spread(None, level, |worker, _, batch| {
                 let mut part = Copied::default();
-                for (path, stat) in wave {
+                for (path, stat) in batch {
                     // Making a repository the fork's own takes some of its directories away.
                     if worker.stat_dir(&self.draft.down(path))?.is_some() {
                         let origin = self.finish_dir(worker, path, stat, false)?;
@@ -205,24 +214,24 @@ impl<'a> Job<'a> {
     }
 
     /// `home` is where the draft will be published.
-    pub fn finish_root(&self, site: &Site, root: &Stat, home: &Key) -> Result<Origin> {
+    pub fn finish_root(&self, resolver: &PathResolver, root: &Stat, home: &Key) -> Result<Origin> {
         let root = Stat { mode: root.mode | 0o700, ..*root };
-        self.finish_dir(site, &Relative::new(""), &root, !home.is_in_store())
+        self.finish_dir(resolver, &TreePath::new(""), &root, !home.is_in_store())
     }
 
     fn finish_dir(
         &self,
-        site: &Site,
-        path: &Relative,
+        resolver: &PathResolver,
+        path: &TreePath,
         stat: &Stat,
         names_store: bool,
     ) -> Result<Origin> {
         let (source, draft) = ((self.source)(path), self.draft.down(path));
-        let ancestor = match site.stat_dir(&source)? {
-            Some(_) => site.look_node(&source, stat)?,
-            None => site.look_node(&draft, stat)?,
+        let ancestor = match resolver.stat_dir(&source)? {
+            Some(_) => resolver.look_node(&source, stat)?,
+            None => resolver.look_node(&draft, stat)?,
         };
-        let dressed = site.open_dir(&draft).and_then(|dir| {
+        let applied = resolver.open_dir(&draft).and_then(|dir| {
             let mut wanted = ancestor.state.meta.clone();
             wanted.xattrs.remove(STORE_XATTR);
             if self.product == Product::Filling {
@@ -231,26 +240,26 @@ impl<'a> Job<'a> {
             if names_store {
                 wanted
                     .xattrs
-                    .insert(STORE_XATTR.into(), site.layout.dir.as_os_str().as_bytes().into());
+                    .insert(STORE_XATTR.into(), resolver.layout.dir.as_os_str().as_bytes().into());
             }
             let meta = wanted.apply(&dir)?;
             dir.set_mtime(stat.mtime, Some(stat.atime))?;
             Origin::made(Method::Copy, ancestor, meta, &dir)
         });
-        dressed.map_err(site.cannot("fork", &source))
+        applied.map_err(resolver.cannot("fork", &source))
     }
 }
 
 /// A source that has gone, or can't be read, has no flags to give.
-fn prepare_dir(site: &Site, source: &Key, empty: &Key) -> io::Result<()> {
-    match unless(&[Errno::NOENT, Errno::NOTDIR, Errno::ACCESS], site.open_dir(source))? {
-        Some(source) => flags::prepare_copy(&source, &site.open_dir(empty)?),
+fn prepare_dir(resolver: &PathResolver, source: &Key, empty: &Key) -> io::Result<()> {
+    match unless(&[Errno::NOENT, Errno::NOTDIR, Errno::ACCESS], resolver.open_dir(source))? {
+        Some(source) => flags::prepare_copy(&source, &resolver.open_dir(empty)?),
         None => Ok(()),
     }
 }
 
 /// Takes all but the first link to each inode out of `entries`, and returns them by that first.
-fn take_links(entries: &mut Vec<(Relative, Stat)>) -> HashMap<Relative, Vec<Relative>> {
+fn take_links(entries: &mut Vec<(TreePath, Stat)>) -> HashMap<TreePath, Vec<TreePath>> {
     let (mut first, mut linked) = (HashMap::new(), HashMap::<_, Vec<_>>::new());
     entries.retain(|(path, stat)| {
         if !stat.is_file() || stat.links == 1 {
@@ -269,13 +278,13 @@ fn take_links(entries: &mut Vec<(Relative, Stat)>) -> HashMap<Relative, Vec<Rela
 /// have its other files, the top layer first; with none, the indexes stay as they are.
 pub fn detach_repositories(
     store: &Store,
-    repositories: &[Relative],
+    repositories: &[TreePath],
     [source, draft, home]: [&Key; 3],
     copies: &[Key],
 ) -> Result<Vec<Notice>> {
     let (path, mut notices) = (|key: &Key| store.layout.path(key), Vec::new());
     for repository in repositories {
-        foreign::refuse_links(&store.site(), repository, [source, draft])?;
+        foreign::refuse_links(&store.resolver(), repository, [source, draft])?;
     }
     for repository in repositories {
         let within = |root: &Key| path(&root.down(repository));
@@ -284,27 +293,27 @@ pub fn detach_repositories(
         for message in git::detach(&base, &copy, &home, [&path(source), &path(draft)], &copies)? {
             notices.push(Notice { kind: NoticeKind::Git, path: base.clone(), message });
         }
-        foreign::keep_owner(&store.site(), repository, [source, draft])?;
+        foreign::keep_owner(&store.resolver(), repository, [source, draft])?;
     }
     Ok(notices)
 }
 
 /// In a fork with no repository of its own, git would climb out of the store and act on the base's. An
 /// empty, bare repository above the forks ends its search.
-pub fn fence_off_git(site: &Site) -> Result<()> {
+pub fn fence_off_git(resolver: &PathResolver) -> Result<()> {
     let fence = Key::new(FORKS).join(".git");
-    if site.exists(&fence.join("HEAD"))?
-        || !site.layout.root.ancestors().any(|dir| dir.join(".git").exists())
+    if resolver.exists(&fence.join("HEAD"))?
+        || !resolver.layout.root.ancestors().any(|dir| dir.join(".git").exists())
     {
         return Ok(());
     }
-    ["objects", "refs"].into_iter().try_for_each(|dir| site.make_dirs(&fence.join(dir)))?;
+    ["objects", "refs"].into_iter().try_for_each(|dir| resolver.make_dirs(&fence.join(dir)))?;
     // Without a format version, git does not heed `bare`.
     let config = "[core]\n\trepositoryformatversion = 0\n\tbare = true\n";
     [("config", config), ("HEAD", "ref: refs/heads/none\n")].into_iter().try_for_each(
         |(name, text)| {
             let write = |dir: &_, name: &_| beneath::write(dir, name, text.as_bytes());
-            site.at(&fence.join(name), write).map_err(site.cannot("write", &fence))
+            resolver.at(&fence.join(name), write).map_err(resolver.cannot("write", &fence))
         },
     )
 }

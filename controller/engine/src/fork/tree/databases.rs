@@ -1,33 +1,33 @@
 //! SQLite databases in the scan of a tree.
 //!
-//! The scan finds files. Here the files of each database become one suspect, whose ancestor is the
-//! database's content at fork time; or none, if the fork only read it. A database that is new in the
-//! fork has nothing to be compared with, and its files stay as they are.
+//! The scan finds files. Here the files of each database become one change candidate, whose
+//! ancestor is the database's content at fork time; or none, if the fork only read it. A database
+//! that is new in the fork has nothing to be compared with, and its files stay as they are.
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::Relative;
+use super::TreePath;
 use super::manifest::{Line, Scope};
-use super::scan::{Scan, Suspect};
+use super::scan::{ChangeCandidate, Scan};
 use crate::database::{self, Logs};
 use crate::error::{Error, Problem, Result};
 use crate::file::content::Digest;
-use crate::file::state::{Stamp, State};
+use crate::file::state::{StatSignature, State};
 use crate::fork::edit::Edit;
 use crate::key::Key;
 use crate::notice::Phase;
 use crate::store::Store;
-use crate::store::crew::Worker;
-use crate::store::layout::Token;
+use crate::store::layout::OperationId;
 use crate::store::record::{ForkRecord, Frozen, Origin};
+use crate::store::workers::Worker;
 
 /// The manifest's lines for some databases and their companions.
-type Origins = HashMap<Relative, Origin>;
+type Origins = HashMap<TreePath, Origin>;
 
 enum Finding {
     NoDatabase,
     Unchanged,
-    Changed(Box<Suspect>),
+    Changed(Box<ChangeCandidate>),
 }
 
 /// What a database with logs held at fork time.
@@ -61,17 +61,17 @@ impl Scan {
             match finding {
                 Finding::NoDatabase => continue,
                 Finding::Unchanged => {}
-                Finding::Changed(suspect) => changed.push(*suspect),
+                Finding::Changed(candidate) => changed.push(*candidate),
             }
             members.extend(store.on_worker(|worker| self.companions(worker, fork, &path))?);
             members.insert(path);
         }
-        self.suspects
+        self.candidates
             .retain(|it| !members.contains(&it.path) || it.stat.is_some_and(|it| !it.is_file()));
-        self.databases = changed.iter().map(|suspect| suspect.path.clone()).collect();
-        self.suspects.retain(|it| self.databases.binary_search(&it.path).is_err());
-        self.suspects.extend(changed);
-        self.suspects.sort_by(|one, other| one.path.cmp(&other.path));
+        self.databases = changed.iter().map(|candidate| candidate.path.clone()).collect();
+        self.candidates.retain(|it| self.databases.binary_search(&it.path).is_err());
+        self.candidates.extend(changed);
+        self.candidates.sort_by(|one, other| one.path.cmp(&other.path));
         Ok(())
     }
 
@@ -80,8 +80,8 @@ impl Scan {
         &self,
         worker: &Worker,
         fork: &ForkRecord,
-        path: &Relative,
-    ) -> Result<Vec<Relative>> {
+        path: &TreePath,
+    ) -> Result<Vec<TreePath>> {
         let mut names = Vec::new();
         for name in database::companions_of(path) {
             let mut is_free = true;
@@ -94,9 +94,9 @@ impl Scan {
         Ok(names)
     }
 
-    /// The suspects that are companions, of databases that are new in the fork.
-    pub fn new_companions(&self, store: &Store) -> Result<BTreeSet<&Relative>> {
-        let paths = self.suspects.iter().map(|suspect| &suspect.path);
+    /// The change candidates that are companions, of databases that are new in the fork.
+    pub fn new_companions(&self, store: &Store) -> Result<BTreeSet<&TreePath>> {
+        let paths = self.candidates.iter().map(|candidate| &candidate.path);
         let named: Vec<_> = paths.filter(|path| database::database_of(path).is_some()).collect();
         let are_companions = store.each(Phase::Compare, &named, |worker, _, path| {
             database::names_a_companion(worker, &self.source(worker, path)?)
@@ -104,21 +104,24 @@ impl Scan {
         Ok(named.into_iter().zip(are_companions).filter(|it| it.1).map(|it| it.0).collect())
     }
 
-    /// The paths that have a suspect companion, and the suspects that have a log. Sorted.
-    fn possible_databases(&self, store: &Store) -> Result<Vec<Relative>> {
-        let (site, mut paths) = (store.site(), BTreeSet::new());
-        for Suspect { path, origin, .. } in &self.suspects {
+    /// The paths that have a change candidate companion, and the change candidates that have a log.
+    /// Sorted.
+    fn possible_databases(&self, store: &Store) -> Result<Vec<TreePath>> {
+        let (resolver, mut paths) = (store.resolver(), BTreeSet::new());
+        for ChangeCandidate { path, origin, .. } in &self.candidates {
             paths.extend(database::database_of(path));
             if origin.as_ref().is_some_and(|it| database::may_have_state(&it.ancestor.state)) {
                 for log in database::logs_of(path) {
-                    paths.extend(site.exists(&self.source(&site, &log)?)?.then(|| path.clone()));
+                    paths.extend(
+                        resolver.exists(&self.source(&resolver, &log)?)?.then(|| path.clone()),
+                    );
                 }
             }
         }
         Ok(paths.into_iter().collect())
     }
 
-    fn origins(&self, store: &Store, databases: &[Relative]) -> Result<Origins> {
+    fn origins(&self, store: &Store, databases: &[TreePath]) -> Result<Origins> {
         let members =
             databases.iter().flat_map(|it| database::logs_of(it).into_iter().chain([it.clone()]));
         let scope = Scope { paths: members.collect(), ..Scope::default() };
@@ -130,7 +133,7 @@ impl Scan {
         &self,
         worker: &Worker,
         fork: &ForkRecord,
-        path: &Relative,
+        path: &TreePath,
         origins: &Origins,
     ) -> Result<Finding> {
         let Some(made) =
@@ -148,7 +151,8 @@ impl Scan {
         let ancestor = self.content_at_fork_time(worker, fork, path, origins)?;
         if let Some(Ancestor { content, .. }) = &ancestor {
             // The stamps are of the database's file, and don't vouch for its content.
-            (origin.stamp, origin.ancestor.stamp) = (Stamp::default(), Stamp::default());
+            (origin.stamp, origin.ancestor.stamp) =
+                (StatSignature::default(), StatSignature::default());
             origin.ancestor.state = State { meta: origin.ancestor.state.meta, ..*content };
         }
         let is_untouched = match worker.open(&source)? {
@@ -163,16 +167,16 @@ impl Scan {
         Ok(match is_untouched {
             true => Finding::Unchanged,
             false => {
-                let mut suspect = Suspect::edited(path.clone(), origin, stat);
-                suspect.has_ancestor_in_base = ancestor.is_some_and(|it| it.is_from_base);
-                Finding::Changed(Box::new(suspect))
+                let mut candidate = ChangeCandidate::edited(path.clone(), origin, stat);
+                candidate.has_ancestor_in_base = ancestor.is_some_and(|it| it.is_from_base);
+                Finding::Changed(Box::new(candidate))
             }
         })
     }
 
     /// Whether a lazy fork that is read without its mount has the database and a log in different
     /// layers. Writing to a database through SQLite copies them all up.
-    fn is_split_across_layers(&self, worker: &Worker, path: &Relative) -> Result<bool> {
+    fn is_split_across_layers(&self, worker: &Worker, path: &TreePath) -> Result<bool> {
         let is_file = |key: &Key| worker.stat(key).map(|it| it.is_some_and(|stat| stat.is_file()));
         let beside = database::logs_of(&self.source(worker, path)?);
         for (log, beside) in database::logs_of(path).iter().zip(beside) {
@@ -188,7 +192,7 @@ impl Scan {
         &self,
         worker: &Worker,
         fork: &ForkRecord,
-        path: &Relative,
+        path: &TreePath,
         origin: &Origin,
     ) -> Result<()> {
         let (source, [journal, wal]) = (self.source(worker, path)?, database::logs_of(path));
@@ -217,7 +221,7 @@ impl Scan {
         &self,
         worker: &Worker,
         fork: &ForkRecord,
-        path: &Relative,
+        path: &TreePath,
         origins: &Origins,
     ) -> Result<Option<Ancestor>> {
         let names = database::logs_of(path);
@@ -228,7 +232,7 @@ impl Scan {
             return Ok(None);
         }
         let layers =
-            self.manifest.frozen().into_iter().flat_map(Frozen::all).map(Token::layer_tree);
+            self.manifest.frozen().into_iter().flat_map(Frozen::all).map(OperationId::layer_tree);
         for root in layers.chain([fork.base.clone()]) {
             if has_files_as_made(worker, &root, path, origins)? {
                 let (seen, is_from_base) =
@@ -271,7 +275,7 @@ impl Scan {
 fn has_files_as_made(
     worker: &Worker,
     root: &Key,
-    path: &Relative,
+    path: &TreePath,
     origins: &Origins,
 ) -> Result<bool> {
     let digest = |state: &State| (state.size > 0).then_some(state.digest);

@@ -2,19 +2,19 @@
 
 use std::collections::HashMap;
 
-use super::Relative;
+use super::TreePath;
 use super::copy::{Copied, with_exclude_hint};
 use crate::database;
 use crate::error::Result;
 use crate::fault::Step;
 use crate::file::meta::Meta;
-use crate::file::state::{Kind, Seen, Stamp, State};
+use crate::file::state::{Kind, ObservedFile, StatSignature, State};
 use crate::fork::copy::twin;
 use crate::globs::Globs;
 use crate::key::Key;
 use crate::notice::{Notice, NoticeKind};
-use crate::store::crew::{Open, Worker};
 use crate::store::record::{Method, Origin};
+use crate::store::workers::{Open, Worker};
 use crate::sys::dir::{Access, Dir};
 use crate::sys::stat::{NANOS, Nanos, Stat};
 use crate::sys::{Errno, stat};
@@ -34,22 +34,22 @@ pub enum Product {
 
 pub struct Job<'a> {
     /// Where the source has a path.
-    pub source: &'a (dyn Fn(&Relative) -> Key + Sync),
+    pub source: &'a (dyn Fn(&TreePath) -> Key + Sync),
     pub draft: &'a Key,
     pub product: Product,
     pub method: Option<Method>,
     pub share: Globs,
     /// What the template's shared files held when it was made.
-    pub known: HashMap<Relative, Seen>,
+    pub known: HashMap<TreePath, ObservedFile>,
     /// Paths with several links to one inode. Each is linked to the first, which is copied.
-    pub linked: HashMap<Relative, Vec<Relative>>,
+    pub linked: HashMap<TreePath, Vec<TreePath>>,
 }
 
 impl Job<'_> {
     pub fn copy_entry(
         &self,
         worker: &Worker,
-        path: &Relative,
+        path: &TreePath,
         stat: &Stat,
         part: &mut Copied,
     ) -> Result<()> {
@@ -72,7 +72,7 @@ impl Job<'_> {
     fn copy_node(
         &self,
         worker: &Worker,
-        path: &Relative,
+        path: &TreePath,
         stat: &Stat,
         part: &mut Copied,
     ) -> Result<()> {
@@ -90,7 +90,7 @@ impl Job<'_> {
     fn copy_file(
         &self,
         worker: &Worker,
-        path: &Relative,
+        path: &TreePath,
         stat: &Stat,
         part: &mut Copied,
     ) -> Result<()> {
@@ -121,7 +121,7 @@ impl Job<'_> {
     }
 
     /// Copies the files of a database as they are, so that git and the fork's users see no difference.
-    fn copy_database(&self, worker: &Worker, path: &Relative, part: &mut Copied) -> Result<()> {
+    fn copy_database(&self, worker: &Worker, path: &TreePath, part: &mut Copied) -> Result<()> {
         let (source, draft) = ((self.source)(path), self.draft.down(path));
         let copy_members = || {
             let mut copies = Vec::new();
@@ -162,7 +162,7 @@ impl Job<'_> {
     fn twin(
         &self,
         worker: &Worker,
-        path: &Relative,
+        path: &TreePath,
         open: Open,
     ) -> Result<(Origin, Option<Notice>)> {
         twin(worker, &(self.source)(path), open, &self.draft.down(path), self.method, |_, _| {
@@ -173,7 +173,7 @@ impl Job<'_> {
     fn link_and_add(
         &self,
         worker: &Worker,
-        path: &Relative,
+        path: &TreePath,
         mut origin: Origin,
         part: &mut Copied,
     ) -> Result<()> {
@@ -184,7 +184,7 @@ impl Job<'_> {
             worker.between(&draft, &link, Dir::link).map_err(worker.cannot("make", &link))?;
         }
         if !others.is_empty() {
-            origin.stamp = worker.stat(&draft)?.as_ref().map(Stamp::of).unwrap_or_default();
+            origin.stamp = worker.stat(&draft)?.as_ref().map(StatSignature::of).unwrap_or_default();
         }
         others.iter().try_for_each(|other| part.add(other, origin.clone(), false))?;
         part.add(path, origin, false)
@@ -194,7 +194,7 @@ impl Job<'_> {
     fn share_file(
         &self,
         worker: &Worker,
-        path: &Relative,
+        path: &TreePath,
         Open { file, stat }: &Open,
         part: &mut Copied,
     ) -> Result<bool> {
@@ -213,9 +213,13 @@ impl Job<'_> {
             Some(seen) => State { meta: meta.clone(), ..seen.state },
             None => State::of(file, &stat).map_err(&failed)?,
         };
-        let origin =
-            Origin::made(Method::Copy, Seen { stamp: Stamp::of(&stat), state }, meta, file)
-                .map_err(&failed)?;
+        let origin = Origin::made(
+            Method::Copy,
+            ObservedFile { stamp: StatSignature::of(&stat), state },
+            meta,
+            file,
+        )
+        .map_err(&failed)?;
         part.add(path, origin, true).map(|()| true)
     }
 }

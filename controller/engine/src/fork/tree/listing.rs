@@ -1,6 +1,6 @@
 //! What a fork has now, where it may differ from its manifest.
 
-use super::Relative;
+use super::TreePath;
 use super::manifest::Scope;
 use super::walk::walk;
 use crate::error::{Error, Problem, Result};
@@ -13,7 +13,7 @@ pub struct Listing {
     /// Outside it the fork is as it was made.
     pub scope: Scope,
     /// All that the fork has in the scope, the root included.
-    pub entries: Vec<(Relative, Stat)>,
+    pub entries: Vec<(TreePath, Stat)>,
     /// Something may have been written in a git directory.
     pub git_touched: bool,
     /// It may have files that the fork deleted.
@@ -22,8 +22,8 @@ pub struct Listing {
 
 impl Listing {
     /// By a walk of the whole fork.
-    pub fn of(store: &Store, root: &Key, enter: impl Fn(&Relative) -> bool) -> Result<Self> {
-        let Some(stat) = store.site().stat_dir(root)? else {
+    pub fn of(store: &Store, root: &Key, enter: impl Fn(&TreePath) -> bool) -> Result<Self> {
+        let Some(stat) = store.resolver().stat_dir(root)? else {
             let problem = Problem::about(
                 &store.layout.path(root),
                 "is missing, and a fork can't delete its base whole",
@@ -31,7 +31,7 @@ impl Listing {
             return Err(Error::Unsupported(problem.with_hint("reset or discard the fork")));
         };
         let mut entries = walk(store, root, |_| true, enter)?;
-        entries.push((Relative::new(""), stat));
+        entries.push((TreePath::new(""), stat));
         Ok(Self { scope: Scope::whole(), entries, git_touched: true, guessed: false })
     }
 }

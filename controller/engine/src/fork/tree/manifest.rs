@@ -8,14 +8,14 @@ use std::collections::{BTreeSet, HashSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::Relative;
+use super::TreePath;
 use crate::error::{Error, Problem, Result};
 use crate::file::content::Digest;
 use crate::fork::frozen::catalog::Catalog;
 use crate::fork::{ancestor, snapshot};
 use crate::store::Store;
-use crate::store::crew::Worker;
 use crate::store::record::{Backing, ForkRecord, Frozen, Method, Origin};
+use crate::store::workers::Worker;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
@@ -24,14 +24,14 @@ pub struct Header {
     /// The method that was asked for.
     pub method: Option<Method>,
     /// The directories that had a `.git`, parents first.
-    pub repositories: Vec<Relative>,
+    pub repositories: Vec<TreePath>,
     /// The paths of the frozen tree whose deletion has been committed. Sorted.
-    pub deleted: Vec<Relative>,
+    pub deleted: Vec<TreePath>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Line {
-    pub path: Relative,
+    pub path: TreePath,
     /// Its stamp of the fork's side vouches for it whenever it matches: a fork is not published until
     /// the tick of its last change is over.
     pub origin: Origin,
@@ -49,25 +49,25 @@ pub struct Manifest {
 /// Some paths, and all that lies beneath some directories.
 #[derive(Default)]
 pub struct Scope {
-    pub paths: BTreeSet<Relative>,
-    pub trees: BTreeSet<Relative>,
+    pub paths: BTreeSet<TreePath>,
+    pub trees: BTreeSet<TreePath>,
 }
 
 impl Scope {
-    pub fn beneath(trees: impl IntoIterator<Item = Relative>) -> Self {
+    pub fn beneath(trees: impl IntoIterator<Item = TreePath>) -> Self {
         Self { paths: BTreeSet::new(), trees: trees.into_iter().collect() }
     }
 
     pub fn whole() -> Self {
-        Self::beneath([Relative::new("")])
+        Self::beneath([TreePath::new("")])
     }
 
-    pub fn is_in_trees(&self, path: &Relative) -> bool {
+    pub fn is_in_trees(&self, path: &TreePath) -> bool {
         let is_whole = self.trees.first().is_some_and(|first| first.as_bytes().is_empty());
         is_whole || path.ancestors().skip(1).any(|above| self.trees.contains(&above))
     }
 
-    pub fn has(&self, path: &Relative) -> bool {
+    pub fn has(&self, path: &TreePath) -> bool {
         self.is_in_trees(path) || self.paths.contains(path)
     }
 }
@@ -146,7 +146,7 @@ pub fn decode(mut bytes: &[u8]) -> impl Iterator<Item = Line> {
 
 impl Origin {
     /// For a tree's root, whose ancestor is the manifest.
-    pub fn vouch_for(&mut self, manifest: &[u8], offset: u64) {
+    pub fn record_manifest(&mut self, manifest: &[u8], offset: u64) {
         let state = &mut self.ancestor.state;
         (state.size, state.digest) = (manifest.len() as u64, Digest::of_bytes(manifest));
         self.offset = Some(offset);

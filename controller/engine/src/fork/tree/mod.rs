@@ -18,9 +18,9 @@ pub mod walk;
 use crate::key::Key;
 
 /// A path from the root of a tree.
-pub type Relative = Key;
+pub type TreePath = Key;
 
-pub fn is_git_dir(path: &Relative) -> bool {
+pub fn is_git_dir(path: &TreePath) -> bool {
     path.split().1 == b".git"
 }
 
@@ -44,7 +44,7 @@ pub fn is_vcs_cache(path: &Key) -> bool {
 
 impl Key {
     /// `path` from this root. An empty one is the root itself.
-    pub fn down(&self, path: &Relative) -> Self {
+    pub fn down(&self, path: &TreePath) -> Self {
         if path.as_bytes().is_empty() { self.clone() } else { self.join(path.as_bytes()) }
     }
 }

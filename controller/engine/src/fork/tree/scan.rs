@@ -9,11 +9,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use super::listing::Listing;
 use super::manifest::{Line, Manifest, Scope};
 use super::walk::walk;
-use super::{Relative, is_git_dir, is_within};
+use super::{TreePath, is_git_dir, is_within};
 use crate::error::{Error, Result};
 use crate::file::content::Digest;
 use crate::file::meta::WRITE;
-use crate::file::state::{Kind, Seen};
+use crate::file::state::{Kind, ObservedFile};
 use crate::fork::edit::Edit;
 use crate::fork::lazy::listing::View;
 use crate::fork::select::Selected;
@@ -22,16 +22,16 @@ use crate::git;
 use crate::key::Key;
 use crate::notice::{NoticeKind, Phase};
 use crate::store::Store;
-use crate::store::crew::Worker;
-use crate::store::layout::{Token, WORK};
+use crate::store::layout::{OperationId, WORK};
 use crate::store::record::{ForkRecord, Frozen, Origin, VersionRecord};
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
+use crate::store::workers::Worker;
 use crate::sys::identity::Identity;
 use crate::sys::stat::Stat;
 
 /// A path whose stamp does not vouch for it.
-pub struct Suspect {
-    pub path: Relative,
+pub struct ChangeCandidate {
+    pub path: TreePath,
     /// `None` if it is new.
     pub origin: Option<Box<Origin>>,
     /// `None` if it is gone.
@@ -45,20 +45,20 @@ pub struct Suspect {
 pub struct Scan {
     pub manifest: Manifest,
     /// Sorted, so each directory comes before its entries.
-    pub suspects: Vec<Suspect>,
-    /// The suspects that stand for a SQLite database and its companions. Sorted.
-    pub databases: Vec<Relative>,
-    /// The repositories that the fork still has. What is in their `.git` is no suspect.
-    pub repositories: Vec<Relative>,
+    pub candidates: Vec<ChangeCandidate>,
+    /// The change candidates that stand for a SQLite database and its companions. Sorted.
+    pub databases: Vec<TreePath>,
+    /// The repositories that the fork still has. What is in their `.git` is no change candidate.
+    pub repositories: Vec<TreePath>,
     /// If false, nothing was written in those.
     pub git_touched: bool,
-    /// The fork may have deleted more than the suspects say.
+    /// The fork may have deleted more than the change candidates say.
     pub guessed: bool,
     pub view: Option<View>,
     /// Where it may differ from its manifest.
     scope: Scope,
     /// Paths that are gone, although a directory that folds case finds something under them.
-    respelled: HashSet<Relative>,
+    respelled: HashSet<TreePath>,
     root: Key,
     stand_in: OnceLock<StandIn>,
 }
@@ -82,18 +82,18 @@ impl Drop for StandIn {
 impl Scan {
     pub fn of(store: &Store, fork: &ForkRecord) -> Result<Self> {
         // One that can't be mounted is read from its layers.
-        let asleep = lazy::mount::wake(store, fork)?.is_err();
+        let unmounted = lazy::mount::ensure_mounted(store, fork)?.is_err();
         let view = View::of(store, fork)?;
-        if !asleep && view.as_ref().is_some_and(|view| !view.is_mounted()) {
+        if !unmounted && view.as_ref().is_some_and(|view| !view.is_mounted()) {
             return Err(lazy::mount::changed_meanwhile(store, fork));
         }
         Self::through(store, fork, view)
     }
 
     pub fn through(store: &Store, fork: &ForkRecord, view: Option<View>) -> Result<Self> {
-        let (site, manifest) = (store.site(), Manifest::of(store, fork)?);
+        let (resolver, manifest) = (store.resolver(), Manifest::of(store, fork)?);
         let known: HashSet<_> = manifest.header.repositories.iter().collect();
-        let enter = |path: &Relative| !is_git_dir(path) || !known.contains(&path.parent());
+        let enter = |path: &TreePath| !is_git_dir(path) || !known.contains(&path.parent());
         let Listing { scope, entries, git_touched, guessed } = match &view {
             Some(view) => view.list(store, fork, &manifest, enter)?,
             None => Listing::of(store, &fork.file, enter)?,
@@ -103,7 +103,7 @@ impl Scan {
             store.notify(NoticeKind::Unmounted, &fork.file, predicate);
         }
         let mut present = by_path(entries.iter());
-        let own = present.get(&Relative::new("")).map(|root| root.mount);
+        let own = present.get(&TreePath::new("")).map(|root| root.mount);
         let mounts = entries.iter().filter(|(_, stat)| Some(stat.mount) != own);
         let mut closed: Vec<_> = mounts.map(|(path, _)| path.clone()).collect();
         let mut repositories = Vec::new();
@@ -118,17 +118,17 @@ impl Scan {
                 closed.push(repository.join(".git"));
             }
         }
-        let is_closed = |path: &Relative| closed.iter().any(|dir| is_within(path, dir));
+        let is_closed = |path: &TreePath| closed.iter().any(|dir| is_within(path, dir));
 
         let mut found = HashMap::new();
         let lines = manifest.sift(store, &scope, |line| {
             let stat = present.remove(&line.path);
-            let suspect =
+            let candidate =
                 !stat.is_some_and(|stat| is_as_made(line, stat)) && !is_closed(&line.path);
-            found.extend(stat.filter(|_| suspect).map(|stat| (line.path.clone(), *stat)));
-            suspect
+            found.extend(stat.filter(|_| candidate).map(|stat| (line.path.clone(), *stat)));
+            candidate
         })?;
-        let mut suspects = Vec::new();
+        let mut candidates = Vec::new();
         for Line { path, mut origin, .. } in lines {
             let (stat, mut moved) = (found.remove(&path), false);
             if let Some(stat) = stat.filter(|stat| stat.is_file() && stat.ino != origin.stamp.ino) {
@@ -136,13 +136,13 @@ impl Scan {
                     None => {
                         moved = stat.birth.is_some_and(|birth| birth <= fork.origin.stamp.ctime)
                     }
-                    Some(view) if !view.is_from_layers(&site, &path, &stat)? => {}
+                    Some(view) if !view.is_from_layers(&resolver, &path, &stat)? => {}
                     // Only a mount with trusted marks shows which of their files it was.
                     Some(view) if view.is_mounted() && view.overlay.trusted => moved = true,
                     Some(_) => origin.identity = Identity::of_number(stat.ino),
                 }
             }
-            suspects.push(Suspect {
+            candidates.push(ChangeCandidate {
                 moved,
                 path,
                 origin: Some(Box::new(origin)),
@@ -153,19 +153,19 @@ impl Scan {
         let added = present
             .into_iter()
             .filter(|(path, stat)| Kind::of(stat) != Kind::Special && !is_closed(path));
-        suspects.extend(added.map(|(path, stat)| Suspect {
+        candidates.extend(added.map(|(path, stat)| ChangeCandidate {
             path: path.clone(),
             origin: None,
             stat: Some(*stat),
             moved: false,
             has_ancestor_in_base: false,
         }));
-        suspects.sort_by(|one, other| one.path.cmp(&other.path));
+        candidates.sort_by(|one, other| one.path.cmp(&other.path));
         let root = view.as_ref().map_or(&fork.file, |view| &view.root).clone();
-        let (respelled, stand_in) = (respelled(store, &root, &suspects)?, OnceLock::new());
+        let (respelled, stand_in) = (respelled(store, &root, &candidates)?, OnceLock::new());
         let mut scan = Self {
             manifest,
-            suspects,
+            candidates,
             databases: Vec::new(),
             repositories,
             git_touched,
@@ -184,8 +184,8 @@ impl Scan {
         let Some(backing) = &fork.backing else { return Ok(()) };
         let mut scope = Scope::default();
         if backing.overlay.is_none() {
-            // Damage to a frozen snapshot makes a suspect of its path.
-            scope.paths.extend(self.suspects.iter().flat_map(|it| it.path.ancestors()));
+            // Damage to a frozen snapshot makes a change candidate of its path.
+            scope.paths.extend(self.candidates.iter().flat_map(|it| it.path.ancestors()));
         } else {
             let gits = self.repositories.iter().filter(|_| self.git_touched);
             scope.trees.extend(gits.map(|dir| dir.join(".git")).chain(self.scope.trees.clone()));
@@ -203,15 +203,17 @@ impl Scan {
     }
 
     /// Where the fork has `path`.
-    pub fn source(&self, site: &Site, path: &Relative) -> Result<Key> {
+    pub fn source(&self, resolver: &PathResolver, path: &TreePath) -> Result<Key> {
         if self.respelled.contains(path) {
             return Ok(Key::new(WORK).join("absent"));
         }
-        self.view.as_ref().map_or_else(|| Ok(self.root.down(path)), |view| view.source(site, path))
+        self.view
+            .as_ref()
+            .map_or_else(|| Ok(self.root.down(path)), |view| view.source(resolver, path))
     }
 
     /// The state of whatever the fork has at `path`.
-    pub fn look(&self, worker: &Worker, path: &Relative) -> Result<Option<Seen>> {
+    pub fn look(&self, worker: &Worker, path: &TreePath) -> Result<Option<ObservedFile>> {
         let mut seen = worker.look_any(&self.source(worker, path)?, None)?;
         if let Some(seen) = seen.as_mut().filter(|_| self.view.is_some()) {
             seen.state.meta.drop_overlay_marks();
@@ -219,24 +221,24 @@ impl Scan {
         Ok(seen)
     }
 
-    /// What the fork has at a suspect's path now. A socket or device counts as nothing.
-    pub fn edit(&self, worker: &Worker, suspect: &Suspect) -> Result<Option<Edit>> {
-        let key = self.source(worker, &suspect.path)?;
+    /// What the fork has at a change candidate's path now. A socket or device counts as nothing.
+    pub fn edit(&self, worker: &Worker, candidate: &ChangeCandidate) -> Result<Option<Edit>> {
+        let key = self.source(worker, &candidate.path)?;
         match worker.stat(&key)? {
             Some(stat) if stat.is_file() => worker
                 .open(&key)?
-                .map(|open| Edit::of_file(worker, &key, suspect.edited_from(), &open))
+                .map(|open| Edit::of_file(worker, &key, candidate.edited_from(), &open))
                 .transpose(),
             Some(stat) if Kind::of(&stat) != Kind::Special => {
-                let mut seen = self.look(worker, &suspect.path)?;
+                let mut seen = self.look(worker, &candidate.path)?;
                 // An overlay that copies a directory up leaves most flags behind.
-                if let (Some(seen), Some(origin)) = (&mut seen, &suspect.origin)
+                if let (Some(seen), Some(origin)) = (&mut seen, &candidate.origin)
                     && self.view.is_some()
                     && seen.state.kind == origin.ancestor.state.kind
                 {
                     seen.state.meta.add_flags_of(&origin.meta);
                 }
-                Ok(seen.map(|seen| Edit::of_node(seen, suspect.origin.as_deref())))
+                Ok(seen.map(|seen| Edit::of_node(seen, candidate.origin.as_deref())))
             }
             _ => Ok(None),
         }
@@ -260,26 +262,26 @@ impl Scan {
         self.stand_in.get().inspect(|it| it.needed.store(true, Ordering::Relaxed));
     }
 
-    /// The suspects that really changed. It reads only those that nothing else gives away.
-    pub fn changed(&self, store: &Store) -> Result<Vec<&Suspect>> {
-        self.changed_among(store, self.suspects.iter().collect())
+    /// The change candidates that really changed. It reads only those that nothing else gives away.
+    pub fn changed(&self, store: &Store) -> Result<Vec<&ChangeCandidate>> {
+        self.changed_among(store, self.candidates.iter().collect())
     }
 
     pub fn changed_among<'s>(
         &self,
         store: &Store,
-        suspects: Vec<&'s Suspect>,
-    ) -> Result<Vec<&'s Suspect>> {
-        let changed = store.each(Phase::Compare, &suspects, |worker, _, suspect| {
-            let (Some(origin), Some(stat)) = (&suspect.origin, &suspect.stat) else {
+        candidates: Vec<&'s ChangeCandidate>,
+    ) -> Result<Vec<&'s ChangeCandidate>> {
+        let changed = store.each(Phase::Compare, &candidates, |worker, _, candidate| {
+            let (Some(origin), Some(stat)) = (&candidate.origin, &candidate.stat) else {
                 return Ok(true);
             };
             if stat.is_file() && stat.size != origin.ancestor.state.size {
                 return Ok(true);
             }
-            Ok(self.edit(worker, suspect)?.is_none_or(|edit| !edit.is_untouched(origin)))
+            Ok(self.edit(worker, candidate)?.is_none_or(|edit| !edit.is_untouched(origin)))
         })?;
-        Ok(suspects.into_iter().zip(changed).filter(|it| it.1).map(|it| it.0).collect())
+        Ok(candidates.into_iter().zip(changed).filter(|it| it.1).map(|it| it.0).collect())
     }
 
     /// Those of `dirs`, none within another, under which `target` has changed since fork time.
@@ -287,9 +289,9 @@ impl Scan {
         &self,
         store: &Store,
         target: &Key,
-        dirs: &[Relative],
+        dirs: &[TreePath],
         additions_count: bool,
-    ) -> Result<BTreeSet<Relative>> {
+    ) -> Result<BTreeSet<TreePath>> {
         if dirs.is_empty() {
             return Ok(BTreeSet::new());
         }
@@ -302,7 +304,7 @@ impl Scan {
         }
         let mut present = by_path(listings.iter().flatten());
         let dirs: HashMap<_, _> = dirs.iter().map(|dir| (dir.as_bytes(), dir)).collect();
-        let top = |path: &Relative| {
+        let top = |path: &TreePath| {
             let bytes = path.as_bytes();
             let ends =
                 bytes.iter().enumerate().filter(|(_, byte)| **byte == b'/').map(|(end, _)| end);
@@ -318,7 +320,7 @@ impl Scan {
         let mut doubtful = self.manifest.sift(store, &scope, |Line { path, origin, .. }| {
             match top(path).map(|_| present.remove(path)) {
                 None => {}
-                Some(Some(stat)) if origin.vouches_for_source(stat) => {}
+                Some(Some(stat)) if origin.proves_source_unchanged(stat) => {}
                 Some(Some(stat)) if !stat.is_file() || stat.size == origin.ancestor.state.size => {
                     return true;
                 }
@@ -351,17 +353,17 @@ impl Scan {
         &self,
         worker: &Worker,
         tree: &Selected,
-        suspect: &Suspect,
+        candidate: &ChangeCandidate,
         versions: &[VersionRecord],
     ) -> Result<Option<Vec<u8>>> {
-        let Some(state) = suspect.origin.as_ref().map(|origin| &origin.ancestor.state) else {
+        let Some(state) = candidate.origin.as_ref().map(|origin| &origin.ancestor.state) else {
             return Ok(None);
         };
         let layers =
-            self.manifest.frozen().into_iter().flat_map(Frozen::all).map(Token::layer_tree);
+            self.manifest.frozen().into_iter().flat_map(Frozen::all).map(OperationId::layer_tree);
         let targets = layers
             .chain([Some(&tree.target), tree.template.as_ref()].into_iter().flatten().cloned())
-            .map(|root| root.down(&suspect.path));
+            .map(|root| root.down(&candidate.path));
         let versions = versions
             .iter()
             .filter(|it| it.fingerprint.digest == state.digest)
@@ -372,7 +374,7 @@ impl Scan {
             }
         }
         let within = |repository: &Key| {
-            Some((tree.fork.file.down(repository), suspect.path.beneath(repository.as_bytes())?))
+            Some((tree.fork.file.down(repository), candidate.path.beneath(repository.as_bytes())?))
         };
         let Some((repository, path)) = self.repositories.iter().rev().find_map(within) else {
             return Ok(None);
@@ -382,12 +384,16 @@ impl Scan {
     }
 }
 
-fn respelled(store: &Store, root: &Key, suspects: &[Suspect]) -> Result<HashSet<Relative>> {
-    let has_additions = suspects.iter().any(|it| it.origin.is_none());
-    let gone: Vec<_> = suspects.iter().filter(|it| has_additions && it.stat.is_none()).collect();
-    let found = store.spread(None, &gone, |worker, _, wave| {
+fn respelled(
+    store: &Store,
+    root: &Key,
+    candidates: &[ChangeCandidate],
+) -> Result<HashSet<TreePath>> {
+    let has_additions = candidates.iter().any(|it| it.origin.is_none());
+    let gone: Vec<_> = candidates.iter().filter(|it| has_additions && it.stat.is_none()).collect();
+    let found = store.spread(None, &gone, |worker, _, batch| {
         let mut found = Vec::new();
-        for Suspect { path, .. } in wave {
+        for ChangeCandidate { path, .. } in batch {
             let key = root.down(path);
             if worker.exists(&key)? && !worker.is_spelled_as_listed(&key)? {
                 found.push(path.clone());
@@ -400,8 +406,8 @@ fn respelled(store: &Store, root: &Key, suspects: &[Suspect]) -> Result<HashSet<
 
 /// It borrows, since a second copy of a large tree's listing would be most of a command's memory.
 fn by_path<'e>(
-    entries: impl Iterator<Item = &'e (Relative, Stat)>,
-) -> HashMap<&'e Relative, &'e Stat> {
+    entries: impl Iterator<Item = &'e (TreePath, Stat)>,
+) -> HashMap<&'e TreePath, &'e Stat> {
     entries.map(|(path, stat)| (path, stat)).collect()
 }
 
@@ -414,8 +420,8 @@ fn is_as_made(line: &Line, stat: &Stat) -> bool {
     }
 }
 
-impl Suspect {
-    pub(super) fn edited(path: Relative, origin: Origin, stat: Option<Stat>) -> Self {
+impl ChangeCandidate {
+    pub(super) fn edited(path: TreePath, origin: Origin, stat: Option<Stat>) -> Self {
         Self {
             path,
             origin: Some(Box::new(origin)),

@@ -6,7 +6,7 @@ use std::sync::{Mutex, PoisonError};
 
 use super::copy::with_exclude_hint;
 use super::walk::{is_store, walk_all};
-use super::{Relative, is_git_dir};
+use super::{TreePath, is_git_dir};
 use crate::database;
 use crate::error::Result;
 use crate::file::state::Kind;
@@ -14,7 +14,7 @@ use crate::globs::Globs;
 use crate::key::Key;
 use crate::notice::{Notice, NoticeKind};
 use crate::store::Store;
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
 use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
 use crate::sys::{Errno, unless};
@@ -22,11 +22,11 @@ use crate::sys::{Errno, unless};
 pub struct Survey {
     pub root: Stat,
     /// Each directory before its entries.
-    pub entries: Vec<(Relative, Stat)>,
+    pub entries: Vec<(TreePath, Stat)>,
     /// What no fork has: stores, other forks, sockets, devices, and what is excluded.
-    pub left_out: Vec<(Relative, Stat)>,
+    pub left_out: Vec<(TreePath, Stat)>,
     /// The directories that have a `.git`, parents first.
-    pub repositories: Vec<Relative>,
+    pub repositories: Vec<TreePath>,
     /// What whoever forks it should know.
     pub notices: Vec<Notice>,
 }
@@ -37,16 +37,16 @@ impl Survey {
         store: &Store,
         [source, base]: [&Key; 2],
         exclude: &[String],
-        enter: impl Fn(&Relative) -> bool,
+        enter: impl Fn(&TreePath) -> bool,
     ) -> Result<Self> {
-        let (site, exclude, own) = (store.site(), Globs::new(exclude)?, store.mount);
-        let root = site
+        let (resolver, exclude, own) = (store.resolver(), Globs::new(exclude)?, store.mount);
+        let root = resolver
             .stat_dir(source)?
-            .ok_or_else(|| site.cannot("fork", source)(Errno::NOENT.into()))?;
+            .ok_or_else(|| resolver.cannot("fork", source)(Errno::NOENT.into()))?;
         let other_forks: HashSet<_> =
             store.db.read(|tables| tables.forks_outside())?.into_iter().collect();
         let left_out = Mutex::new(Vec::new());
-        let wanted = |path: &Relative, stat: &Stat| {
+        let wanted = |path: &TreePath, stat: &Stat| {
             let is_fork = !other_forks.is_empty() && other_forks.contains(&source.down(path));
             let unwanted =
                 is_fork || is_store(path, stat, &own) || exclude.matches(path, stat.is_dir());
@@ -60,11 +60,11 @@ impl Survey {
         if let Some((path, _)) = entries.iter().find(|(_, stat)| stat.encrypted && !own.encrypted) {
             let hint =
                 "leave it out with --exclude, and fork it with a store inside it: --store DIR";
-            return Err(site.exposed(&source.down(path), hint));
+            return Err(resolver.exposed(&source.down(path), hint));
         }
         let mut notices = Vec::new();
         for (path, stat) in entries.iter().filter(|it| !it.1.is_file() || is_virtualenv(&it.0)) {
-            notices.extend(remark(&site, &source.down(path), stat, &root, base)?);
+            notices.extend(remark(&resolver, &source.down(path), stat, &root, base)?);
         }
         let mut left_out = left_out.into_inner().unwrap_or_else(PoisonError::into_inner);
         keep_databases_whole(store, source, &mut entries, &mut left_out)?;
@@ -79,8 +79,8 @@ impl Survey {
 fn keep_databases_whole(
     store: &Store,
     source: &Key,
-    entries: &mut Vec<(Relative, Stat)>,
-    left_out: &mut Vec<(Relative, Stat)>,
+    entries: &mut Vec<(TreePath, Stat)>,
+    left_out: &mut Vec<(TreePath, Stat)>,
 ) -> Result<()> {
     let excluded: HashSet<_> =
         left_out.iter().filter(|it| it.1.is_file()).map(|it| it.0.clone()).collect();
@@ -101,25 +101,31 @@ fn keep_databases_whole(
     Ok(())
 }
 
-fn is_virtualenv(path: &Relative) -> bool {
+fn is_virtualenv(path: &TreePath) -> bool {
     path.split().1 == b"pyvenv.cfg"
 }
 
-fn remark(site: &Site, key: &Key, stat: &Stat, root: &Stat, base: &Key) -> Result<Option<Notice>> {
-    let skipped = |predicate| Notice::about(NoticeKind::Skipped, site.path(key), predicate);
+fn remark(
+    resolver: &PathResolver,
+    key: &Key,
+    stat: &Stat,
+    root: &Stat,
+    base: &Key,
+) -> Result<Option<Notice>> {
+    let skipped = |predicate| Notice::about(NoticeKind::Skipped, resolver.path(key), predicate);
     let points_back = |key, what| {
         let predicate = format!(
             "is {what}, which in the fork still points at the base; under `forkfs run` it does not"
         );
-        Notice::about(NoticeKind::PointsAtBase, site.path(key), predicate)
+        Notice::about(NoticeKind::PointsAtBase, resolver.path(key), predicate)
     };
     Ok(match Kind::of(stat) {
         Kind::File => Some(points_back(&key.parent(), "a virtualenv")),
         Kind::Symlink => {
             // It may have gone, or become something else, since it was listed.
-            let text = unless(&[Errno::NOENT, Errno::INVAL], site.at(key, Dir::read_link));
-            let base = Key::new(site.path(base).as_os_str().as_bytes());
-            let text = text.map_err(site.cannot("read", key))?;
+            let text = unless(&[Errno::NOENT, Errno::INVAL], resolver.at(key, Dir::read_link));
+            let base = Key::new(resolver.path(base).as_os_str().as_bytes());
+            let text = text.map_err(resolver.cannot("read", key))?;
             let leads_back = text.is_some_and(|text| super::is_within(&Key::new(text), &base));
             leads_back.then(|| points_back(key, "an absolute symlink"))
         }

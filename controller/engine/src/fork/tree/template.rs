@@ -48,9 +48,10 @@ pub fn set(store: &Store, forks: &[Selected], template: bool) -> Result<Vec<Fork
         forks.iter().map(|it| ForkRecord { template, ..it.fork.clone() }).collect();
     for fork in records.iter().filter(|_| template) {
         // Without it, the first fork does this.
-        let freeze =
-            |awake: Result<_, _>| awake.map_or(Ok(()), |()| method::freeze_template(store, fork));
-        store.tolerate(lazy::mount::wake(store, fork).and_then(freeze));
+        let freeze = |mounted: Result<_, _>| {
+            mounted.map_or(Ok(()), |()| method::freeze_template(store, fork))
+        };
+        store.warn_on_error(lazy::mount::ensure_mounted(store, fork).and_then(freeze));
     }
     Ok(records)
 }

@@ -1,13 +1,13 @@
 //! Listing a tree, a level at a time, with the directories of each level shared among workers.
 
-use super::Relative;
+use super::TreePath;
 use crate::error::Result;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::file::mark::FileState;
 use crate::key::Key;
-use crate::store::crew::Worker;
 use crate::store::layout::STORE_NAME;
+use crate::store::workers::Worker;
 use crate::store::{Store, mounted, placeholder};
 use crate::sys::dir::Dir;
 use crate::sys::stat::Stat;
@@ -21,15 +21,15 @@ const SHARE: usize = 16;
 pub fn walk(
     store: &Store,
     root: &Key,
-    wanted: impl Fn(&Relative) -> bool + Sync,
-    enter: impl Fn(&Relative) -> bool,
-) -> Result<Vec<(Relative, Stat)>> {
+    wanted: impl Fn(&TreePath) -> bool + Sync,
+    enter: impl Fn(&TreePath) -> bool,
+) -> Result<Vec<(TreePath, Stat)>> {
     let own = store.mount;
     walk_all(store, root, |path, stat| !is_store(path, stat, &own) && wanted(path), enter)
 }
 
 /// `own` is the directory of the caller's store, which may have any name.
-pub fn is_store(path: &Relative, stat: &Stat, own: &Stat) -> bool {
+pub fn is_store(path: &TreePath, stat: &Stat, own: &Stat) -> bool {
     path.split().1 == STORE_NAME.as_bytes() || stat.same_inode(own)
 }
 
@@ -37,11 +37,11 @@ pub fn is_store(path: &Relative, stat: &Stat, own: &Stat) -> bool {
 pub fn walk_all(
     store: &Store,
     root: &Key,
-    wanted: impl Fn(&Relative, &Stat) -> bool + Sync,
-    enter: impl Fn(&Relative) -> bool,
-) -> Result<Vec<(Relative, Stat)>> {
-    let mount = store.site().stat_dir(root)?.map(|stat| stat.mount);
-    let (mut found, mut level) = (Vec::new(), vec![Relative::new("")]);
+    wanted: impl Fn(&TreePath, &Stat) -> bool + Sync,
+    enter: impl Fn(&TreePath) -> bool,
+) -> Result<Vec<(TreePath, Stat)>> {
+    let mount = store.resolver().stat_dir(root)?.map(|stat| stat.mount);
+    let (mut found, mut level) = (Vec::new(), vec![TreePath::new("")]);
     let filled = AtomicBool::new(false);
     while !level.is_empty() {
         let listed = store.share(SHARE, None, &level, |worker, _, dirs| {
@@ -67,9 +67,9 @@ pub fn walk_all(
 fn list(
     worker: &Worker,
     root: &Key,
-    path: &Relative,
-    wanted: &impl Fn(&Relative, &Stat) -> bool,
-    entries: &mut Vec<(Relative, Stat)>,
+    path: &TreePath,
+    wanted: &impl Fn(&TreePath, &Stat) -> bool,
+    entries: &mut Vec<(TreePath, Stat)>,
 ) -> Result<bool> {
     let key = root.down(path);
     let failed = worker.cannot("list", &key);
@@ -92,8 +92,8 @@ fn list(
         let (path, look) = (path.join(name), || unless(ABSENT, dir.stat(name)).map_err(&failed));
         let mut stat = look()?.filter(|stat| wanted(&path, stat));
         // A snapshot takes files without opening them, so this is its only look.
-        if let Some(suspect) = stat.filter(|it| state.is_some() || it.allocated < it.size)
-            && placeholder::is_at(&worker.path(&key.join(name)), &suspect)
+        if let Some(candidate) = stat.filter(|it| state.is_some() || it.allocated < it.size)
+            && placeholder::is_at(&worker.path(&key.join(name)), &candidate)
         {
             mounted::fill(&worker.path(&key.join(name)))?;
             (stat, filled) = (look()?, true);

@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 
 use super::Sql;
 use crate::key::Key;
-use crate::store::layout::Token;
+use crate::store::layout::OperationId;
 use crate::store::record::{CommitState, Retention, Watch};
 use crate::sys::stat::Nanos;
 
@@ -22,13 +22,13 @@ impl FromSql for Key {
     }
 }
 
-impl ToSql for Token {
+impl ToSql for OperationId {
     fn to_sql(&self, to: Assign) -> Sql<()> {
         self.0.to_sql(to)
     }
 }
 
-impl FromSql for Token {
+impl FromSql for OperationId {
     fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
         value.as_i64().map(Self)
     }
@@ -84,5 +84,5 @@ macro_rules! numbered {
 }
 
 numbered!(CommitState: Pending, Aborting, Done, RolledBack);
-numbered!(Watch: Unswept, Reachable, Settled);
+numbered!(Watch: AwaitsCleanup, Reachable, Settled);
 numbered!(Retention: Window, Limit, Late, Found);

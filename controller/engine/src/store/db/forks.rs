@@ -5,7 +5,7 @@ use rusqlite::{Row, params};
 use super::column::Packed;
 use super::{Sql, Tables};
 use crate::key::Key;
-use crate::store::layout::Token;
+use crate::store::layout::OperationId;
 use crate::store::record::ForkRecord;
 
 macro_rules! select {
@@ -37,7 +37,7 @@ impl Tables<'_> {
     }
 
     /// The pack of a fork. It changes whenever the fork gets a new ancestor.
-    pub fn pack_of(&self, name: &str, base: &Key) -> Sql<Option<Token>> {
+    pub fn pack_of(&self, name: &str, base: &Key) -> Sql<Option<OperationId>> {
         let sql = "SELECT pack FROM forks WHERE name = ? AND base = ?";
         self.one(sql, params![name, base], |row| row.get(0))
     }
@@ -55,11 +55,11 @@ impl Tables<'_> {
     }
 
     /// A random sample, so that forks which must stay can't keep the rest from being looked at.
-    pub fn forks_older_than(&self, token: Token, most: usize) -> Sql<Vec<ForkRecord>> {
+    pub fn forks_older_than(&self, operation_id: OperationId, most: usize) -> Sql<Vec<ForkRecord>> {
         let sql = select!(
             "WHERE rowid IN (SELECT rowid FROM forks WHERE pack < ? ORDER BY random() LIMIT ?)"
         );
-        self.all(sql, params![token, most], decode)
+        self.all(sql, params![operation_id, most], decode)
     }
 
     /// The bases at which the fork called `name` has forks of its own.
@@ -96,7 +96,7 @@ impl Tables<'_> {
         self.any("SELECT 1 FROM forks WHERE file > ? AND file < ?", [from, to])
     }
 
-    pub fn uses_pack(&self, pack: Token) -> Sql<bool> {
+    pub fn uses_pack(&self, pack: OperationId) -> Sql<bool> {
         self.any("SELECT 1 FROM forks WHERE pack = ?", [pack])
     }
 

@@ -7,7 +7,7 @@ use rusqlite::params;
 use super::{Sql, Tables};
 use crate::error::BusyReason;
 use crate::key::Key;
-use crate::store::layout::Token;
+use crate::store::layout::OperationId;
 
 /// What is not to be changed at present.
 #[derive(Default)]
@@ -36,15 +36,16 @@ impl Claims {
 }
 
 impl Tables<'_> {
-    pub fn add_hold(&self, token: Token, path: &Key, shared: bool) -> Sql<()> {
-        self.run("INSERT INTO holds VALUES (?, ?, ?)", params![token, path, shared]).map(drop)
+    pub fn add_hold(&self, operation_id: OperationId, path: &Key, shared: bool) -> Sql<()> {
+        self.run("INSERT INTO holds VALUES (?, ?, ?)", params![operation_id, path, shared])
+            .map(drop)
     }
 
-    pub fn remove_holds(&self, token: Token) -> Sql<()> {
-        self.run("DELETE FROM holds WHERE token = ?", [token]).map(drop)
+    pub fn remove_holds(&self, operation_id: OperationId) -> Sql<()> {
+        self.run("DELETE FROM holds WHERE token = ?", [operation_id]).map(drop)
     }
 
-    pub fn holding_tokens(&self, shared: bool) -> Sql<Vec<Token>> {
+    pub fn holding_operations(&self, shared: bool) -> Sql<Vec<OperationId>> {
         self.all("SELECT DISTINCT token FROM holds WHERE shared = ?", [shared], |row| row.get(0))
     }
 

@@ -4,8 +4,8 @@ use rusqlite::{Row, params};
 
 use super::column::{Packed, Time};
 use super::{Sql, Tables};
-use crate::store::layout::{Token, WAVE};
-use crate::store::record::{CommitRecord, CommitState, Entry, Purpose, Watch, Wave};
+use crate::store::layout::{BATCH_SIZE, OperationId};
+use crate::store::record::{Batch, CommitRecord, CommitState, Entry, Purpose, Watch};
 use crate::sys::stat::Nanos;
 
 macro_rules! select {
@@ -18,17 +18,17 @@ macro_rules! select {
     };
 }
 
-/// The low bits of a wave's id, which hold the index of its first entry.
+/// The low bits of a batch's id, which hold the index of its first entry.
 const INDEX_BITS: u32 = 24;
 
-fn wave_id(commit: u64, first: usize) -> u64 {
+fn batch_id(commit: u64, first: usize) -> u64 {
     commit << INDEX_BITS | first as u64
 }
 
 fn decode(row: &Row) -> Sql<CommitRecord> {
     Ok(CommitRecord {
         id: row.get(0)?,
-        token: row.get(1)?,
+        operation_id: row.get(1)?,
         purpose: Purpose {
             kind: row.get::<_, Packed<_>>(2)?.0,
             name: row.get(3)?,
@@ -43,9 +43,9 @@ fn decode(row: &Row) -> Sql<CommitRecord> {
     })
 }
 
-fn decode_wave(row: &Row) -> Sql<Wave> {
+fn decode_batch(row: &Row) -> Sql<Batch> {
     let id: u64 = row.get(0)?;
-    Ok(Wave {
+    Ok(Batch {
         commit: id >> INDEX_BITS,
         first: (id % (1 << INDEX_BITS)) as usize,
         entries: row.get::<_, Packed<_>>(1)?.0,
@@ -55,12 +55,12 @@ fn decode_wave(row: &Row) -> Sql<Wave> {
 impl Tables<'_> {
     /// Journals an intent, and returns its id.
     pub fn add_commit(&self, commit: &CommitRecord, entries: &[Entry]) -> Sql<u64> {
-        let CommitRecord { token, purpose, state, time, changes, home, .. } = commit;
+        let CommitRecord { operation_id, purpose, state, time, changes, home, .. } = commit;
         let Purpose { kind, name, keeps_forks, undoes } = purpose;
         self.run(
             "INSERT INTO commits VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, NULL, ?)",
             params![
-                token,
+                operation_id,
                 Packed(kind),
                 name,
                 keeps_forks,
@@ -72,10 +72,10 @@ impl Tables<'_> {
             ],
         )?;
         let id = self.0.last_insert_rowid() as u64;
-        for (wave, first) in entries.chunks(WAVE).zip((0..).step_by(WAVE)) {
+        for (batch, first) in entries.chunks(BATCH_SIZE).zip((0..).step_by(BATCH_SIZE)) {
             self.run(
                 "INSERT INTO journal VALUES (?, 0, ?)",
-                params![wave_id(id, first), Packed(wave)],
+                params![batch_id(id, first), Packed(batch)],
             )?;
         }
         Ok(id)
@@ -94,8 +94,8 @@ impl Tables<'_> {
         self.one(select!("WHERE id = ?"), [id as i64], decode)
     }
 
-    pub fn commit_of(&self, token: Token) -> Sql<Option<CommitRecord>> {
-        self.one(select!("WHERE token = ? ORDER BY id DESC"), [token], decode)
+    pub fn commit_of(&self, operation_id: OperationId) -> Sql<Option<CommitRecord>> {
+        self.one(select!("WHERE token = ? ORDER BY id DESC"), [operation_id], decode)
     }
 
     pub fn unfinished_commits(&self) -> Sql<Vec<CommitRecord>> {
@@ -127,60 +127,62 @@ impl Tables<'_> {
 
     pub fn entries(&self, commit: u64) -> Sql<Vec<Entry>> {
         let sql = "SELECT id, entries FROM journal WHERE id >= ? AND id < ? ORDER BY id";
-        let waves = self.all(sql, [wave_id(commit, 0), wave_id(commit + 1, 0)], decode_wave)?;
-        Ok(waves.into_iter().flat_map(|wave| wave.entries).collect())
+        let batches =
+            self.all(sql, [batch_id(commit, 0), batch_id(commit + 1, 0)], decode_batch)?;
+        Ok(batches.into_iter().flat_map(|batch| batch.entries).collect())
     }
 
-    /// The wave that holds the entry at `index`, if it is watched.
-    pub fn watched_wave(&self, commit: u64, index: usize) -> Sql<Option<Wave>> {
+    /// The batch that holds the entry at `index`, if it is watched.
+    pub fn watched_batch(&self, commit: u64, index: usize) -> Sql<Option<Batch>> {
         let sql = "SELECT id, entries FROM journal WHERE id = ? AND watch < 2";
-        self.one(sql, [wave_id(commit, index - index % WAVE)], decode_wave)
+        self.one(sql, [batch_id(commit, index - index % BATCH_SIZE)], decode_batch)
     }
 
     pub fn first_entries(&self, commit: u64) -> Sql<Vec<Entry>> {
         let sql = "SELECT id, entries FROM journal WHERE id = ?";
         Ok(self
-            .one(sql, [wave_id(commit, 0)], decode_wave)?
-            .map_or(Vec::new(), |wave| wave.entries))
+            .one(sql, [batch_id(commit, 0)], decode_batch)?
+            .map_or(Vec::new(), |batch| batch.entries))
     }
 
-    /// Those of a commit's last wave, where the roots of its trees are.
+    /// Those of a commit's last batch, where the roots of its trees are.
     pub fn last_entries(&self, commit: u64) -> Sql<Vec<Entry>> {
         let sql = "SELECT id, entries FROM journal WHERE id >= ? AND id < ? ORDER BY id DESC";
-        let wave = self.one(sql, [wave_id(commit, 0), wave_id(commit + 1, 0)], decode_wave)?;
-        Ok(wave.map_or(Vec::new(), |wave| wave.entries))
+        let batch = self.one(sql, [batch_id(commit, 0), batch_id(commit + 1, 0)], decode_batch)?;
+        Ok(batch.map_or(Vec::new(), |batch| batch.entries))
     }
 
-    pub fn watched_waves(&self, commit: u64) -> Sql<Vec<Wave>> {
+    pub fn watched_batches(&self, commit: u64) -> Sql<Vec<Batch>> {
         let sql = "SELECT id, entries FROM journal WHERE id >= ? AND id < ? AND watch < 2";
-        self.all(sql, [wave_id(commit, 0), wave_id(commit + 1, 0)], decode_wave)
+        self.all(sql, [batch_id(commit, 0), batch_id(commit + 1, 0)], decode_batch)
     }
 
-    /// The next waves after `after` that have `watch` and ended by `time`, until they have `entries`
-    /// between them. Commits end in nearly the order of their ids, so it stops at a younger one.
-    pub fn waves_due(
+    /// The next batches after `after` that have `watch` and ended by `time`, until they have
+    /// `entries` between them. Commits end in nearly the order of their ids, so it stops at a
+    /// younger one.
+    pub fn batches_due(
         &self,
         watch: Watch,
         after: (u64, usize),
         time: Nanos,
         entries: usize,
-    ) -> Sql<Vec<Wave>> {
+    ) -> Sql<Vec<Batch>> {
         let mut statement = self.0.prepare_cached(
             "SELECT journal.id, entries, time FROM journal CROSS JOIN commits
              WHERE watch < 2 AND watch = ? AND journal.id > ?
              AND commits.id = journal.id >> 24 AND state >= 2 ORDER BY journal.id",
         )?;
-        let mut rows = statement.query(params![watch, wave_id(after.0, after.1)])?;
-        let (mut waves, mut taken) = (Vec::new(), 0);
+        let mut rows = statement.query(params![watch, batch_id(after.0, after.1)])?;
+        let (mut batches, mut taken) = (Vec::new(), 0);
         while taken < entries
             && let Some(row) = rows.next()?
             && row.get::<_, Time>(2)?.0 <= time
         {
-            let wave = decode_wave(row)?;
-            taken += wave.entries.len();
-            waves.push(wave);
+            let batch = decode_batch(row)?;
+            taken += batch.entries.len();
+            batches.push(batch);
         }
-        Ok(waves)
+        Ok(batches)
     }
 
     /// When the last commit ended.
@@ -189,8 +191,8 @@ impl Tables<'_> {
         self.one(sql, [], |row| Ok(row.get::<_, Time>(0)?.0))
     }
 
-    pub fn set_watch(&self, wave: &Wave, watch: Watch) -> Sql<()> {
-        let values = params![watch, wave_id(wave.commit, wave.first)];
+    pub fn set_watch(&self, batch: &Batch, watch: Watch) -> Sql<()> {
+        let values = params![watch, batch_id(batch.commit, batch.first)];
         self.run("UPDATE journal SET watch = ? WHERE id = ?", values).map(drop)
     }
 
@@ -201,8 +203,8 @@ impl Tables<'_> {
                    WHERE state >= 2 AND time <= ? AND NOT EXISTS (SELECT 1 FROM journal
                        WHERE watch < 2 AND id >= old.id << 24 AND id < (old.id + 1) << 24)";
         for id in self.all(sql, params![most, Time(time)], |row| row.get::<_, u64>(0))? {
-            let waves = [wave_id(id, 0), wave_id(id + 1, 0)];
-            self.run("DELETE FROM journal WHERE id >= ? AND id < ?", waves)?;
+            let batches = [batch_id(id, 0), batch_id(id + 1, 0)];
+            self.run("DELETE FROM journal WHERE id >= ? AND id < ?", batches)?;
             self.run("UPDATE commits SET changes = 0, undoes = NULL WHERE id = ?", [id])?;
             self.run(
                 "DELETE FROM commits WHERE id = ? AND id < (SELECT max(id) FROM commits)",
@@ -212,15 +214,15 @@ impl Tables<'_> {
         Ok(())
     }
 
-    /// The finished commits that take their forks away, and have yet to be swept.
-    pub fn unswept_commits(&self) -> Sql<Vec<u64>> {
+    /// The finished commits that take their forks away, and have yet to be cleaned up.
+    pub fn commits_awaiting_cleanup(&self) -> Sql<Vec<u64>> {
         let sql = "SELECT id FROM commits WHERE state = 2 AND NOT keep
                    AND id IN (SELECT id >> 24 FROM journal WHERE watch < 2 AND watch = 0)";
         self.all(sql, [], |row| row.get(0))
     }
 
-    /// The operations whose slots the journal still answers for.
-    pub fn watched_tokens(&self) -> Sql<Vec<Token>> {
+    /// The operations whose staging files the journal still answers for.
+    pub fn watched_operations(&self) -> Sql<Vec<OperationId>> {
         let sql =
             "SELECT token FROM commits WHERE id IN (SELECT id >> 24 FROM journal WHERE watch < 2)";
         self.all(sql, [], |row| row.get(0))
@@ -228,6 +230,6 @@ impl Tables<'_> {
 
     pub(super) fn decode_journal(&self) -> Sql<()> {
         self.decode_all(select!(""), decode)?;
-        self.decode_all("SELECT id, entries FROM journal", decode_wave)
+        self.decode_all("SELECT id, entries FROM journal", decode_batch)
     }
 }

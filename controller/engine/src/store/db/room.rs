@@ -5,7 +5,7 @@ use std::fs;
 use crate::error::{Error, Result};
 use crate::key::Key;
 use crate::store::layout::{Layout, RESERVE};
-use crate::store::site::Site;
+use crate::store::resolver::PathResolver;
 use crate::sys::dir::{Dir, is_mounted_read_only};
 use crate::sys::filesystem::{self, Filesystem};
 use crate::sys::{self, Errno};
@@ -49,7 +49,8 @@ impl Room {
 
     /// Gives the reserve up if that is what `attempt` needs.
     pub fn with_reserve<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
-        let is_spent = || Site::new(&self.layout).at(&Key::new(RESERVE), Dir::remove_file).is_ok();
+        let is_spent =
+            || PathResolver::new(&self.layout).at(&Key::new(RESERVE), Dir::remove_file).is_ok();
         match attempt() {
             Err(error) if error.has_errno(&[Errno::NOSPC]) && is_spent() => attempt(),
             outcome => outcome,

@@ -43,10 +43,10 @@ CREATE TABLE commits (
 );
 CREATE INDEX commits_unfinished ON commits (id) WHERE state < 2;
 
--- A row for each wave of a commit.
+-- A row for each batch of a commit.
 CREATE TABLE journal (
-    id      INTEGER PRIMARY KEY, -- the commit's id << 24 | the index of the wave's first entry
-    watch   INTEGER NOT NULL,    -- 0 unswept, 1 reachable, 2 settled
+    id      INTEGER PRIMARY KEY, -- the commit's id << 24 | the index of the batch's first entry
+    watch   INTEGER NOT NULL,    -- 0 awaits cleanup, 1 reachable, 2 settled
     entries BLOB NOT NULL
 );
 CREATE INDEX journal_watched ON journal (watch) WHERE watch < 2;

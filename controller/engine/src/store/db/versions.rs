@@ -129,12 +129,12 @@ impl Tables<'_> {
         Ok(removed)
     }
 
-    /// Forgets the versions on the shelf of the fork at `root`, and returns them.
-    pub fn take_shelved(&self, root: &Key) -> Sql<Vec<VersionRecord>> {
+    /// Forgets the versions in the staging directory of the fork at `root`, and returns them.
+    pub fn take_versions_in_fork(&self, root: &Key) -> Sql<Vec<VersionRecord>> {
         let bounds = [root.with_suffix("/"), root.with_suffix("0")];
         let sql = "DELETE FROM versions WHERE path > ?1 AND path < ?2 AND file > ?1 AND file < ?2";
-        let shelved = select!("WHERE path > ?1 AND path < ?2 AND file > ?1 AND file < ?2");
-        let versions = self.all(shelved, bounds.clone(), decode)?;
+        let in_fork = select!("WHERE path > ?1 AND path < ?2 AND file > ?1 AND file < ?2");
+        let versions = self.all(in_fork, bounds.clone(), decode)?;
         self.run(sql, bounds).map(|_| versions)
     }
 

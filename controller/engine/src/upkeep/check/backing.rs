@@ -14,7 +14,7 @@ pub fn check(store: &Store, missing: &[&Finding]) -> Result<Vec<Finding>> {
     let _layers = (!store.is_read_only()).then(|| store.keep_layers()).transpose()?;
     let (forks, templates) =
         store.db.read(|tables| Ok((tables.backed_forks()?, tables.internal_templates()?)))?;
-    let (site, mut findings) = (store.site(), Vec::new());
+    let (resolver, mut findings) = (store.resolver(), Vec::new());
     // Many forks rest on one frozen tree, which is read once.
     let mut read: Vec<(Frozen, Option<Key>)> = Vec::new();
     for fork in &forks {
@@ -23,7 +23,7 @@ pub fn check(store: &Store, missing: &[&Finding]) -> Result<Vec<Finding>> {
             let damage = backing.find_damage(store, &Scope::whole(), Reading::All)?;
             read.push((backing.frozen.clone(), damage));
         }
-        if missing.iter().any(|it| it.file == site.path(&fork.file)) {
+        if missing.iter().any(|it| it.file == resolver.path(&fork.file)) {
             continue;
         }
         let damage = read.iter().find(|(frozen, _)| *frozen == backing.frozen);
@@ -31,15 +31,15 @@ pub fn check(store: &Store, missing: &[&Finding]) -> Result<Vec<Finding>> {
             let predicate = format!(
                 "has a fork {} that rests on {}, which is damaged; copy out your work, and reset the fork",
                 fork.name,
-                site.path(file).display()
+                resolver.path(file).display()
             );
             findings.push(finding(store, FindingKind::DamagedLayer, &fork.base, file, predicate));
         }
         if let Some(overlay) = &backing.overlay
-            && let Some(loss) = overlay.loss(&site, fork)?
+            && let Some(loss) = overlay.loss(&resolver, fork)?
         {
-            let (flaw, way_out) = (loss.predicate(), loss.way_out(&site, overlay));
-            let predicate = format!("has a fork {} that {flaw}; {way_out}", fork.name);
+            let (flaw, hint) = (loss.predicate(), loss.hint(&resolver, overlay));
+            let predicate = format!("has a fork {} that {flaw}; {hint}", fork.name);
             let kind = FindingKind::DamagedOverlay;
             findings.push(finding(store, kind, &fork.base, &overlay.upper(), predicate));
         }
@@ -50,11 +50,11 @@ pub fn check(store: &Store, missing: &[&Finding]) -> Result<Vec<Finding>> {
         if read.iter().any(|(known, _)| known == frozen) {
             continue;
         }
-        let method = if site.exists(&top.catalog())? { Method::Lazy } else { Method::Snapshot };
+        let method = if resolver.exists(&top.catalog())? { Method::Lazy } else { Method::Snapshot };
         if let Some(file) = find_damage(store, frozen, method, &Scope::whole(), Reading::All)? {
             let predicate = format!(
                 "has a frozen copy in which {} is damaged; its next fork makes a new one",
-                site.path(&file).display()
+                resolver.path(&file).display()
             );
             findings.push(finding(store, FindingKind::DamagedLayer, &source, &file, predicate));
         }

@@ -15,11 +15,11 @@ const MOST_LINKS: usize = 40;
 
 /// Remembers directories, so that a batch resolves each once. Paths need not exist.
 #[derive(Default)]
-pub struct Resolver {
+pub struct PathNormalizer {
     dirs: HashMap<OsString, PathBuf>,
 }
 
-impl Resolver {
+impl PathNormalizer {
     /// The file that opening `path` would reach.
     pub fn followed(&mut self, path: &Path) -> Result<PathBuf> {
         let mut place = self.spelled(path)?;

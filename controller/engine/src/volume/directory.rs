@@ -18,12 +18,12 @@ use crate::sys::stat::Stat;
 use crate::sys::{ABSENT, Errno, process, unless};
 
 /// How long to wait for another process that makes, mounts or compacts a volume.
-const PATIENCE: Duration = Duration::from_secs(45);
+const VOLUME_LOCK_TIMEOUT: Duration = Duration::from_secs(45);
 const STICKY: u32 = 0o1000;
 const ELSEWHERE: &str = "name another directory for the images with FORKFS_VOLUMES";
 
 /// Holds the lock on all volumes.
-pub struct Shelf {
+pub struct VolumeDirectory {
     /// Without symlinks, and root's alone all the way down, so it can't be made to lead elsewhere.
     pub dir: PathBuf,
     _lock: File,
@@ -37,7 +37,7 @@ pub fn need_root(verb: &str, place: &Path) -> Result<()> {
     Err(Error::Unsupported(Problem::at(place, message).with_hint("run the command with sudo")))
 }
 
-impl Shelf {
+impl VolumeDirectory {
     /// Makes the directory if its parent exists.
     pub fn lock(dir: &Path) -> Result<Self> {
         let dir = super::place::resolved(dir)
@@ -115,7 +115,7 @@ fn wait_for_lock(path: &Path) -> Result<File> {
         match file.try_lock() {
             Ok(()) => return Ok(file),
             Err(TryLockError::Error(cause)) => return Err(Error::io("lock", path, cause)),
-            Err(TryLockError::WouldBlock) if start.elapsed() > PATIENCE => {
+            Err(TryLockError::WouldBlock) if start.elapsed() > VOLUME_LOCK_TIMEOUT => {
                 let hint = "another forkfs is working on a volume; try again when it has ended";
                 return Err(Error::io("lock", path, Errno::BUSY.into()).hinting(hint));
             }

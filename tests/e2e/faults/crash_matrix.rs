@@ -44,7 +44,7 @@ impl Drop for Case {
 
 impl Workload {
     /// Kills the command, and makes it fail in both ways, at every pass of every step.
-    pub fn sweep(&self) {
+    pub fn crash_matrix(&self) {
         self.each_point(|point| {
             let killed = self.strike(&format!("{point}=kill")).was_killed();
             if killed {
@@ -85,7 +85,7 @@ impl Workload {
         }
     }
 
-    /// The steps before a first fault belong to the sweep of the undisturbed command.
+    /// The steps before a first fault belong to the crash matrix of the undisturbed command.
     fn covers(&self, step: &str) -> bool {
         self.steps.contains(&step) || (self.first_fault.is_some() && step.starts_with("commit."))
     }

@@ -8,7 +8,7 @@ use std::io;
 use std::path::PathBuf;
 use std::rc::Rc;
 
-use super::layout::{Layout, TRASH, Token};
+use super::layout::{Layout, OperationId, TRASH};
 use crate::error::{Error, Result};
 use crate::key::{Key, anchor_of, rest_beneath};
 use crate::sys::dir::{Access, Dir};
@@ -20,12 +20,12 @@ use crate::sys::{ABSENT, Errno, unless};
 /// How many directories stay open.
 const CACHED: usize = 6;
 
-pub struct Site<'a> {
+pub struct PathResolver<'a> {
     pub layout: &'a Layout,
     recent: RefCell<Vec<(Vec<u8>, Rc<Dir>)>>,
 }
 
-impl<'a> Site<'a> {
+impl<'a> PathResolver<'a> {
     pub fn new(layout: &'a Layout) -> Self {
         Self { layout, recent: RefCell::default() }
     }
@@ -180,7 +180,7 @@ impl<'a> Site<'a> {
         let moved = self
             .make_writable(key)
             .and_then(|()| self.make_dirs(&trash))
-            .and_then(|()| self.rename(key, &trash.join(Token::fresh().to_string())));
+            .and_then(|()| self.rename(key, &trash.join(OperationId::fresh().to_string())));
         self.forget();
         // A full disk may have no room for the new name.
         moved.or_else(|_| self.remove(key))
@@ -230,9 +230,9 @@ mod tests {
         std::fs::write(folder.path().join("project/real/file"), "").unwrap();
         std::os::unix::fs::symlink("real", folder.path().join("project/link")).unwrap();
         let layout = Layout::new(folder.path().join("project/.forkfs"), false);
-        let site = Site::new(&layout);
-        assert!(site.exists(&Key::new("real/file")).unwrap());
-        assert!(!site.exists(&Key::new("link/file")).unwrap());
-        assert!(site.exists(&Key::new("../project/real/file")).is_err());
+        let resolver = PathResolver::new(&layout);
+        assert!(resolver.exists(&Key::new("real/file")).unwrap());
+        assert!(!resolver.exists(&Key::new("link/file")).unwrap());
+        assert!(resolver.exists(&Key::new("../project/real/file")).is_err());
     }
 }

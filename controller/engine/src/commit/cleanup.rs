@@ -9,15 +9,15 @@ use crate::fault::Step;
 use crate::key::Key;
 use crate::notice::Phase;
 use crate::store::Store;
-use crate::store::crew::{Found, Worker};
 use crate::store::db::Durability;
 use crate::store::exchange::drop_second_name;
-use crate::store::layout::{ANCESTORS, WAVE};
+use crate::store::layout::{ANCESTORS, BATCH_SIZE};
 use crate::store::operation::Lock;
 use crate::store::record::{
-    Action, CommitRecord, CommitState, Consumed, Entry, VersionRecord, Watch, Wave,
+    Action, Batch, CommitRecord, CommitState, Consumed, Entry, VersionRecord, Watch,
 };
-use crate::store::slot::{Rewritten, new_content, retired_fork};
+use crate::store::staging::{Rewritten, new_content, retired_fork};
+use crate::store::workers::{Found, Worker};
 use crate::sys::Errno;
 use crate::sys::dir::Access;
 use crate::sys::lease::{self, Lease};
@@ -28,7 +28,7 @@ use crate::sys::stat::{self, NANOS, Nanos, Stat};
 pub const GRACE: Nanos = NANOS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sweep {
+pub enum Cleanup {
     /// Keeps what can't be shown to be closed.
     Early,
     /// The undo window has ended: keeps only what is known to be open.
@@ -86,47 +86,51 @@ pub fn judge(
 }
 
 #[derive(Default)]
-struct Swept {
+struct Cleaned {
     late: Vec<Watched>,
-    /// What its wave still needs, if anything.
+    /// What its batch still needs, if anything.
     watch: Option<Watch>,
     freed: u64,
 }
 
 /// Sweeps a commit that has just been rolled back, unless someone else is collecting.
-pub fn sweep_now(store: &Store, commit: u64, kind: Sweep) -> Result<()> {
+pub fn clean_now(store: &Store, commit: u64, kind: Cleanup) -> Result<()> {
     let Some(collector) = store.collector()? else { return Ok(()) };
-    let waves = store.db.read(|tables| tables.watched_waves(commit))?;
-    sweep(store, &collector, &waves, kind).map(drop)
+    let batches = store.db.read(|tables| tables.watched_batches(commit))?;
+    cleanup(store, &collector, &batches, kind).map(drop)
 }
 
 /// Returns the bytes that it freed.
-pub fn sweep(store: &Store, _: &Lock, waves: &[Wave], kind: Sweep) -> Result<u64> {
-    if waves.is_empty() {
+pub fn cleanup(store: &Store, _: &Lock, batches: &[Batch], kind: Cleanup) -> Result<u64> {
+    if batches.is_empty() {
         return Ok(0);
     }
     let marked = store.marked()?;
     let (mut commits, known) = store
         .db
-        .read(|tables| Ok((late::commits_of(tables, waves)?, late::late_files(tables)?)))?;
+        .read(|tables| Ok((late::commits_of(tables, batches)?, late::late_files(tables)?)))?;
     // One that still has its marker has yet to take its forks away.
-    commits.retain(|_, commit| !marked.contains(&commit.token));
-    let waves: Vec<_> =
-        waves.iter().filter_map(|wave| Some((wave, commits.get(&wave.commit)?))).collect();
-    let entries: Vec<_> = (waves.iter())
-        .flat_map(|&(wave, commit)| {
-            wave.entries.iter().zip(wave.first..).map(move |(entry, index)| (commit, index, entry))
+    commits.retain(|_, commit| !marked.contains(&commit.operation_id));
+    let batches: Vec<_> =
+        batches.iter().filter_map(|batch| Some((batch, commits.get(&batch.commit)?))).collect();
+    let entries: Vec<_> = (batches.iter())
+        .flat_map(|&(batch, commit)| {
+            batch
+                .entries
+                .iter()
+                .zip(batch.first..)
+                .map(move |(entry, index)| (commit, index, entry))
         })
         .collect();
     take_stragglers_away(store, &entries)?;
-    let swept = store.each(Phase::Upkeep, &entries, |worker, _, &(commit, index, entry)| {
-        sweep_entry(worker, commit, index, entry, &known, kind)
+    let cleaned = store.each(Phase::Upkeep, &entries, |worker, _, &(commit, index, entry)| {
+        clean_entry(worker, commit, index, entry, &known, kind)
     })?;
     let mut watches = HashMap::new();
     for ((commit, index, _), watch) in
-        entries.iter().zip(&swept).filter_map(|(entry, it)| Some((entry, it.watch?)))
+        entries.iter().zip(&cleaned).filter_map(|(entry, it)| Some((entry, it.watch?)))
     {
-        let most = watches.entry((commit.id, index - index % WAVE)).or_insert(watch);
+        let most = watches.entry((commit.id, index - index % BATCH_SIZE)).or_insert(watch);
         *most = watch.min(*most);
     }
     let packs: BTreeSet<_> =
@@ -139,31 +143,32 @@ pub fn sweep(store: &Store, _: &Lock, waves: &[Wave], kind: Sweep) -> Result<u64
             .map(|&pack| Ok((!tables.uses_pack(pack)?).then_some(pack)))
             .collect::<Result<Vec<_>, _>>()
     })?;
-    let (site, mut freed) = (store.site(), swept.iter().map(|swept| swept.freed).sum::<u64>());
+    let (resolver, mut freed) =
+        (store.resolver(), cleaned.iter().map(|cleaned| cleaned.freed).sum::<u64>());
     let unused: BTreeSet<_> = unused.into_iter().flatten().collect();
     for pack in &unused {
-        freed += site.stat(&pack.pack())?.map_or(0, |stat| stat.allocated);
-        site.remove(&pack.pack())?;
+        freed += resolver.stat(&pack.pack())?.map_or(0, |stat| stat.allocated);
+        resolver.remove(&pack.pack())?;
     }
     // Were a fork to come back with its pack, `recover` would think that the registry had lost it.
-    let mut dirs = late::unflushed_dirs(swept.iter().flat_map(|swept| &swept.late));
+    let mut dirs = late::unflushed_dirs(cleaned.iter().flat_map(|cleaned| &cleaned.late));
     dirs.extend(entries.iter().filter_map(|&(commit, _, entry)| {
         let fork = spent_fork(commit, entry).filter(|fork| !unused.contains(&fork.pack))?;
-        fork.file.parent().ancestors().find(|dir| !matches!(site.exists(dir), Ok(false)))
+        fork.file.parent().ancestors().find(|dir| !matches!(resolver.exists(dir), Ok(false)))
     }));
     dirs.extend((!unused.is_empty()).then(|| Key::new(ANCESTORS)));
     if !dirs.is_empty() {
         store.flush(Step::CollectRemove, &[], &dirs)?;
     }
     store.db.write_urgently(Durability::Eventually, |tables| {
-        swept
+        cleaned
             .iter()
-            .flat_map(|swept| &swept.late)
+            .flat_map(|cleaned| &cleaned.late)
             .try_for_each(|file| late::record(tables, file))?;
-        waves.iter().try_for_each(|(wave, _)| {
+        batches.iter().try_for_each(|(batch, _)| {
             tables.set_watch(
-                wave,
-                watches.get(&(wave.commit, wave.first)).copied().unwrap_or(Watch::Settled),
+                batch,
+                watches.get(&(batch.commit, batch.first)).copied().unwrap_or(Watch::Settled),
             )
         })
     })?;
@@ -178,15 +183,15 @@ fn spent_fork<'e>(commit: &CommitRecord, entry: &'e Entry) -> Option<&'e Consume
 
 /// Committed files are taken away without a flush, so a power cut can put one back.
 fn take_stragglers_away(store: &Store, entries: &[(&CommitRecord, usize, &Entry)]) -> Result<()> {
-    let (site, mut taken) = (store.site(), Vec::new());
+    let (resolver, mut taken) = (store.resolver(), Vec::new());
     for &(commit, index, entry) in entries {
         if let Some(Consumed { file, .. }) = spent_fork(commit, entry)
-            && site.stat(file)?.is_some_and(|stat| stat.is_file())
+            && resolver.stat(file)?.is_some_and(|stat| stat.is_file())
             && store.db.read(|tables| tables.fork_at(file))?.is_none()
         {
-            let slot = commit.token.slot(index, &entry.target);
-            if drop_second_name(&site, file, &retired_fork(&slot))? {
-                take_away(&site, file, &slot)?;
+            let staging_file = commit.operation_id.staging_file(index, &entry.target);
+            if drop_second_name(&resolver, file, &retired_fork(&staging_file))? {
+                take_away(&resolver, file, &staging_file)?;
             }
             taken.push(file);
         }
@@ -194,45 +199,45 @@ fn take_stragglers_away(store: &Store, entries: &[(&CommitRecord, usize, &Entry)
     store.prune_dirs(taken)
 }
 
-fn sweep_entry(
+fn clean_entry(
     worker: &Worker,
     commit: &CommitRecord,
     index: usize,
     entry: &Entry,
     known_late: &HashSet<Key>,
-    kind: Sweep,
-) -> Result<Swept> {
-    let mut swept = Swept::default();
+    kind: Cleanup,
+) -> Result<Cleaned> {
+    let mut cleaned = Cleaned::default();
     let mut remove = |file: &Key| {
         Step::CollectRemove.pass().map_err(worker.cannot("remove", file))?;
-        swept.freed += worker.stat(file)?.map_or(0, |stat| stat.allocated);
+        cleaned.freed += worker.stat(file)?.map_or(0, |stat| stat.allocated);
         worker.remove(file)
     };
-    let slot = entry.slot(commit.token, index);
+    let staging_file = entry.staging_file(commit.operation_id, index);
     if matches!(entry.action, Action::Rewrite { .. }) {
         Rewritten::ALL
             .into_iter()
-            .try_for_each(|progress| remove(&new_content(&slot, progress)))?;
-        if commit.state == CommitState::RolledBack && !known_late.contains(&slot) {
-            remove(&slot)?;
+            .try_for_each(|progress| remove(&new_content(&staging_file, progress)))?;
+        if commit.state == CommitState::RolledBack && !known_late.contains(&staging_file) {
+            remove(&staging_file)?;
         }
     }
     for file in late::watched_by(commit, index, entry) {
-        if known_late.contains(&file.version.file) || !file.spent && kind != Sweep::Early {
+        if known_late.contains(&file.version.file) || !file.spent && kind != Cleanup::Early {
             continue;
         }
         // The rename that took its name away set its ctime.
         let young = |stat: Stat| (stat::now() - GRACE..stat::now() + GRACE).contains(&stat.ctime);
         if file.spent
-            && kind != Sweep::Unexposed
+            && kind != Cleanup::Unexposed
             && worker.stat(&file.version.file)?.is_some_and(young)
         {
-            swept.watch = Some(Watch::Unswept);
+            cleaned.watch = Some(Watch::AwaitsCleanup);
             continue;
         }
         let done_with = |verdict: &Verdict| match verdict {
             Verdict::Open => false,
-            Verdict::Unknown => kind != Sweep::Early,
+            Verdict::Unknown => kind != Cleanup::Early,
             _ => true,
         };
         let care = if file.spent { Care::Thorough } else { Care::Quick };
@@ -240,10 +245,12 @@ fn sweep_entry(
             if file.spent && done_with(verdict) { remove(&file.version.file) } else { Ok(()) }
         };
         match judge(worker, &file.version, care, dispose)? {
-            Verdict::Late => swept.late.push(file),
-            verdict if !done_with(&verdict) => swept.watch = swept.watch.or(Some(Watch::Reachable)),
+            Verdict::Late => cleaned.late.push(file),
+            verdict if !done_with(&verdict) => {
+                cleaned.watch = cleaned.watch.or(Some(Watch::Reachable))
+            }
             _ => {}
         }
     }
-    Ok(swept)
+    Ok(cleaned)
 }

@@ -16,33 +16,33 @@ use nix::unistd::{Pid, getppid};
 use super::signals::{self, Inbox, STOP};
 use super::view::{self, View};
 use super::{NOT_SET_UP, complain, descendants, lost_track, myself, pid_of, status_of_death};
-use crate::args::Keeper;
+use crate::args::Supervisor;
 use crate::failure::{Failure, Kind};
 
 pub const ROLE: &str = "--as-keeper";
 
 const STOPPED: u8 = status_of_death(Signal::SIGTERM);
 
-/// A keeper that lacks only the words of the user's command.
+/// A supervisor that lacks only the words of the user's command.
 pub fn command(view: &View, namespace: bool) -> Command {
     let directory = if namespace { &view.directory } else { &view.plain_directory };
-    let mut keeper = myself(ROLE);
-    keeper.arg(std::process::id().to_string()).arg(directory);
+    let mut supervisor = myself(ROLE);
+    supervisor.arg(std::process::id().to_string()).arg(directory);
     if namespace {
-        keeper.arg("--view").args([&view.fork, &view.base, &view.store]);
+        supervisor.arg("--view").args([&view.fork, &view.base, &view.store]);
         for dir in &view.overlay {
-            keeper.arg("--overlay").arg(dir);
+            supervisor.arg("--overlay").arg(dir);
         }
     }
     if std::env::current_dir().ok().as_ref() != Some(directory) {
-        keeper.env("PWD", directory);
+        supervisor.env("PWD", directory);
     }
     // From a hook, these name the real repository and its index.
     for name in forkfs_proto::git::REPOSITORY_VARIABLES {
-        keeper.env_remove(name);
+        supervisor.env_remove(name);
     }
-    keeper.arg("--");
-    keeper
+    supervisor.arg("--");
+    supervisor
 }
 
 /// Why the fork can't be seen at its base's path here, if it can't. A sandbox may refuse any step,
@@ -62,14 +62,14 @@ pub fn not_started(cause: io::Error) -> Failure {
 
 pub fn main(words: impl Iterator<Item = OsString>) -> u8 {
     let orders =
-        Keeper::try_parse_from(words).map_err(|it| Failure::new(Kind::Usage, it.to_string()));
+        Supervisor::try_parse_from(words).map_err(|it| Failure::new(Kind::Usage, it.to_string()));
     orders.and_then(|orders| keep(&orders)).unwrap_or_else(|failure| {
         complain(&failure);
         NOT_SET_UP
     })
 }
 
-fn keep(orders: &Keeper) -> Result<u8, Failure> {
+fn keep(orders: &Supervisor) -> Result<u8, Failure> {
     let _overlay = match orders.view.as_slice() {
         [fork, base, store] => view::enter(fork, base, store, &orders.overlay)?,
         _ => None,
@@ -87,7 +87,7 @@ fn keep(orders: &Keeper) -> Result<u8, Failure> {
     status
 }
 
-fn supervise(orders: &Keeper, inbox: &mut Inbox) -> io::Result<u8> {
+fn supervise(orders: &Supervisor, inbox: &mut Inbox) -> io::Result<u8> {
     let parent = Pid::from_raw(orders.parent);
     prctl::set_name(c"forkfs")?;
     prctl::set_child_subreaper(true)?;

@@ -15,13 +15,13 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::Store;
-use super::layout::{Layout, WAVE};
+use super::layout::{BATCH_SIZE, Layout};
+use super::resolver::PathResolver;
 use super::service::{Line, Service};
-use super::site::Site;
 use super::{mounted, placeholder};
 use crate::error::{Error, Result};
 use crate::file::mark::FileState;
-use crate::file::state::Seen;
+use crate::file::state::ObservedFile;
 use crate::key::Key;
 use crate::notice::Phase;
 use crate::sys::dir::Access;
@@ -35,13 +35,13 @@ use crate::sys::{self, Errno};
 const MOST_WORKERS: usize = 8;
 
 /// How long a reader waits for someone's lease. Those of forkfs last about a millisecond.
-const PATIENCE: Duration = Duration::from_secs(2);
+const LEASE_TIMEOUT: Duration = Duration::from_secs(2);
 
 static CORES: LazyLock<usize> =
     LazyLock::new(|| thread::available_parallelism().map_or(1, Into::into));
 
 pub struct Worker<'a> {
-    site: Site<'a>,
+    resolver: PathResolver<'a>,
     thread: PrivateThread,
     linked: &'a Mutex<()>,
     line: RefCell<Line<'a>>,
@@ -64,10 +64,10 @@ pub enum Found {
 }
 
 impl<'a> Deref for Worker<'a> {
-    type Target = Site<'a>;
+    type Target = PathResolver<'a>;
 
-    fn deref(&self) -> &Site<'a> {
-        &self.site
+    fn deref(&self) -> &PathResolver<'a> {
+        &self.resolver
     }
 }
 
@@ -75,7 +75,13 @@ impl<'a> Worker<'a> {
     /// Call it on a new thread, which it keeps for good.
     fn start(layout: &'a Layout, service: &'a Service, linked: &'a Mutex<()>) -> io::Result<Self> {
         let (thread, line) = (PrivateThread::enter()?, RefCell::new(service.line()));
-        Ok(Self { site: Site::new(layout), thread, linked, line, listings: RefCell::default() })
+        Ok(Self {
+            resolver: PathResolver::new(layout),
+            thread,
+            linked,
+            line,
+            listings: RefCell::default(),
+        })
     }
 
     pub fn line(&self) -> RefMut<'_, Line<'a>> {
@@ -131,7 +137,7 @@ impl<'a> Worker<'a> {
             match self.try_open(key, access)? {
                 Found::File(open) => return Ok(Some(open)),
                 Found::Other(_) | Found::Nothing => return Ok(None),
-                Found::Busy if start.elapsed() < PATIENCE => {
+                Found::Busy if start.elapsed() < LEASE_TIMEOUT => {
                     thread::sleep(Duration::from_millis(1))
                 }
                 Found::Busy => return Err(self.cannot("open", key)(Errno::AGAIN.into())),
@@ -157,9 +163,9 @@ impl<'a> Worker<'a> {
     }
 
     /// The state of a regular file, if there is one.
-    pub fn look(&self, key: &Key, earlier: Option<&Seen>) -> Result<Option<Seen>> {
+    pub fn look(&self, key: &Key, earlier: Option<&ObservedFile>) -> Result<Option<ObservedFile>> {
         let Some(Open { file, stat }) = self.open(key)? else { return Ok(None) };
-        Seen::of(&file, &stat, earlier).map(Some).map_err(self.cannot("read", key))
+        ObservedFile::of(&file, &stat, earlier).map(Some).map_err(self.cannot("read", key))
     }
 
     /// Locks and leases a file until it is closed.
@@ -200,23 +206,23 @@ impl Store {
         items: &[T],
         job: impl Fn(&Worker, usize, &T) -> Result<R> + Sync,
     ) -> Result<Vec<R>> {
-        self.spread(Some(phase), items, |worker, first, wave| {
-            wave.iter().zip(first..).map(|(item, index)| job(worker, index, item)).collect()
+        self.spread(Some(phase), items, |worker, first, batch| {
+            batch.iter().zip(first..).map(|(item, index)| job(worker, index, item)).collect()
         })
     }
 
-    /// Does `job` for each wave of items, given with the index of its first. After an error no more
-    /// waves start, and it returns when those under way have ended.
+    /// Does `job` for each batch of items, given with the index of its first. After an error no
+    /// more batches start, and it returns when those under way have ended.
     pub fn spread<T: Sync, R: Send, E: From<Error> + Send>(
         &self,
         phase: Option<Phase>,
         items: &[T],
         job: impl Fn(&Worker, usize, &[T]) -> Result<Vec<R>, E> + Sync,
     ) -> Result<Vec<R>, E> {
-        self.share(WAVE, phase, items, job)
+        self.share(BATCH_SIZE, phase, items, job)
     }
 
-    /// The same with waves of `size`, for items that are each much work.
+    /// The same with batches of `size`, for items that are each much work.
     pub fn share<T: Sync, R: Send, E: From<Error> + Send>(
         &self,
         size: usize,
@@ -226,13 +232,13 @@ impl Store {
     ) -> Result<Vec<R>, E> {
         let report = |done| phase.map(|phase| self.progress(phase, done, items.len()));
         report(0);
-        let waves = items.len().div_ceil(size);
-        if waves == 1 {
+        let batches = items.len().div_ceil(size);
+        if batches == 1 {
             let outcome = self.alone(|worker| job(worker, 0, items))?;
             report(items.len());
             return outcome;
         }
-        let workers = if waves > 1 { waves.min(*CORES).min(MOST_WORKERS) } else { 0 };
+        let workers = if batches > 1 { batches.min(*CORES).min(MOST_WORKERS) } else { 0 };
 
         let Self { layout, service, .. } = self;
         let (next, linked) = (AtomicUsize::new(0), Mutex::new(()));
@@ -240,11 +246,11 @@ impl Store {
             let worker = Worker::start(layout, service, &linked)?;
             loop {
                 let first = next.fetch_add(size, Ordering::Relaxed);
-                let Some(wave) = items.get(first..).and_then(|rest| rest.chunks(size).next())
+                let Some(batch) = items.get(first..).and_then(|rest| rest.chunks(size).next())
                 else {
                     return Ok(());
                 };
-                let outcome = job(&worker, first, wave);
+                let outcome = job(&worker, first, batch);
                 if outcome.is_err() {
                     next.fetch_max(items.len(), Ordering::Relaxed);
                 }
@@ -268,7 +274,7 @@ impl Store {
             }
             // Joining by hand waits for the kernel to end the thread, which takes longer than many
             // jobs. It is needed only to learn why work was left undone.
-            if done < waves {
+            if done < batches {
                 for handle in handles {
                     handle?.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
                 }
@@ -279,12 +285,12 @@ impl Store {
     }
 }
 
-/// Joins the results of waves as they come, so that they are not all in memory twice.
+/// Joins the results of batches as they come, so that they are not all in memory twice.
 struct InOrder<R, E> {
     next: usize,
     size: usize,
     early: BTreeMap<usize, Result<Vec<R>, E>>,
-    /// Or the first wave's error.
+    /// Or the first batch's error.
     all: Result<Vec<R>, E>,
 }
 
@@ -294,7 +300,7 @@ impl<R, E> InOrder<R, E> {
         while let Some(outcome) = self.early.remove(&self.next) {
             self.next += self.size;
             match (&mut self.all, outcome) {
-                (Ok(all), Ok(wave)) => all.extend(wave),
+                (Ok(all), Ok(batch)) => all.extend(batch),
                 (Ok(_), Err(error)) => self.all = Err(error),
                 (Err(_), _) => {}
             }
