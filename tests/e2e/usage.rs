@@ -2,7 +2,7 @@
 
 use crate::project::{Project, items, path_of};
 
-const MANUAL: &str = include_str!("../../docs/reference/commands.md");
+const MANUAL: &str = include_str!("../../docs/reference/crash-points.md");
 
 const COMMANDS: &str = "fork path commit discard reset list show diff log undo versions restore \
     purge dirmaxv holders recover check gc doctor set-mode crash-points completions mcp serve";
@@ -17,6 +17,18 @@ fn every_command_has_help_with_an_example() {
         let (_, examples) = help.split_once("Example").expect(command);
         assert!(examples.contains(&format!("forkfs {command}")), "{help}");
     }
+}
+
+#[test]
+fn help_lists_the_everyday_commands_first_however_it_is_asked_for() {
+    let p = Project::new();
+    let help = p.forkfs("--help").ok().text();
+    let first_group = help.split("\n\n").nth(2).unwrap();
+    let words: Vec<_> = first_group.lines().flat_map(|it| it.split_whitespace().next()).collect();
+    assert_eq!(words, ["Everyday", "fork", "run", "list", "diff", "commit", "discard", "undo"]);
+    assert_eq!(help.matches("\n  commit ").count(), 1, "{help}");
+    assert_eq!(p.forkfs("help").ok().text(), help);
+    p.forkfs("").exits(2).says("Everyday commands:");
 }
 
 #[test]

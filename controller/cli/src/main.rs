@@ -14,7 +14,6 @@ mod service;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::Parser;
 use nix::sys::stat::{Mode, umask};
 
 use self::args::{Cli, Global};
@@ -34,7 +33,7 @@ fn main() -> ExitCode {
     if let Some(status) = launch::play_role() {
         return status.into();
     }
-    let Cli { command, global } = match Cli::try_parse_from(worker::arguments()) {
+    let Cli { command, global } = match args::parse(worker::arguments()) {
         Ok(cli) => cli,
         Err(error) => return exit(misuse(&error), error.exit_code() as u8),
     };

@@ -2,6 +2,7 @@
 
 mod daemon;
 mod groups;
+mod help;
 mod mount;
 mod run;
 mod storage;
@@ -15,26 +16,28 @@ use forkfs::{CommitMode, Purge};
 
 pub use self::daemon::{Daemon, DaemonAction};
 pub use self::groups::{Commit, Forks, MethodChoice, Source, Transaction};
+pub use self::help::parse;
 pub use self::mount::{Backend, Mount};
 pub use self::run::{Run, Supervisor};
 pub use self::storage::StorageAction;
 
+const HELP_WIDTH: usize = 100;
+
 const OVERVIEW: &str = "\
 Examples:
-  forkfs fork nginx.conf draft
-  $EDITOR \"$(forkfs path nginx.conf draft)\"
-  forkfs diff draft
-  forkfs commit draft        # or: forkfs discard draft
+  cd \"$(forkfs fork . try)\"   # work in a fork of this project, then cd back
+  forkfs diff try
+  forkfs commit try           # or: forkfs discard try
   forkfs undo
 
-  cd \"$(forkfs fork . try)\"
   forkfs run --commit -- sh -c './codemod && cargo test'
+  $EDITOR \"$(forkfs fork nginx.conf draft)\"
 
 Exit codes: 0 done, 1 error, 2 usage, 3 busy, 4 conflict, 5 not found";
 
 /// Fork files or whole projects, work on the forks with any tool, then commit them all or nothing
 #[derive(Parser)]
-#[command(name = "forkfs", version, after_help = OVERVIEW, max_term_width = 100)]
+#[command(name = "forkfs", version, after_help = OVERVIEW, max_term_width = HELP_WIDTH)]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
@@ -74,7 +77,7 @@ pub enum Service {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Make forks, and print their paths
+    /// Fork files or directories, and print the paths of the forks
     #[command(
         override_usage = "forkfs fork [OPTIONS] [PATH...] NAME",
         after_help = "\
@@ -103,7 +106,7 @@ Examples:
   $EDITOR \"$(forkfs path nginx.conf draft)\""
     )]
     Path(Forks),
-    /// Move the changes in forks into their bases, as one transaction
+    /// Apply the changes in forks to their bases (the originals), all or nothing
     #[command(
         override_usage = "forkfs commit [OPTIONS] [PATH...] NAME",
         after_help = "\
@@ -120,7 +123,7 @@ Examples:
         #[command(flatten)]
         flags: Commit,
     },
-    /// Drop forks, with whatever was done in them
+    /// Delete forks and the changes in them
     #[command(
         override_usage = "forkfs discard [OPTIONS] [PATH...] NAME",
         after_help = "\
@@ -135,7 +138,7 @@ Examples:
         #[arg(long)]
         force: bool,
     },
-    /// Start forks again from their bases, at the same paths
+    /// Drop the changes in forks and copy their bases again, keeping their paths
     #[command(
         override_usage = "forkfs reset [OPTIONS] [PATH...] NAME",
         after_help = "\
@@ -152,7 +155,7 @@ Examples:
         #[arg(long)]
         force: bool,
     },
-    /// List the forks in the store, what each changed, and which overlap
+    /// List the forks, what each changed, and which changed the same files
     #[command(after_help = "\
 Examples:
   forkfs list
@@ -213,7 +216,7 @@ Examples:
         #[arg(last = true, required = true, value_name = "CMD")]
         command: Vec<OsString>,
     },
-    /// Freeze a fork for other forks to start from, or thaw it
+    /// Make a fork a template that other forks start from, or an ordinary fork again
     #[command(
         override_usage = "forkfs template [OPTIONS] promote|demote [PATH] NAME",
         after_help = "\
@@ -285,8 +288,10 @@ Examples:
         /// The file, which may have been deleted
         file: PathBuf,
     },
-    /// Print or set how many versions the files under a directory keep, in a mount and past the undo window
+    /// Print or set how many versions the files in a directory keep
     #[command(after_help = "\
+The limit applies in a mount, and to the versions from commits once the undo window has passed.
+
 Examples:
   forkfs dirmaxv -s 10 etc     # the live file and nine former versions
   forkfs dirmaxv etc/nginx")]
@@ -297,7 +302,7 @@ Examples:
         /// The directory
         dir: PathBuf,
     },
-    /// Show a directory through a filesystem that keeps versions, and can fill it on demand
+    /// Mount a directory so that every save keeps a version, or files are fetched on demand
     #[command(after_help = "\
 Examples:
   forkfs mount ~/notes.lower ~/notes && forkfs dirmaxv -s 10 ~/notes
@@ -306,7 +311,7 @@ Examples:
   forkfs mount lower view --provider './provider.py /srv/data'")]
     Mount(Mount),
 
-    /// Take a mount away, also one whose process has died
+    /// Unmount a forkfs mount, even if its process has died
     #[command(after_help = "\
 Examples:
   forkfs unmount ~/notes")]
@@ -315,7 +320,7 @@ Examples:
         mountpoint: PathBuf,
     },
 
-    /// Say of each path whether it is a placeholder, hydrated or full
+    /// Show whether each path is a placeholder, hydrated or full
     #[command(after_help = "\
 Examples:
   forkfs state linux/Makefile linux/drivers")]
@@ -349,7 +354,7 @@ Examples:
 Examples:
   forkfs gc")]
     Gc,
-    /// Show the space that the store takes; make, mount or compact a volume that has reflinks
+    /// Show the disk space in use, or manage volumes that have reflinks
     #[command(after_help = "\
 Examples:
   forkfs storage status
@@ -360,7 +365,7 @@ Examples:
         #[command(subcommand)]
         action: StorageAction,
     },
-    /// Say what this host and filesystem offer, and how to get the rest
+    /// Show which features work on this host and filesystem, and how to enable the rest
     #[command(after_help = "\
 Examples:
   forkfs doctor /srv/project")]
@@ -378,7 +383,7 @@ Examples:
   sudo forkfs daemon
   forkfs daemon status")]
     Daemon(Daemon),
-    /// Offer forks to an agent, as an MCP server on standard input and output
+    /// Run an MCP server that gives an agent forks as tools
     #[command(after_help = "\
 Its tools are fork, list, diff, commit, discard, undo and holders. They refuse paths outside DIR.
 
@@ -389,7 +394,7 @@ Examples:
         #[arg(default_value = ".")]
         dir: PathBuf,
     },
-    /// Offer a directory and its forks as git branches over HTTP, to whoever has the token
+    /// Serve a directory and its forks as git branches over HTTP, protected by a token
     #[command(after_help = "\
 It prints its URL, and serves until it is interrupted. The token is the password, for any user name.
 On the same host, git needs no server: git clone forkfs::/srv/project
@@ -408,7 +413,7 @@ Examples:
         #[arg(long, value_name = "FILE")]
         token_file: Option<PathBuf>,
     },
-    /// Set your default for files in use
+    /// Set what a commit does by default when a file is in use
     #[command(after_help = "\
 Examples:
   forkfs set-mode interactive")]

@@ -4,6 +4,10 @@ use crate::Result;
 use crate::figure::{Figure, Unit};
 
 pub fn verdict(figure: &Figure) -> String {
+    format!("{} {}", value(figure), if figure.met() { "met" } else { "**missed**" })
+}
+
+pub fn value(figure: &Figure) -> String {
     let (median, (low, high)) = (figure.median(), figure.spread());
     let digits = match (&figure.unit, median) {
         (_, ..0.002) => 4,
@@ -12,12 +16,11 @@ pub fn verdict(figure: &Figure) -> String {
         _ => 2,
     };
     let spread = format!("({low:.digits$}–{high:.digits$})");
-    let value = match figure.unit {
+    match figure.unit {
         Unit::Ratio { .. } => format!("{median:.digits$} {spread}"),
         Unit::Megabytes => format!("{median:.digits$} MB {spread}"),
         Unit::Count => median.to_string(),
-    };
-    format!("{value} {}", if figure.met() { "met" } else { "**missed**" })
+    }
 }
 
 pub fn times(ours: f64, theirs: f64) -> String {

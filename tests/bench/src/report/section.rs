@@ -31,7 +31,19 @@ impl Section {
 
     /// The text of the whole page.
     pub fn page(&self) -> String {
-        let tables = self.report.markdown(Filesystem::value_variants());
+        let tables = self.report.for_manual(Filesystem::value_variants());
         format!("{}\n\n{tables}\n{}", self.before, self.after)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manuals_page_is_written_back_as_it_was_read() {
+        let page = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/internals/performance.md");
+        let section = Section::read(Path::new(page), 1).unwrap();
+        assert_eq!(section.page(), fs::read_to_string(page).unwrap());
     }
 }

@@ -13,6 +13,7 @@ pub struct Table {
     pub lines: Vec<Line>,
 }
 
+#[derive(Clone)]
 pub struct Line {
     /// The first two, the work and its baseline, tell it from every other line.
     pub labels: Vec<String>,

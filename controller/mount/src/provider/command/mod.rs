@@ -1,4 +1,4 @@
-//! A provider that is a program. `docs/guides/providers.md` has the protocol.
+//! A provider that is a program. `docs/reference/provider-protocol.md` has the protocol.
 //!
 //! A process gets one request at a time, and more are started when more are needed. So the program can
 //! be a plain loop, and one that hangs or dies takes only its own request with it.
