@@ -11,6 +11,7 @@ pub mod lazy;
 pub mod method;
 pub mod orphan;
 pub mod replace;
+mod request;
 pub mod reset;
 pub mod select;
 pub mod snapshot;
