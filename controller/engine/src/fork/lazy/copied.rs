@@ -9,9 +9,12 @@
 //! overlays/<id>-<n>/whole-<inode>     this copy of the upper directory has been found whole
 //! ```
 
+use std::collections::HashMap;
 use std::os::unix::fs::FileExt;
 
+use super::union::{Node, Union};
 use crate::error::{Error, Problem, Result};
+use crate::file::state::Kind;
 use crate::key::Key;
 use crate::store::record::{ForkRecord, Overlay};
 use crate::store::resolver::PathResolver;
@@ -68,15 +71,39 @@ impl Overlay {
             .iter()
             .try_fold(false, |any, key| Ok::<_, Error>(any || resolver.stat_dir(key)?.is_some()))?
         {
-            if self.trusted && !process::sees_trusted_attributes() {
-                return Ok(Some(Loss::Unknown(verdict)));
-            } else if !self.has_marks(resolver)? {
-                return Ok(Some(Loss::Marks));
+            let loss = match self.trusted && !process::sees_trusted_attributes() {
+                true => Some(Loss::Unknown(verdict.clone())),
+                false => (!self.has_marks(resolver)?).then_some(Loss::Marks),
+            };
+            if loss.is_some() && !self.matches_copied_mount(resolver, fork)? {
+                return Ok(loss);
             }
         }
         let noted = resolver.at(&verdict, Dir::create_file);
         unless(&[Errno::EXIST, Errno::ROFS], noted).map_err(resolver.cannot("create", &verdict))?;
         Ok(None)
+    }
+
+    /// A copy that was made while the fork was mounted has the fork's files at its mount point. If the
+    /// layers show exactly those, the fork had no mark that mattered.
+    fn matches_copied_mount(&self, resolver: &PathResolver, fork: &ForkRecord) -> Result<bool> {
+        let Some(backing) = &fork.backing else { return Ok(false) };
+        if self.is_mounted_at(resolver, &fork.file)? {
+            return Ok(false);
+        }
+        let copied: HashMap<_, _> = resolver.entries_beneath(&fork.file)?.into_iter().collect();
+        if copied.is_empty() {
+            return Ok(false);
+        }
+        let union = Union::of(resolver, &backing.frozen, self)?;
+        let shown = union.walk(resolver, &Key::new(""), |_| true)?;
+        let is_copied = |(path, Node { stat, .. }): &(Key, Node)| {
+            copied.get(&fork.file.down(path)).is_some_and(|copy| {
+                Kind::of(copy) == Kind::of(stat)
+                    && (stat.is_dir() || (copy.size, copy.mtime) == (stat.size, stat.mtime))
+            })
+        };
+        Ok(shown.len() == copied.len() && shown.iter().all(is_copied))
     }
 
     /// The kernel marks whatever it copies up, so a copy that has one mark is taken to have all.
