@@ -1,6 +1,6 @@
 //! The BPF programs: which files under watched paths are open, and the gate.
 //!
-//! This file has the entry points. `docs/ebpf.md` explains the design.
+//! This file has the entry points. `docs/internals/ebpf.md` explains the design.
 
 #![no_std]
 #![no_main]

@@ -1,4 +1,4 @@
-//! The layouts that the BPF programs and the service share. `docs/ebpf.md` explains their use.
+//! The layouts that the BPF programs and the service share. `docs/internals/ebpf.md` explains their use.
 //!
 //! Both sides are built together, so nothing here is versioned. Every structure is plain integers
 //! without padding. A `u64` named after a kernel object is that object's address.
