@@ -28,7 +28,7 @@ fn help_lists_the_everyday_commands_first_however_it_is_asked_for() {
     assert_eq!(words, ["Everyday", "fork", "run", "list", "diff", "commit", "discard", "undo"]);
     assert_eq!(help.matches("\n  commit ").count(), 1, "{help}");
     assert_eq!(p.forkfs("help").ok().text(), help);
-    p.forkfs("").exits(2).says("Everyday commands:");
+    p.program(crate::project::binary()).exits(2).says("Everyday commands:");
 }
 
 #[test]
